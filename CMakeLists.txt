@@ -1,0 +1,73 @@
+cmake_minimum_required(VERSION 3.21)
+project(lvqstore LANGUAGES CXX)
+
+option(LVQ_PYTHON "Build the Python module" ON)
+option(LVQ_TESTS "Build the native tests and tools" OFF)
+option(LVQ_EMULATE_AVX512 "Also test the AVX-512 kernels through SIMDe" OFF)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+
+# -fopenmp-simd honours "omp simd" pragmas; it links no OpenMP runtime.
+add_compile_options(-Wall -Wextra -fopenmp-simd -fno-math-errno -fno-trapping-math)
+
+add_library(lvq_core STATIC
+  native/graph/consolidate.cpp
+  native/graph/graph.cpp
+  native/graph/insert.cpp
+  native/graph/prune.cpp
+  native/index/contents.cpp
+  native/index/index.cpp
+  native/index/index_write.cpp
+  native/index/input.cpp
+  native/index/locks.cpp
+  native/index/search.cpp
+  native/index/sections.cpp
+  native/index/slot_table.cpp
+  native/index/snapshot.cpp
+  native/quantize/float_vectors.cpp
+  native/quantize/lvq_codec.cpp
+  native/quantize/lvq_vectors.cpp
+  native/quantize/means.cpp
+  native/simd/dispatch.cpp
+  native/simd/scalar.cpp
+  native/support/row_array.cpp
+  native/support/thread_pool.cpp)
+target_include_directories(lvq_core PUBLIC native)
+find_package(Threads REQUIRED)
+target_link_libraries(lvq_core PUBLIC Threads::Threads)
+
+# Only these files get wider instructions than the architecture's baseline.
+function(add_kernels name)
+  target_sources(lvq_core PRIVATE native/simd/${name}.cpp)
+  set_source_files_properties(native/simd/${name}.cpp PROPERTIES COMPILE_OPTIONS "${ARGN}")
+endfunction()
+
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
+  add_kernels(avx2 -mavx2 -mfma)
+  add_kernels(avx512 -mfma -mavx512f -mavx512bw -mavx512vl -mavx512vnni)
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
+  add_kernels(neon)
+  add_kernels(neon_dot -march=armv8.2-a+dotprod)
+endif()
+
+if(LVQ_PYTHON)
+  set(PYBIND11_FINDPYTHON ON)
+  find_package(pybind11 CONFIG REQUIRED)
+  # NO_EXTRAS: link-time optimisation could move wide instructions into baseline code.
+  pybind11_add_module(_native NO_EXTRAS native/python/module.cpp)
+  target_link_libraries(_native PRIVATE lvq_core)
+  install(TARGETS _native DESTINATION lvqstore)
+endif()
+
+if(LVQ_TESTS)
+  add_subdirectory(tests/native)
+endif()

@@ -1,0 +1,1 @@
+from lvqstore._index import Index

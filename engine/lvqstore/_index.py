@@ -1,0 +1,136 @@
+"""The array-level index."""
+
+from typing import Self
+
+from numpy.typing import ArrayLike
+
+from lvqstore import _files, _native, _options, _snapshots
+from lvqstore._arguments import MAX_K, NO_KEYS, Floats, Keys, integer, integer_ids, matrix, number
+from lvqstore._calibration import calibrate
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._tuning import Tuning, generous_capacity
+
+_NO_STAMP = (0, 0)
+_MAX_RESULTS = 2**31
+
+
+class Index:
+    """A streaming nearest-neighbour index over vectors with integer ids.
+
+    It starts empty, grows as needed and needs no training. Every method is thread-safe and
+    releases the GIL; a search sees each `add` and `delete` whole or not at all.
+
+    Args:
+        dim: The vectors' dimension, from 1 to 32,768.
+        metric: `cosine`, `dot` or `l2`. A higher score is always closer: the cosine, the inner
+            product, or minus the Euclidean distance.
+        encoding: `lvq4x8`, `lvq4x4`, `lvq4`, `lvq8`, `lvq8x8` or `float32`.
+        means: How many centres LVQ codes are relative to, from 1 to 4,096.
+        threads: For building and for batches of queries. By default, the CPUs this process may use.
+        degree: The most edges out of a vector, from 4 to 255.
+        build_window: The search window while adding. Wider builds a better graph, more slowly.
+        exact_below: Fewer vectors than this are kept as float32 and scanned.
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        *,
+        metric: str = "cosine",
+        encoding: str = "lvq4x8",
+        means: int = 1,
+        threads: int | None = None,
+        degree: int = _options.DEGREE,
+        build_window: int = _options.BUILD_WINDOW,
+        exact_below: int = _options.EXACT_BELOW,
+    ) -> None:
+        options = _options.native_options(
+            dim, metric, encoding, means, degree, build_window, exact_below
+        )
+        self._core = _native.Index(options, _options.thread_count(threads))
+        self._tuning = Tuning()
+
+    @property
+    def dim(self) -> int:
+        return self._core.options.dim
+
+    @property
+    def metric(self) -> str:
+        return _options.METRICS[self._core.options.metric]
+
+    @property
+    def encoding(self) -> str:
+        return _options.encoding_name(self._core.options)
+
+    def __len__(self) -> int:
+        return self._core.stats().live
+
+    def __repr__(self) -> str:
+        return f"<Index of {len(self):,} x {self.dim}, {self.metric}, {self.encoding}>"
+
+    def add(self, vectors: ArrayLike, ids: ArrayLike) -> None:
+        """Add one vector per non-negative id. A known id is replaced; the last of a repeat wins."""
+        rows, keys = matrix(vectors), integer_ids(ids)
+        if len(rows) != len(keys):
+            raise InvalidArgumentError(f"got {len(rows)} vectors but {len(keys)} ids")
+        if len(keys) and keys.min() < 0:
+            raise InvalidArgumentError(f"id {keys.min()} (row {keys.argmin()}) is negative")
+        self._core.publish(self._core.stage(rows), keys, NO_KEYS, _NO_STAMP)
+
+    def delete(self, ids: ArrayLike) -> int:
+        """Delete vectors, and return how many there were. `consolidate` reclaims their room."""
+        return self._core.publish(None, NO_KEYS, integer_ids(ids), _NO_STAMP)
+
+    def search(
+        self, queries: ArrayLike, k: int, *, window: int | None = None, threads: int | None = None
+    ) -> tuple[Keys, Floats]:
+        """Return the ids and scores of each query's k nearest, best first, both of shape (n, k).
+
+        With fewer than k vectors, rows end in id -1 and score minus infinity. A wider `window`
+        gives more recall and less speed; by default it is what `calibrate` found.
+        """
+        rows, k = matrix(queries, "query"), integer("k", k, 0, MAX_K)
+        if len(rows) * k > _MAX_RESULTS:
+            raise InvalidArgumentError(f"{len(rows)} queries at k={k} pass the limit of 2**31 hits")
+        if window is None:
+            window, capacity = self._tuning.limits(k)
+        else:
+            window, capacity = integer("window", window, 1, MAX_K), generous_capacity(k)
+        threads = self._core.threads if threads is None else _options.thread_count(threads)
+        return self._core.search(rows, k, window, capacity, self._tuning.prefetch, threads)
+
+    def reconstruct(self, ids: ArrayLike) -> Floats:
+        """Decode stored vectors (of unit length under cosine). An unknown id is an error."""
+        return self._core.reconstruct(integer_ids(ids))
+
+    def consolidate(self) -> None:
+        """Cut deleted vectors out of the graph, so that their room is reused. Searches go on."""
+        self._core.consolidate()
+
+    def calibrate(self, target_recall: float, queries: ArrayLike | None = None) -> float:
+        """Tune searches that give no `window` to a recall; return the recall measured at k = 10.
+
+        Real `queries` are the better guide. Without them, stored vectors stand in, each left out
+        of its own search. Recall is against a scan of the encoded vectors. `save` keeps the result.
+        """
+        self._tuning = calibrate(
+            self._core,
+            number("target_recall", target_recall, 0.5, 1),
+            queries=None if queries is None else matrix(queries, "query"),
+            with_stored=False,
+            threads=self._core.threads,
+        )
+        return 1.0 if self._tuning.recall is None else self._tuning.recall
+
+    def save(self, path: _files.PathLike) -> None:
+        """Write the index to one file, replacing it atomically."""
+        _snapshots.save(_files.absolute(path), self._core, self._tuning)
+
+    @classmethod
+    def load(cls, path: _files.PathLike, *, threads: int | None = None) -> Self:
+        """Read what `save` wrote, on any processor. A damaged file raises `CorruptionError`."""
+        index = cls.__new__(cls)
+        index._core, index._tuning = _snapshots.load(
+            _files.absolute(path), _options.thread_count(threads)
+        )
+        return index

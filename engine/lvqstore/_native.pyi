@@ -1,0 +1,111 @@
+"""The native core. native/index/index.h gives the contracts; long calls release the GIL."""
+
+from collections.abc import Callable
+from typing import Any, final
+
+import numpy as np
+from numpy.typing import NDArray
+
+def simd_level() -> str:
+    """Name the set of kernels in use."""
+
+def simd_levels() -> list[str]:
+    """Name the sets this processor can run, slowest first."""
+
+def float_rows(rows: list[Any], /) -> NDArray[np.float32] | None:
+    """Convert equally long lists of floats; None for anything else."""
+
+@final
+class Options:
+    def __init__(
+        self,
+        dim: int,
+        metric: int,
+        first_bits: int,
+        second_bits: int,
+        means: int,
+        degree: int,
+        build_window: int,
+        exact_below: int,
+    ) -> None: ...
+    @property
+    def dim(self) -> int: ...
+    @property
+    def metric(self) -> int: ...
+    @property
+    def bits(self) -> tuple[int, int]: ...
+    @property
+    def means(self) -> int: ...
+
+@final
+class Stats:
+    @property
+    def live(self) -> int: ...
+    @property
+    def deleted(self) -> int: ...
+    @property
+    def slots(self) -> int: ...
+    @property
+    def twins(self) -> int: ...
+    @property
+    def means(self) -> int: ...
+    @property
+    def bytes(self) -> int: ...
+    @property
+    def has_graph(self) -> bool: ...
+    @property
+    def walks(self) -> int: ...
+    @property
+    def scans(self) -> int: ...
+    @property
+    def scored(self) -> int: ...
+
+@final
+class Batch:
+    """Staged vectors. Dropping it unpublished deletes them."""
+
+@final
+class Index:
+    """`poll` is called now and then during long work, and may raise to cancel it."""
+
+    def __init__(self, options: Options, threads: int, /) -> None: ...
+    @property
+    def options(self) -> Options: ...
+    @property
+    def threads(self) -> int: ...
+    def stamp(self) -> tuple[int, int]: ...
+    def stats(self) -> Stats: ...
+    def stage(
+        self, vectors: NDArray[np.float32], poll: Callable[[], None] | None = None
+    ) -> Batch: ...
+    def publish(
+        self,
+        batch: Batch | None,
+        ids: NDArray[np.int64],
+        removed: NDArray[np.int64],
+        stamp: tuple[int, int],
+        /,
+    ) -> int: ...
+    def consolidate(self, poll: Callable[[], None] | None = None) -> int: ...
+    def train(self, sample: NDArray[np.float32], /) -> None: ...
+    def search(
+        self,
+        queries: NDArray[np.float32],
+        k: int,
+        window: int,
+        capacity: int = 0,
+        prefetch: int = 0,
+        threads: int = 1,
+        mask: NDArray[np.bool_] | None = None,
+        skips: NDArray[np.int64] | None = None,
+    ) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
+        """A window of 0 scans. `mask` is indexed by slot."""
+
+    def quantization_error(self, sample: NDArray[np.float32], /) -> float: ...
+    def reconstruct(self, ids: NDArray[np.int64], /) -> NDArray[np.float32]: ...
+    def slots_of(self, ids: NDArray[np.int64], /) -> NDArray[np.int64]: ...
+    def ids(self, mask: NDArray[np.bool_] | None = None) -> NDArray[np.int64]: ...
+    def check(self) -> None: ...
+    def save(self, descriptor: int, notes: bytes, /) -> tuple[int, int]: ...
+    @staticmethod
+    def load(descriptor: int, threads: int, /) -> tuple[Index, bytes]: ...

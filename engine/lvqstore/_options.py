@@ -1,0 +1,60 @@
+"""The names and defaults of an index's options."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from lvqstore import _native
+from lvqstore._arguments import choice, integer
+
+METRICS = ("cosine", "dot", "l2")  # In the order of the native enum.
+ENCODINGS = {
+    "lvq4x8": (4, 8),
+    "lvq4x4": (4, 4),
+    "lvq4": (4, 0),
+    "lvq8": (8, 0),
+    "lvq8x8": (8, 8),
+    "float32": (32, 0),
+}
+
+MAX_DIM = 32_768
+MAX_MEANS = 4_096
+DEGREE = 47  # With its count, a row of edges fills three cache lines.
+BUILD_WINDOW = 100
+EXACT_BELOW = 2_048
+
+
+def native_options(
+    dim: int,
+    metric: str,
+    encoding: str,
+    means: int,
+    degree: int = DEGREE,
+    build_window: int = BUILD_WINDOW,
+    exact_below: int | None = None,
+) -> _native.Options:
+    return _native.Options(
+        integer("the dimension", dim, 1, MAX_DIM),
+        METRICS.index(choice("metric", metric, METRICS)),
+        *ENCODINGS[choice("encoding", encoding, ENCODINGS)],
+        integer("means", means, 1, MAX_MEANS),
+        integer("degree", degree, 4, 255),
+        integer("build_window", build_window, 1, 4_096),
+        integer("exact_below", EXACT_BELOW if exact_below is None else exact_below, 0, 2**30),
+    )
+
+
+def encoding_name(options: _native.Options) -> str:
+    return next(name for name, bits in ENCODINGS.items() if bits == options.bits)
+
+
+def thread_count(threads: int | None) -> int:
+    """Check `threads`; None means the CPUs this process may use, within its container's quota."""
+    if threads is not None:
+        return integer("threads", threads, 1, 1_024)
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        count = min(count or 1, math.ceil(int(quota) / int(period)))
+    return count or 1

@@ -1,0 +1,140 @@
+#include "graph/consolidate.h"
+
+#include <algorithm>
+
+#include "graph/prune.h"
+#include "graph/walk.h"
+#include "support/thread_pool.h"
+
+namespace lvq {
+namespace {
+
+// How many second-hop nodes compete for each lost edge.
+constexpr std::size_t kRivalsPerEdge = 8;
+
+bool is_doomed(const Site& site, Slot slot) { return site.lives.get(slot) == Life::kDoomed; }
+
+bool is_surviving_node(const Site& site, Slot slot) {
+  return site.graph.role(slot) == Role::kNode && !is_doomed(site, slot);
+}
+
+// Keeps the `count` slots nearest to the node, by first-level estimate.
+void keep_nearest(const Site& site, Slot node, std::vector<Slot>& slots, std::size_t count) {
+  if (slots.size() <= count) return;
+  Probe& probe = this_thread_walker().probe;
+  probe.query.resize(site.vectors.width());
+  site.vectors.decode(node, probe.query.data());
+  site.vectors.aim(probe, Metric::kL2);
+  std::vector<float> distances(slots.size());
+  site.vectors.estimate(probe, slots, distances.data());
+  std::vector<Ranked> ranked(slots.size());
+  for (std::size_t i = 0; i < slots.size(); ++i) ranked[i] = {distances[i], slots[i]};
+  std::nth_element(ranked.begin(), ranked.begin() + static_cast<std::ptrdiff_t>(count),
+                   ranked.end());
+  slots.resize(count);
+  for (std::size_t i = 0; i < count; ++i) slots[i] = ranked[i].tag();
+}
+
+void bypass(const Site& site, Slot node, std::vector<Slot>& dropped) {
+  Graph::Edges space;
+  const std::span<const Slot> old = site.graph.neighbors(node, space);
+  std::vector<Slot> kept;
+  std::vector<Slot> rivals;
+  for (const Slot neighbor : old) {
+    if (!is_doomed(site, neighbor)) {
+      kept.push_back(neighbor);
+      continue;
+    }
+    site.graph.for_each_neighbor(neighbor, [&](Slot next) {
+      if (next != node && site.is_wanted(next) && std::count(old.begin(), old.end(), next) == 0) {
+        rivals.push_back(next);
+      }
+    });
+  }
+  std::sort(rivals.begin(), rivals.end());
+  rivals.erase(std::unique(rivals.begin(), rivals.end()), rivals.end());
+  const std::size_t lost = old.size() - kept.size();
+  keep_nearest(site, node, rivals, std::min(kRivalsPerEdge * lost, site.window));
+  kept.insert(kept.end(), rivals.begin(), rivals.end());
+  if (rivals.size() > lost) {
+    Pruner& pruner = this_thread_pruner();
+    pruner.load(site.vectors, node, kept);
+    kept = pruner.choose(old.size());
+  }
+  site.graph.set_neighbors(node, kept, dropped);
+}
+
+}  // namespace
+
+void doom_deleted(Graph* graph, Lives& lives, SlotRange range) {
+  const auto doom = [&](Slot slot) {
+    if (lives.get(slot) == Life::kDeleted) lives.set(slot, Life::kDoomed);
+    return lives.get(slot) == Life::kDoomed;
+  };
+  for (Slot slot = range.begin; slot < range.end; ++slot) {
+    if (graph == nullptr) {
+      doom(slot);
+    } else if (graph->role(slot) != Role::kTwin) {  // A twin is dealt with by its node.
+      std::vector<Slot> twins = graph->take_twins(slot);
+      std::erase_if(twins, doom);
+      Slot node = slot;
+      if (doom(slot) && !twins.empty()) {
+        node = twins.back();
+        twins.pop_back();
+        graph->hand_over(slot, node);
+      }
+      for (const Slot twin : twins) graph->add_twin(node, twin);
+    }
+  }
+}
+
+void relink_stranded(const Site& site, SlotRange range) {
+  std::vector<Slot> stranded;
+  for (Slot node = range.begin; node < range.end; ++node) {
+    if (!is_surviving_node(site, node) || !site.is_wanted(node)) continue;
+    std::size_t lost = 0;
+    site.graph.for_each_neighbor(node, [&](Slot neighbor) {
+      lost += is_doomed(site, neighbor) && site.graph.role(neighbor) != Role::kForward ? 1 : 0;
+    });
+    if (2 * lost > site.graph.degree(node)) stranded.push_back(node);
+  }
+  relink(site, stranded);
+}
+
+void bypass_doomed(const Site& site, SlotRange range, std::vector<Slot>& dropped) {
+  std::vector<std::vector<Slot>> lost(range.end - range.begin);
+  parallel_for(lost.size(), site.threads, [&](std::size_t i) {
+    const Slot node = range.begin + static_cast<Slot>(i);
+    if (!is_surviving_node(site, node)) return;
+    bool affected = false;
+    site.graph.for_each_neighbor(node, [&](Slot neighbor) {
+      if (!is_doomed(site, neighbor)) return;
+      affected = true;
+      site.graph.prefetch_neighbors(neighbor);
+    });
+    if (affected) bypass(site, node, lost[i]);
+  });
+  for (const auto& slots : lost) dropped.insert(dropped.end(), slots.begin(), slots.end());
+}
+
+void replace_doomed_entries(const Site& site, std::size_t slot_count) {
+  Graph::Entries space;
+  const std::span<const Slot> old = site.graph.entries(space);
+  std::vector<Slot> entries(old.begin(), old.end());
+  if (std::erase_if(entries, [&](Slot entry) { return is_doomed(site, entry); }) == 0) return;
+  std::vector<Slot> nodes;
+  for (Slot slot = 0; slot < slot_count; ++slot) {
+    if (is_surviving_node(site, slot)) nodes.push_back(slot);
+  }
+  Random random(nodes.size());
+  while (entries.size() < Graph::kMaxEntries && !nodes.empty()) {
+    std::swap(nodes[random.below(nodes.size())], nodes.back());
+    if (std::count(entries.begin(), entries.end(), nodes.back()) == 0) {
+      entries.push_back(nodes.back());
+    }
+    nodes.pop_back();
+  }
+  site.graph.set_entries(entries);
+}
+
+}  // namespace lvq

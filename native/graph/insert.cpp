@@ -1,0 +1,165 @@
+#include "graph/insert.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "graph/prune.h"
+#include "graph/walk.h"
+#include "support/thread_pool.h"
+
+namespace lvq {
+namespace {
+
+// A vector is a node's twin when their squared distance is this small a share of a typical one.
+constexpr float kTwinShare = 1e-6F;
+
+constexpr std::size_t kStarvedInDegree = 1;
+constexpr std::size_t kRescueEdges = 3;
+
+// Searches for a stored vector. Every node the walk expands is a candidate neighbour.
+Walker& search_for(const Site& site, Slot slot) {
+  Walker& walker = this_thread_walker();
+  walker.probe.query.resize(site.vectors.width());
+  site.vectors.decode(slot, walker.probe.query.data());
+  site.vectors.aim(walker.probe, Metric::kL2);
+  walker.run(site.graph, site.vectors, {.window = site.window, .capacity = site.window},
+             [&](Slot node) { return node != slot && site.is_wanted(node); });
+  std::erase_if(walker.expanded, [&](Slot node) { return !site.is_wanted(node); });
+  return walker;
+}
+
+float twin_radius(const std::vector<float>& entry_distances) {
+  if (entry_distances.empty()) return 0;
+  std::vector<Ranked> ranked;
+  ranked.reserve(entry_distances.size());
+  for (const float distance : entry_distances) ranked.emplace_back(distance, 0);
+  const auto median = ranked.begin() + static_cast<std::ptrdiff_t>((ranked.size() - 1) / 2);
+  std::nth_element(ranked.begin(), median, ranked.end());
+  return std::max(0.0F, kTwinShare * median->distance());
+}
+
+struct Placement {
+  std::vector<Slot> neighbors;
+  Slot twin_of = kNoSlot;
+};
+
+// `earlier` are slice members that the graph does not hold yet.
+Placement place(const Site& site, Slot slot, std::span<const Slot> earlier) {
+  Walker& walker = search_for(site, slot);
+  std::vector<float> distances(earlier.size());
+  site.vectors.estimate(walker.probe, earlier, distances.data());
+  for (std::size_t i = 0; i < earlier.size(); ++i) {
+    if (distances[i] <= walker.buffer.bound()) walker.expanded.push_back(earlier[i]);
+  }
+  Pruner& pruner = this_thread_pruner();
+  pruner.load(site.vectors, slot, walker.expanded);
+  if (!pruner.empty() && pruner.nearest().distance() <= twin_radius(walker.entry_distances)) {
+    return {{}, pruner.nearest().tag()};
+  }
+  return {pruner.choose(site.pruned_degree()), kNoSlot};
+}
+
+// Answers each edge out of `sources` with one back, pruning the rows that overflow.
+void add_back_edges(const Site& site, std::span<const Slot> sources, std::vector<Slot>& dropped) {
+  std::vector<std::pair<Slot, Slot>> overflow;  // (row, new neighbour)
+  Graph::Edges space;
+  for (const Slot source : sources) {
+    const std::span<const Slot> targets = site.graph.neighbors(source, space);
+    for (const Slot target : targets) site.graph.prefetch_neighbors(target);
+    for (const Slot target : targets) {
+      if (!site.graph.add_neighbor(target, source)) overflow.emplace_back(target, source);
+    }
+  }
+  std::sort(overflow.begin(), overflow.end());
+  std::vector<std::size_t> starts;
+  for (std::size_t i = 0; i < overflow.size(); ++i) {
+    if (i == 0 || overflow[i].first != overflow[i - 1].first) starts.push_back(i);
+  }
+  std::vector<std::vector<Slot>> lost(starts.size());
+  parallel_for(starts.size(), site.threads, [&](std::size_t group) {
+    const Slot node = overflow[starts[group]].first;
+    std::vector<Slot> candidates;
+    site.graph.for_each_neighbor(node, [&](Slot neighbor) { candidates.push_back(neighbor); });
+    for (std::size_t i = starts[group]; i < overflow.size() && overflow[i].first == node; ++i) {
+      candidates.push_back(overflow[i].second);
+    }
+    Pruner& pruner = this_thread_pruner();
+    pruner.load(site.vectors, node, candidates);
+    site.graph.set_neighbors(node, pruner.choose(site.pruned_degree()), lost[group]);
+  });
+  for (const auto& slots : lost) dropped.insert(dropped.end(), slots.begin(), slots.end());
+}
+
+}  // namespace
+
+void insert(const Site& site, std::span<const Slot> slots) {
+  std::vector<Placement> placements(slots.size());
+  parallel_for(slots.size(), site.threads,
+               [&](std::size_t i) { placements[i] = place(site, slots[i], slots.first(i)); });
+
+  // A member may have chosen an earlier one that turned out to be a twin: its node stands in.
+  const auto node_of = [&](Slot slot) {
+    if (site.graph.role(slot) != Role::kTwin) return slot;
+    const auto member = std::find(slots.begin(), slots.end(), slot);
+    return member == slots.end() ? slot : placements[member - slots.begin()].twin_of;
+  };
+  std::vector<Slot> nodes;
+  std::vector<Slot> dropped;
+  for (std::size_t i = 0; i < slots.size(); ++i) {
+    Placement& placement = placements[i];
+    if (placement.twin_of != kNoSlot) {
+      placement.twin_of = node_of(placement.twin_of);
+      site.graph.add_twin(placement.twin_of, slots[i]);
+      continue;
+    }
+    site.graph.add_node(slots[i], /*must_be_entry=*/placement.neighbors.empty());
+    for (const Slot target : placement.neighbors) site.graph.add_neighbor(slots[i], node_of(target));
+    nodes.push_back(slots[i]);
+  }
+  add_back_edges(site, nodes, dropped);
+  dropped.insert(dropped.end(), nodes.begin(), nodes.end());
+  rescue(site, std::move(dropped));
+}
+
+void relink(const Site& site, std::span<const Slot> nodes) {
+  std::vector<std::vector<Slot>> chosen(nodes.size());
+  parallel_for(nodes.size(), site.threads, [&](std::size_t i) {
+    std::vector<Slot>& candidates = search_for(site, nodes[i]).expanded;
+    site.graph.for_each_neighbor(nodes[i], [&](Slot neighbor) {
+      if (site.is_wanted(neighbor)) candidates.push_back(neighbor);
+    });
+    Pruner& pruner = this_thread_pruner();
+    pruner.load(site.vectors, nodes[i], candidates);
+    chosen[i] = pruner.choose(site.pruned_degree());
+  });
+  std::vector<Slot> dropped;
+  for (std::size_t i = 0; i < nodes.size(); ++i) {
+    site.graph.set_neighbors(nodes[i], chosen[i], dropped);
+  }
+  add_back_edges(site, nodes, dropped);
+  rescue(site, std::move(dropped));
+}
+
+void rescue(const Site& site, std::vector<Slot> dropped) {
+  std::erase_if(dropped, [&](Slot node) {
+    return site.graph.in_degree(node) > kStarvedInDegree || !site.is_wanted(node) ||
+           site.graph.role(node) != Role::kNode;
+  });
+  std::sort(dropped.begin(), dropped.end());
+  dropped.erase(std::unique(dropped.begin(), dropped.end()), dropped.end());
+  std::vector<std::vector<Slot>> nearest(dropped.size());
+  parallel_for(dropped.size(), site.threads, [&](std::size_t i) {
+    const SearchBuffer& found = search_for(site, dropped[i]).buffer;
+    for (std::size_t rank = 0; rank < found.size(); ++rank) {
+      if (found.admitted(rank)) nearest[i].push_back(found.slot(rank));
+    }
+  });
+  for (std::size_t i = 0; i < dropped.size(); ++i) {
+    std::size_t added = 0;
+    for (const Slot source : nearest[i]) {
+      if (site.graph.add_neighbor(source, dropped[i]) && ++added == kRescueEdges) break;
+    }
+  }
+}
+
+}  // namespace lvq

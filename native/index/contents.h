@@ -1,0 +1,46 @@
+#pragma once
+
+#include <array>
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+
+#include "graph/graph.h"
+#include "index/slot_table.h"
+#include "quantize/encoding.h"
+#include "quantize/vectors.h"
+
+namespace lvq {
+
+// Fixed when an index is made, and stored in its snapshots.
+struct Options {
+  std::size_t dim = 0;
+  Metric metric = Metric::kCosine;
+  Encoding encoding;
+  std::size_t means = 1;
+  std::size_t degree = 47;
+  std::size_t build_window = 100;
+  std::size_t exact_below = 2048;  // Fewer vectors stay float32, without a graph.
+
+  // Throws ArgumentError, naming the option and its range.
+  void validate() const;
+};
+
+// The caller's name for a state of the index. It changes atomically with the contents.
+using Stamp = std::array<std::uint64_t, 2>;
+
+// All that an index holds. Index supplies the locking.
+struct Contents {
+  std::unique_ptr<SlotTable> slots;
+  std::unique_ptr<Vectors> vectors;  // Float32 until there is a graph.
+  std::unique_ptr<Graph> graph;      // Null while the index is small.
+
+  static Contents empty(std::size_t dim) {
+    return {std::make_unique<SlotTable>(), make_float_vectors(dim), nullptr};
+  }
+};
+
+// Throws DamageError at the first broken invariant. No writer may run.
+void check_invariants(const Contents& contents);
+
+}  // namespace lvq

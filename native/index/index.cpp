@@ -1,0 +1,132 @@
+// The index's life cycle and its reads. index_write.cpp has the changes.
+#include "index/index.h"
+
+#include <algorithm>
+#include <limits>
+#include <mutex>
+#include <shared_mutex>
+#include <utility>
+
+#include "quantize/lvq_codec.h"
+#include "simd/dispatch.h"
+#include "support/thread_pool.h"
+
+namespace lvq {
+
+Index::Index(const Options& options, std::size_t threads) : options_(options), threads_(threads) {
+  options.validate();
+  kernels();  // A bad LVQSTORE_SIMD is reported now, not in the middle of a write.
+  contents_ = Contents::empty(options.dim);
+}
+
+Index::Index(Snapshot snapshot, std::size_t threads)
+    : options_(snapshot.options),
+      threads_(threads),
+      contents_(std::move(snapshot.contents)),
+      stamp_(snapshot.stamp) {}
+
+Stamp Index::stamp() const {
+  const std::shared_lock view(locks_.view);
+  return stamp_;
+}
+
+Stats Index::stats() const {
+  const std::shared_lock view(locks_.view);
+  const SlotTable& slots = *contents_.slots;
+  const Graph* graph = contents_.graph.get();
+  const Means* means = contents_.vectors->means();
+  std::size_t slot_bytes = sizeof(Id) + sizeof(Life) + 2 * sizeof(Slot);
+  for (const RowArray* array : contents_.vectors->arrays()) slot_bytes += array->stride();
+  if (graph != nullptr) slot_bytes += (graph->max_degree() + 2) * sizeof(Slot) + sizeof(Role);
+  return {.live = slots.live_count(),
+          .deleted = slots.deleted_count(),
+          .slots = slots.end(),
+          .twins = graph ? graph->twin_count() : 0,
+          .means = means ? means->count() : 0,
+          .bytes = slots.end() * slot_bytes,
+          .has_graph = graph != nullptr,
+          .walks = walks_,
+          .scans = scans_,
+          .scored = scored_};
+}
+
+void Index::search(const Matrix& queries, const SearchOptions& options, std::span<const Id> skips,
+                   std::size_t threads, Id* ids, float* scores) const {
+  validate(queries, options_, "query");
+  if (options.k == 0) return;
+  if (!skips.empty() && skips.size() != queries.rows) throw ArgumentError("one skip per query");
+  parallel_for(queries.rows, threads, [&](std::size_t row) {
+    Id* row_ids = ids + row * options.k;
+    float* row_scores = scores + row * options.k;
+    std::fill_n(row_ids, options.k, -1);
+    std::fill_n(row_scores, options.k, -std::numeric_limits<float>::infinity());
+    const std::shared_lock view(locks_.view);
+    const Slot skip = skips.empty() ? kNoSlot : contents_.slots->find(skips[row]);
+    const Answer answer = search_one(contents_, options_, queries.row(row), options, skip);
+    for (std::size_t i = 0; i < answer.nearest.size(); ++i) {
+      row_ids[i] = contents_.slots->id(answer.nearest[i].tag());
+      row_scores[i] = score_of(answer.nearest[i].distance(), options_.metric);
+    }
+    (answer.scanned ? scans_ : walks_)++;
+    scored_ += answer.scored;
+  });
+}
+
+double Index::quantization_error(const Matrix& sample) const {
+  validate(sample, options_, "vector");
+  std::shared_lock view(locks_.view);
+  if (contents_.vectors->means() == nullptr || sample.rows == 0) return 0;
+  const Means means = *contents_.vectors->means();
+  view.unlock();
+  return first_level_error(prepare_sample(sample, options_, sample.rows), options_.dim,
+                           options_.encoding, means);
+}
+
+void Index::reconstruct(std::span<const Id> ids, float* out) const {
+  std::vector<float> decoded(padded_width(options_.dim));
+  const std::shared_lock view(locks_.view);
+  for (const Id id : ids) {
+    const Slot slot = contents_.slots->find(id);
+    if (slot == kNoSlot) throw ArgumentError("id " + std::to_string(id) + " is not in the index");
+    contents_.vectors->decode(slot, decoded.data());
+    out = std::copy_n(decoded.begin(), options_.dim, out);
+  }
+}
+
+void Index::slots_of(std::span<const Id> ids, std::int64_t* out) const {
+  const std::shared_lock view(locks_.view);
+  for (const Id id : ids) {
+    const Slot slot = contents_.slots->find(id);
+    *out++ = slot == kNoSlot ? -1 : std::int64_t{slot};
+  }
+}
+
+std::vector<Id> Index::ids(const Mask* mask) const {
+  const std::shared_lock view(locks_.view);
+  const SlotTable& slots = *contents_.slots;
+  std::vector<Id> found;
+  const std::size_t end = slots.end();
+  for (Slot slot = 0; slot < end; ++slot) {
+    if ((mask == nullptr || mask->has(slot)) && slots.is_live(slot)) found.push_back(slots.id(slot));
+  }
+  return found;
+}
+
+Stamp Index::save(Sink& sink, const std::string& notes) const {
+  const std::lock_guard writer(locks_.writer);
+  Roster roster;
+  {
+    const std::shared_lock view(locks_.view);
+    roster = take_roster(*contents_.slots, stamp_);
+  }
+  write_snapshot(sink, options_, contents_, roster, notes);
+  return roster.stamp;
+}
+
+void Index::check() const {
+  const std::lock_guard writer(locks_.writer);
+  const std::shared_lock view(locks_.view);
+  check_invariants(contents_);
+}
+
+}  // namespace lvq

@@ -1,0 +1,127 @@
+#pragma once
+
+#include <atomic>
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "graph/consolidate.h"
+#include "index/contents.h"
+#include "index/input.h"
+#include "index/locks.h"
+#include "index/search.h"
+#include "index/snapshot.h"
+
+namespace lvq {
+
+class Index;
+
+// Vectors that are in the graph but have no ids yet, so that no search returns them. Unless they
+// are published, they are deleted with this object, which must not outlive its index.
+class Batch {
+ public:
+  Batch(const Batch&) = delete;
+  Batch& operator=(const Batch&) = delete;
+  ~Batch();
+
+ private:
+  friend class Index;
+  explicit Batch(Index& index) : index_(index) {}
+
+  Index& index_;
+  std::vector<Slot> slots_;
+};
+
+struct Stats {
+  std::size_t live = 0;
+  std::size_t deleted = 0;
+  std::size_t slots = 0;  // The length of a mask that covers every vector.
+  std::size_t twins = 0;
+  std::size_t means = 0;
+  std::size_t bytes = 0;
+  bool has_graph = false;
+  std::uint64_t walks = 0;  // Queries answered each way, and the vectors they scored.
+  std::uint64_t scans = 0;
+  std::uint64_t scored = 0;
+};
+
+// A streaming vector index. Every call is thread-safe.
+//
+// Searches never wait for a long operation, and see each publish() whole or not at all. Long
+// operations take turns with each other slice by slice. Bad input throws ArgumentError before
+// anything changes.
+class Index {
+ public:
+  Index(const Options& options, std::size_t threads);
+  Index(Snapshot snapshot, std::size_t threads);
+
+  [[nodiscard]] const Options& options() const { return options_; }
+  [[nodiscard]] std::size_t threads() const { return threads_; }
+  [[nodiscard]] Stamp stamp() const;
+  [[nodiscard]] Stats stats() const;
+
+  // Encodes and links vectors: the slow half of adding.
+  std::unique_ptr<Batch> stage(const Matrix& vectors, const Poll& poll);
+
+  // In one step: deletes `removed`, gives the batch its ids (replacing known ones; the last of a
+  // repeated id wins) and sets the stamp. The batch may be null. Returns how many were removed.
+  std::size_t publish(Batch* batch, std::span<const Id> ids, std::span<const Id> removed,
+                      const Stamp& stamp);
+
+  // Writes k ids and scores per query, padded with -1 and minus infinity. `skips` is empty, or
+  // names for each query one id to treat as absent.
+  void search(const Matrix& queries, const SearchOptions& options, std::span<const Id> skips,
+              std::size_t threads, Id* ids, float* scores) const;
+
+  // Cuts out the vectors deleted so far, and frees their slots. Returns how many.
+  std::size_t consolidate(const Poll& poll);
+
+  // Learns the means from a sample and starts the graph, however few vectors there are.
+  void train(const Matrix& sample);
+
+  // The sample's mean squared first-level error under the present means; 0 for float32.
+  [[nodiscard]] double quantization_error(const Matrix& sample) const;
+
+  // Writes `dim` floats per id. Throws ArgumentError for an unknown id.
+  void reconstruct(std::span<const Id> ids, float* out) const;
+
+  // Writes each id's slot, or -1.
+  void slots_of(std::span<const Id> ids, std::int64_t* out) const;
+
+  // The live ids in slot order: all, or those the mask lets through.
+  [[nodiscard]] std::vector<Id> ids(const Mask* mask) const;
+
+  // Writes a snapshot with the caller's notes, and returns the stamp in it. Searches and publish()
+  // go on meanwhile; staging waits.
+  Stamp save(Sink& sink, const std::string& notes) const;
+
+  // Throws DamageError if an invariant is broken.
+  void check() const;
+
+ private:
+  friend class Batch;
+
+  // These need the writer lock.
+  [[nodiscard]] Site site() const;
+  void make_room(std::size_t count);
+  void stage_slice(const Matrix& vectors, std::vector<Slot>& staged);
+  void start_graph(const Matrix& incoming);
+
+  // Runs step(range) over every slot under the writer lock, polling between ranges.
+  template <typename Step>
+  void in_slices(std::size_t size, const Poll& poll, Step step);
+
+  const Options options_;
+  const std::size_t threads_;
+  mutable IndexLocks locks_;
+  Contents contents_;  // Its pointers change under both the writer and the view lock.
+  Stamp stamp_{};
+  mutable std::atomic<std::uint64_t> walks_{0};
+  mutable std::atomic<std::uint64_t> scans_{0};
+  mutable std::atomic<std::uint64_t> scored_{0};
+};
+
+}  // namespace lvq

@@ -1,0 +1,49 @@
+// Answers one query: picks between walking the graph and scanning, then reranks.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "index/contents.h"
+
+namespace lvq {
+
+// The slots a filter lets through: a nonzero byte for each. Slots past its end are excluded.
+class Mask {
+ public:
+  explicit Mask(std::span<const std::uint8_t> bytes);
+
+  [[nodiscard]] bool has(Slot slot) const { return slot < bytes_.size() && bytes_[slot] != 0; }
+  [[nodiscard]] std::size_t count() const { return count_; }
+  [[nodiscard]] std::span<const std::uint8_t> bytes() const { return bytes_; }
+
+ private:
+  std::span<const std::uint8_t> bytes_;
+  std::size_t count_ = 0;
+};
+
+struct SearchOptions {
+  std::size_t k = 10;
+  std::size_t window = 0;    // 0 scans. Otherwise raised to k.
+  std::size_t capacity = 0;  // The most candidates to rerank. Raised to the window.
+  std::size_t prefetch = 0;  // Rows fetched ahead; 0 chooses by their size.
+  std::optional<Mask> mask;
+};
+
+struct Answer {
+  std::vector<Ranked> nearest;  // Tagged with slots; min(k, live matches) of them, best first.
+  bool scanned = false;
+  std::size_t scored = 0;
+};
+
+// The query must be valid. `skip` is treated as absent. The caller holds the view lock.
+Answer search_one(const Contents& contents, const Options& index, const float* query,
+                  const SearchOptions& options, Slot skip);
+
+// The public form of a distance: higher is closer.
+float score_of(float distance, Metric metric);
+
+}  // namespace lvq

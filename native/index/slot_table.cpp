@@ -1,0 +1,109 @@
+#include "index/slot_table.h"
+
+#include <bit>
+#include <cstdint>
+
+#include "support/prefetch.h"
+
+namespace lvq {
+
+std::size_t SlotTable::home(Id id) const {
+  // Multiplication by the golden ratio spreads consecutive ids evenly; the fold mixes in high bits.
+  const auto bits = static_cast<std::uint64_t>(id);
+  return (bits ^ bits >> 32) * 0x9e3779b97f4a7c15U >> (64 - std::countr_zero(buckets_.size()));
+}
+
+std::size_t SlotTable::bucket_of(Id id) const {
+  std::size_t at = home(id);
+  while (buckets_[at] != kNoSlot && this->id(buckets_[at]) != id) {
+    at = (at + 1) & (buckets_.size() - 1);
+  }
+  return at;
+}
+
+Slot SlotTable::find(Id id) const { return buckets_[bucket_of(id)]; }
+
+void SlotTable::reserve(std::size_t slots) {
+  if (slots <= capacity_) return;
+  lives.reserve(slots);
+  ids_.reserve(slots);
+  if (buckets_.size() < 2 * slots) {
+    buckets_ = std::vector<Slot>(std::bit_ceil(2 * slots), kNoSlot);
+    for (Slot slot = 0; slot < end_; ++slot) {
+      if (is_live(slot)) buckets_[bucket_of(id(slot))] = slot;
+    }
+  }
+  capacity_ = slots;
+}
+
+Slot SlotTable::allocate() {
+  Slot slot = 0;
+  if (free_.empty()) {
+    slot = static_cast<Slot>(end_++);
+  } else {
+    slot = free_.back();
+    free_.pop_back();
+  }
+  lives.set(slot, Life::kStaged);
+  used_++;
+  return slot;
+}
+
+void SlotTable::publish(Slot slot, Id id) {
+  remove(id);
+  *ids_.row<Id>(slot) = id;
+  buckets_[bucket_of(id)] = slot;
+  lives.set(slot, Life::kLive);
+  live_++;
+}
+
+bool SlotTable::remove(Id id) {
+  std::size_t hole = bucket_of(id);
+  if (buckets_[hole] == kNoSlot) return false;
+  deleted_++;
+  live_--;
+  lives.set(buckets_[hole], Life::kDeleted);
+  // Later entries move back over the hole, unless that would put them before their home.
+  const std::size_t mask = buckets_.size() - 1;
+  for (std::size_t at = (hole + 1) & mask; buckets_[at] != kNoSlot; at = (at + 1) & mask) {
+    if (((at - home(this->id(buckets_[at]))) & mask) >= ((at - hole) & mask)) {
+      buckets_[hole] = buckets_[at];
+      hole = at;
+    }
+  }
+  buckets_[hole] = kNoSlot;
+  return true;
+}
+
+void SlotTable::discard(Slot slot) {
+  deleted_++;
+  lives.set(slot, Life::kDeleted);
+}
+
+void SlotTable::release(std::span<const Slot> slots) {
+  free_.insert(free_.end(), slots.begin(), slots.end());
+  for (const Slot slot : slots) lives.set(slot, Life::kFree);
+  deleted_ -= slots.size();
+  used_ -= slots.size();
+}
+
+void SlotTable::restore(std::span<const Id> ids) {
+  constexpr std::size_t kAhead = 16;
+  reserve(ids.size());
+  std::size_t live = 0;
+  for (Slot slot = 0; slot < ids.size(); ++slot) {
+    if (slot + kAhead < ids.size()) prefetch(&buckets_[home(ids[slot + kAhead])], sizeof(Slot));
+    lives.set(slot, ids[slot] < 0 ? Life::kDeleted : Life::kLive);
+    if (ids[slot] < 0) continue;
+    Slot& bucket = buckets_[bucket_of(ids[slot])];
+    if (bucket != kNoSlot) throw DamageError("an id appears twice");
+    *ids_.row<Id>(slot) = ids[slot];
+    bucket = slot;
+    live++;
+  }
+  end_ = used_ = ids.size();
+  live_ = live;
+  deleted_ = ids.size() - live;
+}
+
+}  // namespace lvq

@@ -1,0 +1,68 @@
+#pragma once
+
+#include <atomic>
+#include <cstddef>
+#include <span>
+#include <vector>
+
+#include "graph/graph.h"
+#include "support/row_array.h"
+#include "support/types.h"
+
+namespace lvq {
+
+// Which slots are in use, and the two-way mapping between live slots and ids.
+//
+// Calls marked "writer" need the index's writer lock; "exclusive" its view lock held exclusively.
+// find() and id() need the view lock in either mode.
+class SlotTable {
+ public:
+  Lives lives;
+
+  [[nodiscard]] std::size_t capacity() const { return capacity_; }
+  [[nodiscard]] std::size_t end() const { return end_; }  // Past the last slot ever used.
+  [[nodiscard]] std::size_t live_count() const { return live_; }
+  [[nodiscard]] std::size_t deleted_count() const { return deleted_; }  // The doomed included.
+  [[nodiscard]] std::size_t used_count() const { return used_; }
+  [[nodiscard]] bool is_live(Slot slot) const { return lives.get(slot) == Life::kLive; }
+
+  // kNoSlot if the id is not live.
+  [[nodiscard]] Slot find(Id id) const;
+  [[nodiscard]] Id id(Slot slot) const { return *ids_.row<Id>(slot); }
+
+  // Writer and exclusive. Also makes room for that many ids, so that publish() cannot fail.
+  void reserve(std::size_t slots);
+
+  // Writer. Stages a free slot; used_count() must be below capacity().
+  Slot allocate();
+
+  // Exclusive. Makes a staged slot live, deleting any other that has its id.
+  void publish(Slot slot, Id id);
+
+  // Exclusive. False if the id was not live.
+  bool remove(Id id);
+
+  // View lock. Deletes a staged slot.
+  void discard(Slot slot);
+
+  // Writer. Frees doomed slots.
+  void release(std::span<const Slot> slots);
+
+  // Fills an empty table: slot i gets ids[i], or is deleted if that is negative.
+  void restore(std::span<const Id> ids);
+
+ private:
+  [[nodiscard]] std::size_t home(Id id) const;
+  [[nodiscard]] std::size_t bucket_of(Id id) const;  // Where it is, or would go.
+
+  RowArray ids_{sizeof(Id)};
+  std::vector<Slot> buckets_ = std::vector<Slot>(2, kNoSlot);  // Linear probing; at most half full.
+  std::vector<Slot> free_;
+  std::size_t capacity_ = 0;
+  std::atomic<std::size_t> end_{0};
+  std::atomic<std::size_t> live_{0};
+  std::atomic<std::size_t> deleted_{0};
+  std::atomic<std::size_t> used_{0};
+};
+
+}  // namespace lvq

@@ -1,0 +1,62 @@
+// Leaving and re-entering the interpreter around native work.
+//
+// Native locks are never held while the GIL is awaited, so a thread may take them with or without
+// the GIL, and fork() can wait for them.
+#pragma once
+
+#include <pybind11/pybind11.h>
+
+#include <chrono>
+#include <exception>
+#include <thread>
+
+#include "support/types.h"
+
+namespace lvq {
+
+// Python ends a daemon thread that asks for the GIL during shutdown by unwinding its stack, which
+// aborts the process at the first destructor. Such a thread is put to sleep instead.
+inline void enter_interpreter(PyThreadState* state) {
+  struct SleepIfUnwound {
+    bool armed = true;
+    ~SleepIfUnwound() {
+      while (armed) std::this_thread::sleep_for(std::chrono::hours(1));
+    }
+  } guard;
+  PyEval_RestoreThread(state);
+  guard.armed = false;
+}
+
+// Releases the GIL for its lifetime.
+class Unlocked {
+ public:
+  Unlocked() : state_(PyEval_SaveThread()) {}
+  Unlocked(const Unlocked&) = delete;
+  Unlocked& operator=(const Unlocked&) = delete;
+  ~Unlocked() { enter_interpreter(state_); }
+
+  // A Poll that now and then lets Ctrl-C through and calls `callback`, unless that is None. Either
+  // may raise. It must be called on this thread.
+  [[nodiscard]] Poll poller(pybind11::handle callback) const {
+    using Clock = std::chrono::steady_clock;
+    return [this, callback, last = Clock::now()]() mutable {
+      if (Clock::now() - last < std::chrono::milliseconds(50)) return;
+      enter_interpreter(state_);
+      std::exception_ptr raised;
+      try {
+        if (PyErr_CheckSignals() != 0) throw pybind11::error_already_set();
+        if (!callback.is_none()) callback();
+      } catch (const pybind11::error_already_set&) {
+        raised = std::current_exception();
+      }
+      PyEval_SaveThread();
+      if (raised) std::rethrow_exception(raised);
+      last = Clock::now();
+    };
+  }
+
+ private:
+  PyThreadState* state_;
+};
+
+}  // namespace lvq

@@ -1,0 +1,223 @@
+// lvqstore._native. engine/lvqstore/_native.pyi documents it.
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <optional>
+#include <system_error>
+
+#include "index/index.h"
+#include "python/gil.h"
+#include "simd/dispatch.h"
+
+namespace py = pybind11;
+using namespace py::literals;
+
+namespace lvq {
+namespace {
+
+template <typename T>
+using Array = py::array_t<T, py::array::c_style>;
+
+template <typename T>
+std::span<const T> span_of(const Array<T>& array) {
+  return {array.data(), static_cast<std::size_t>(array.size())};
+}
+
+Matrix matrix_of(const Array<float>& array) {
+  if (array.ndim() != 2) throw ArgumentError("vectors must form a 2-D array");
+  return {array.data(), static_cast<std::size_t>(array.shape(0)),
+          static_cast<std::size_t>(array.shape(1))};
+}
+
+std::optional<Mask> mask_of(const std::optional<Array<bool>>& array) {
+  if (!array) return std::nullopt;
+  return Mask({reinterpret_cast<const std::uint8_t*>(array->data()), span_of(*array).size()});
+}
+
+// Runs work() without the GIL.
+template <typename Work>
+auto unlocked(Work work) {
+  const Unlocked guard;
+  return work();
+}
+
+void raise_as(const char* name, const std::exception& error) {
+  py::set_error(py::module_::import("lvqstore._errors").attr(name), error.what());
+}
+
+void translate(std::exception_ptr thrown) {  // NOLINT(performance-unnecessary-value-param)
+  try {
+    std::rethrow_exception(thrown);
+  } catch (const ArgumentError& error) {
+    raise_as("InvalidArgumentError", error);
+  } catch (const DamageError& error) {
+    raise_as("CorruptionError", error);
+  } catch (const VersionError& error) {
+    raise_as("FormatVersionError", error);
+  } catch (const std::system_error& error) {
+    errno = error.code().value();
+    PyErr_SetFromErrno(PyExc_OSError);
+  }
+}
+
+py::tuple search(const Index& index, const Array<float>& queries, std::size_t k, std::size_t window,
+                 std::size_t capacity, std::size_t prefetch, std::size_t threads,
+                 const std::optional<Array<bool>>& mask, const std::optional<Array<Id>>& skips) {
+  const Matrix matrix = matrix_of(queries);
+  Array<Id> ids({matrix.rows, k});
+  Array<float> scores({matrix.rows, k});
+  unlocked([&] {
+    index.search(matrix, {k, window, capacity, prefetch, mask_of(mask)},
+                 skips ? span_of(*skips) : std::span<const Id>(), threads, ids.mutable_data(),
+                 scores.mutable_data());
+  });
+  return py::make_tuple(ids, scores);
+}
+
+// Reads a list of equally long lists of floats, many times faster than numpy. None for any other.
+py::object float_rows(const py::list& rows) {
+  if (rows.empty() || PyList_CheckExact(rows[0].ptr()) == 0) return py::none();
+  const std::size_t count = rows.size();
+  const Py_ssize_t dim = PyList_GET_SIZE(rows[0].ptr());
+  Array<float> array({count, static_cast<std::size_t>(dim)});
+  if (rows.size() != count) return py::none();  // Allocation can run finalizers.
+  float* out = array.mutable_data();
+  for (const py::handle row : rows) {
+    if (PyList_CheckExact(row.ptr()) == 0 || PyList_GET_SIZE(row.ptr()) != dim) return py::none();
+    for (Py_ssize_t j = 0; j < dim; ++j) {
+      PyObject* value = PyList_GET_ITEM(row.ptr(), j);
+      if (PyFloat_CheckExact(value) == 0) return py::none();
+      *out++ = static_cast<float>(PyFloat_AS_DOUBLE(value));
+    }
+  }
+  return array;
+}
+
+void bind_values(py::module_& module) {
+  py::class_<Options>(module, "Options")
+      .def(py::init([](std::size_t dim, std::uint8_t metric, std::uint8_t first_bits,
+                       std::uint8_t second_bits, std::size_t means, std::size_t degree,
+                       std::size_t build_window, std::size_t exact_below) {
+             return Options{dim,    Metric{metric}, {first_bits, second_bits}, means,
+                            degree, build_window,   exact_below};
+           }),
+           "dim"_a, "metric"_a, "first_bits"_a, "second_bits"_a, "means"_a, "degree"_a,
+           "build_window"_a, "exact_below"_a)
+      .def_readonly("dim", &Options::dim)
+      .def_readonly("means", &Options::means)
+      .def_property_readonly("metric", [](const Options& o) { return static_cast<int>(o.metric); })
+      .def_property_readonly("bits", [](const Options& o) {
+        return std::pair(o.encoding.first_bits, o.encoding.second_bits);
+      });
+  py::class_<Stats>(module, "Stats")
+      .def_readonly("live", &Stats::live)
+      .def_readonly("deleted", &Stats::deleted)
+      .def_readonly("slots", &Stats::slots)
+      .def_readonly("twins", &Stats::twins)
+      .def_readonly("means", &Stats::means)
+      .def_readonly("bytes", &Stats::bytes)
+      .def_readonly("has_graph", &Stats::has_graph)
+      .def_readonly("walks", &Stats::walks)
+      .def_readonly("scans", &Stats::scans)
+      .def_readonly("scored", &Stats::scored);
+}
+
+void bind_writes(py::class_<Index>& index) {
+  index
+      .def(
+          "stage",
+          [](Index& self, const Array<float>& vectors, const py::object& poll) {
+            const Matrix matrix = matrix_of(vectors);
+            const Unlocked guard;
+            return self.stage(matrix, guard.poller(poll));
+          },
+          "vectors"_a, "poll"_a = py::none(), py::keep_alive<0, 1>())
+      .def("publish",
+           [](Index& self, Batch* batch, const Array<Id>& ids, const Array<Id>& removed,
+              const Stamp& stamp) {
+             return unlocked(
+                 [&] { return self.publish(batch, span_of(ids), span_of(removed), stamp); });
+           })
+      .def(
+          "consolidate",
+          [](Index& self, const py::object& poll) {
+            const Unlocked guard;
+            return self.consolidate(guard.poller(poll));
+          },
+          "poll"_a = py::none())
+      .def("train", [](Index& self, const Array<float>& sample) {
+        unlocked([&] { self.train(matrix_of(sample)); });
+      });
+}
+
+void bind_reads(py::class_<Index>& index) {
+  index.def_property_readonly("options", &Index::options)
+      .def_property_readonly("threads", &Index::threads)
+      .def("stamp", [](const Index& self) { return py::tuple(py::cast(self.stamp())); })
+      .def("stats", &Index::stats)
+      .def("search", &search, "queries"_a, "k"_a, "window"_a, "capacity"_a = 0, "prefetch"_a = 0,
+           "threads"_a = 1, "mask"_a = py::none(), "skips"_a = py::none())
+      .def("quantization_error",
+           [](const Index& self, const Array<float>& sample) {
+             return unlocked([&] { return self.quantization_error(matrix_of(sample)); });
+           })
+      .def("reconstruct",
+           [](const Index& self, const Array<Id>& ids) {
+             Array<float> vectors({span_of(ids).size(), self.options().dim});
+             unlocked([&] { self.reconstruct(span_of(ids), vectors.mutable_data()); });
+             return vectors;
+           })
+      .def("slots_of",
+           [](const Index& self, const Array<Id>& ids) {
+             Array<std::int64_t> slots(ids.size());
+             unlocked([&] { self.slots_of(span_of(ids), slots.mutable_data()); });
+             return slots;
+           })
+      .def(
+          "ids",
+          [](const Index& self, const std::optional<Array<bool>>& array) {
+            const std::vector<Id> ids = unlocked([&] {
+              const std::optional<Mask> mask = mask_of(array);
+              return self.ids(mask ? &*mask : nullptr);
+            });
+            return Array<Id>(static_cast<py::ssize_t>(ids.size()), ids.data());
+          },
+          "mask"_a = py::none())
+      .def("check", [](const Index& self) { unlocked([&] { self.check(); }); });
+}
+
+void bind_snapshots(py::class_<Index>& index) {
+  index
+      .def("save",
+           [](const Index& self, int descriptor, const std::string& notes) {
+             FileSink sink(descriptor);
+             return py::tuple(py::cast(unlocked([&] { return self.save(sink, notes); })));
+           })
+      .def_static("load", [](int descriptor, std::size_t threads) {
+        Snapshot snapshot = unlocked([&] { return read_snapshot(FileSource(descriptor), threads); });
+        const py::bytes notes(snapshot.notes);
+        return py::make_tuple(std::make_unique<Index>(std::move(snapshot), threads), notes);
+      });
+}
+
+}  // namespace
+}  // namespace lvq
+
+PYBIND11_MODULE(_native, module) {
+  py::register_local_exception_translator(lvq::translate);
+  module.def("simd_level", [] { return lvq::kernels().name; });
+  module.def("simd_levels", [] {
+    py::list names;
+    for (const lvq::Kernels* level : lvq::runnable_kernels()) names.append(level->name);
+    return names;
+  });
+  module.def("float_rows", &lvq::float_rows);
+  lvq::bind_values(module);
+  const py::class_<lvq::Batch> batch(module, "Batch");
+  py::class_<lvq::Index> index(module, "Index");
+  index.def(py::init<const lvq::Options&, std::size_t>());
+  lvq::bind_writes(index);
+  lvq::bind_reads(index);
+  lvq::bind_snapshots(index);
+}

@@ -1,0 +1,61 @@
+// Uncompressed vectors: the float32 encoding, and every index while it is small.
+#include <algorithm>
+
+#include "quantize/vectors.h"
+#include "simd/dispatch.h"
+#include "support/prefetch.h"
+
+namespace lvq {
+namespace {
+
+class FloatVectors final : public Vectors {
+ public:
+  explicit FloatVectors(std::size_t dim)
+      : Vectors(dim), stored_(round_up(dim, 16)), rows_(stored_ * sizeof(float)) {}
+
+  void store(Slot slot, const float* x) override { std::copy_n(x, stored_, rows_.row<float>(slot)); }
+
+  void decode(Slot slot, float* out) const override {
+    std::fill(std::copy_n(rows_.row<float>(slot), stored_, out), out + width(), 0.0F);
+  }
+
+  void prefetch_whole(Slot slot) const override { prefetch(rows_.row(slot), rows_.stride()); }
+
+  void aim(Probe& probe, Metric metric) const override {
+    probe.metric = metric;
+    probe.ahead = default_ahead(rows_.stride());
+  }
+
+  void estimate(Probe& probe, std::span<const Slot> slots, float* out) const override {
+    const Picks picks{rows_.row(0), rows_.stride(), rows_.stride(),
+                      slots.data(), slots.size(),   probe.ahead};
+    if (probe.metric == Metric::kL2) {
+      kernels().float_distances(probe.query.data(), picks, out);
+      return;
+    }
+    kernels().float_dots(probe.query.data(), picks, out);
+    for (std::size_t i = 0; i < slots.size(); ++i) {
+      out[i] = probe.metric == Metric::kDot ? -out[i] : 2 - 2 * out[i];
+    }
+  }
+
+  float distance(Probe& probe, Slot slot) const override {
+    float result = 0;
+    estimate(probe, {&slot, 1}, &result);
+    return result;
+  }
+
+  std::vector<RowArray*> arrays() override { return {&rows_}; }
+
+ private:
+  std::size_t stored_;
+  RowArray rows_;
+};
+
+}  // namespace
+
+std::unique_ptr<Vectors> make_float_vectors(std::size_t dim) {
+  return std::make_unique<FloatVectors>(dim);
+}
+
+}  // namespace lvq

@@ -1,0 +1,89 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <span>
+#include <vector>
+
+#include "quantize/encoding.h"
+#include "quantize/means.h"
+#include "support/row_array.h"
+#include "support/types.h"
+
+namespace lvq {
+
+// A query prepared for one Vectors, with its working space. Reusable; owned by one thread.
+struct Probe {
+  Metric metric = Metric::kL2;
+  std::size_t ahead = 0;     // Rows to prefetch.
+  std::vector<float> query;  // Filled by the caller before Vectors::aim().
+
+  std::vector<std::int8_t> codes;
+  float code_weight = 0;
+  float offset_weight = 0;
+  float mean_weight = 0;
+  std::vector<float> centre_terms;
+  std::vector<std::int32_t> dots;
+  std::vector<float> decoded;
+};
+
+// The stored vectors, by slot, in one encoding. Float arguments have the padded width.
+//
+// Const calls may run in parallel with each other, and with store() on other slots.
+class Vectors {
+ public:
+  Vectors(const Vectors&) = delete;
+  Vectors& operator=(const Vectors&) = delete;
+  virtual ~Vectors() = default;
+
+  [[nodiscard]] std::size_t width() const { return width_; }
+
+  // May move the rows: nothing else may run.
+  void reserve(std::size_t slots) {
+    for (RowArray* array : arrays()) array->reserve(slots);
+  }
+
+  virtual void store(Slot slot, const float* x) = 0;
+
+  // The vector at the encoding's full precision.
+  virtual void decode(Slot slot, float* out) const = 0;
+
+  // Prefetches what decode() and distance() read.
+  virtual void prefetch_whole(Slot slot) const = 0;
+
+  // Prepares probe.query. The metric is the index's own, or kL2 for building the graph.
+  virtual void aim(Probe& probe, Metric metric) const = 0;
+
+  // Quick distances from the first level.
+  virtual void estimate(Probe& probe, std::span<const Slot> slots, float* out) const = 0;
+
+  // The distance to what decode() gives.
+  virtual float distance(Probe& probe, Slot slot) const = 0;
+
+  // Every per-slot array, in snapshot order.
+  virtual std::vector<RowArray*> arrays() = 0;
+
+  // Null for float32.
+  [[nodiscard]] virtual const Means* means() const { return nullptr; }
+
+  // False if a row read from a file is unsafe to use.
+  [[nodiscard]] virtual bool is_sound(Slot /*slot*/) const { return true; }
+
+ protected:
+  explicit Vectors(std::size_t dim) : width_(padded_width(dim)) {}
+
+  // Keeps about as many cache lines in flight as a core can track.
+  static std::size_t default_ahead(std::size_t stride) { return 2 + 2048 / stride; }
+
+ private:
+  std::size_t width_;
+};
+
+std::unique_ptr<Vectors> make_float_vectors(std::size_t dim);
+
+// Under kCosine the vectors stored must be of unit length, or zero.
+std::unique_ptr<Vectors> make_lvq_vectors(std::size_t dim, Metric metric, Encoding encoding,
+                                          Means means);
+
+}  // namespace lvq

@@ -1,0 +1,57 @@
+#include "simd/dispatch.h"
+
+#include <cstdlib>
+#include <string>
+
+#include "support/types.h"
+
+#if defined(__aarch64__) && defined(__linux__)
+#include <sys/auxv.h>
+#endif
+
+namespace lvq {
+namespace {
+
+const Kernels& choose() {
+  const std::vector<const Kernels*> levels = runnable_kernels();
+  const char* forced = std::getenv("LVQSTORE_SIMD");
+  if (forced == nullptr || *forced == '\0') return *levels.back();
+  std::string names;
+  for (const Kernels* level : levels) {
+    if (std::string(forced) == level->name) return *level;
+    names += (names.empty() ? "" : ", ") + std::string(level->name);
+  }
+  throw ArgumentError("LVQSTORE_SIMD is '" + std::string(forced) + "', but this processor runs " +
+                      names);
+}
+
+}  // namespace
+
+std::vector<const Kernels*> runnable_kernels() {
+  std::vector<const Kernels*> levels{&kScalarKernels};
+#if defined(__x86_64__)
+  // These built-ins also check that the operating system saves the wide registers.
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    levels.push_back(&kAvx2Kernels);
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
+        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512vnni")) {
+      levels.push_back(&kAvx512Kernels);
+    }
+  }
+#elif defined(__aarch64__)
+  levels.push_back(&kNeonKernels);
+#if defined(__APPLE__)
+  levels.push_back(&kNeonDotKernels);  // Every Apple-silicon Mac has the instructions.
+#elif defined(__linux__)
+  if ((getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0) levels.push_back(&kNeonDotKernels);
+#endif
+#endif
+  return levels;
+}
+
+const Kernels& kernels() {
+  static const Kernels& chosen = choose();
+  return chosen;
+}
+
+}  // namespace lvq

@@ -1,0 +1,76 @@
+// The arithmetic that depends on the instruction set, as a table chosen once per process.
+//
+// Each instruction set is one source file with its own compiler flags. Those files may include
+// only headers whose functions have internal linkage: the linker would otherwise be free to keep
+// a wide copy of an inline function for the whole program.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace lvq {
+
+inline constexpr std::size_t kBlockBytes = 64;
+
+// Rows picked from an array. Kernels read `bytes` of each (a multiple of kBlockBytes) and prefetch
+// the whole row `ahead` picks early; 0 turns prefetching off.
+struct Picks {
+  const std::uint8_t* base;
+  std::size_t stride;
+  std::size_t bytes;
+  const std::uint32_t* rows;
+  std::size_t count;
+  std::size_t ahead;
+};
+
+// out[j] = mean[j] + base + step * first[j] + fine_step * second[j]. Four-bit codes are in the
+// Turbo layout: byte i of a block holds dimension i in its low nibble and 64 + i in its high one.
+struct Decoding {
+  const std::uint8_t* first;
+  const std::uint8_t* second;
+  int first_bits;   // 4 or 8
+  int second_bits;  // 0, 4 or 8
+  float base;
+  float step;
+  float fine_step;
+  const float* mean;
+  std::size_t width;  // A multiple of 128.
+};
+
+// Describes v[j] ~ scale * (code[j] - zero).
+struct Rounded {
+  float scale;
+  float squared_norm;  // Of v itself.
+  std::int32_t sum;    // Of code[j] - zero.
+};
+
+using IntegerDots = void (*)(const std::int8_t* query, const Picks& picks, std::int32_t* out);
+using FloatSums = void (*)(const float* query, const Picks& picks, float* out);
+
+// Integer results are the same at every level; float results differ by rounding alone.
+struct Kernels {
+  const char* name;
+  IntegerDots dots4;  // Turbo nibbles; the query has 2 * bytes entries in [-127, 127].
+  IntegerDots dots7;  // Bytes up to 127, which AVX2 multiplies twice as fast as full ones.
+  IntegerDots dots8;
+  FloatSums float_dots;
+  FloatSums float_distances;  // Squared Euclidean.
+  void (*decode)(const Decoding& codes, float* out);
+  // Rounds v = x - weight * origin to codes in [zero - limit, zero + limit]. width % 16 == 0.
+  Rounded (*round_difference)(const float* x, const float* origin, float weight, std::size_t width,
+                              int limit, int zero, std::int8_t* codes);
+  // Extends a CRC-32C; start from 0.
+  std::uint32_t (*crc32c)(std::uint32_t crc, const std::uint8_t* data, std::size_t bytes);
+};
+
+// Defined only where the build's architecture has them.
+extern const Kernels kScalarKernels;
+extern const Kernels kAvx2Kernels;
+extern const Kernels kAvx512Kernels;
+extern const Kernels kNeonKernels;
+extern const Kernels kNeonDotKernels;
+
+std::uint32_t table_crc32c(std::uint32_t crc, const std::uint8_t* data, std::size_t bytes);
+std::uint32_t sse42_crc32c(std::uint32_t crc, const std::uint8_t* data, std::size_t bytes);
+
+}  // namespace lvq

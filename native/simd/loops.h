@@ -1,0 +1,91 @@
+// Loops that the compiler vectorises well, compiled anew by each instruction set's file.
+// Everything here is static: see kernels.h.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "simd/kernels.h"
+#include "support/prefetch.h"
+
+namespace lvq {
+
+// out[i] = kScore(query, row i, bytes), with prefetching.
+template <auto kScore, typename Query, typename Result>
+static void score_picks(const Query* query, const Picks& given, Result* out) {
+  const Picks picks = given;  // A local copy cannot alias `out`.
+  const auto row = [&](std::size_t i) { return picks.base + picks.rows[i] * picks.stride; };
+  const std::size_t fetched = picks.ahead == 0 ? 0 : picks.count;
+  for (std::size_t i = 0; i < picks.ahead && i < fetched; ++i) prefetch(row(i), picks.stride);
+  for (std::size_t i = 0; i < picks.count; ++i) {
+    if (i + picks.ahead < fetched) prefetch(row(i + picks.ahead), picks.stride);
+    out[i] = kScore(query, row(i), picks.bytes);
+  }
+}
+
+// The code of dimension 128 * block + 64 * half + i.
+template <int kBits>
+static inline float code_at(const std::uint8_t* codes, std::size_t block, std::size_t half,
+                            std::size_t i) {
+  if constexpr (kBits == 8) return codes[128 * block + 64 * half + i];
+  if constexpr (kBits == 4) return static_cast<float>((codes[64 * block + i] >> (4 * half)) & 15);
+  return 0;
+}
+
+template <int kFirst, int kSecond>
+static void decode_as(const Decoding& given, float* __restrict out) {
+  const Decoding codes = given;
+  for (std::size_t block = 0; block < codes.width / 128; ++block) {
+#pragma GCC unroll 2
+    for (std::size_t half = 0; half < 2; ++half) {
+      const std::size_t start = 128 * block + 64 * half;
+      for (std::size_t i = 0; i < 64; ++i) {
+        float value = codes.base + codes.step * code_at<kFirst>(codes.first, block, half, i);
+        if constexpr (kSecond != 0) {
+          value += codes.fine_step * code_at<kSecond>(codes.second, block, half, i);
+        }
+        out[start + i] = value + codes.mean[start + i];
+      }
+    }
+  }
+}
+
+static inline void decode(const Decoding& codes, float* out) {
+  if (codes.first_bits == 8) {
+    (codes.second_bits == 8 ? decode_as<8, 8> : decode_as<8, 0>)(codes, out);
+  } else if (codes.second_bits == 8) {
+    decode_as<4, 8>(codes, out);
+  } else {
+    (codes.second_bits == 4 ? decode_as<4, 4> : decode_as<4, 0>)(codes, out);
+  }
+}
+
+static inline Rounded round_difference(const float* x, const float* origin, float weight,
+                                       std::size_t width, int limit, int zero,
+                                       std::int8_t* __restrict codes) {
+  std::int32_t largest_bits = 0;  // Magnitudes order as their bits do, and integer max vectorises.
+  float squared_norm = 0;
+#pragma omp simd reduction(max : largest_bits) reduction(+ : squared_norm)
+  for (std::size_t j = 0; j < width; ++j) {
+    const float value = x[j] - weight * origin[j];
+    const std::int32_t bits = __builtin_bit_cast(std::int32_t, value) & 0x7fffffff;
+    largest_bits = bits > largest_bits ? bits : largest_bits;
+    squared_norm += value * value;
+  }
+  const auto largest = __builtin_bit_cast(float, largest_bits);
+  if (!(largest > 1e-30F && largest < 1e30F)) {
+    __builtin_memset(codes, zero, width);
+    return {0, squared_norm, 0};
+  }
+  const float gain = static_cast<float>(limit) / largest;
+  std::int32_t sum = 0;
+  for (std::size_t j = 0; j < width; ++j) {
+    // Shifted positive, so that truncation rounds to nearest.
+    const auto code = static_cast<std::int32_t>((x[j] - weight * origin[j]) * gain + 128.5F) - 128;
+    sum += code;
+    codes[j] = static_cast<std::int8_t>(code + zero);
+  }
+  return {1 / gain, squared_norm, sum};
+}
+
+}  // namespace lvq

@@ -1,0 +1,14 @@
+// One pool for the process. It starts threads on demand, and afresh in a forked child.
+#pragma once
+
+#include <cstddef>
+#include <functional>
+
+namespace lvq {
+
+// Runs task(0) ... task(count - 1) on the caller and up to threads - 1 workers, and returns when
+// all are done. The first exception stops further tasks and is rethrown. Thread-safe.
+void parallel_for(std::size_t count, std::size_t threads,
+                  const std::function<void(std::size_t)>& task);
+
+}  // namespace lvq
