@@ -10,7 +10,7 @@ namespace lvq {
 namespace {
 
 // How many second-hop nodes compete for each lost edge.
-constexpr std::size_t kRivalsPerEdge = 8;
+constexpr std::size_t kRivalsPerEdge = 6;
 
 bool is_doomed(const Site& site, Slot slot) { return site.lives.get(slot) == Life::kDoomed; }
 
@@ -117,13 +117,13 @@ void bypass_doomed(const Site& site, SlotRange range, std::vector<Slot>& dropped
   for (const auto& slots : lost) dropped.insert(dropped.end(), slots.begin(), slots.end());
 }
 
-void replace_doomed_entries(const Site& site, std::size_t slot_count) {
+void replace_doomed_entries(const Site& site) {
   Graph::Entries space;
   const std::span<const Slot> old = site.graph.entries(space);
   std::vector<Slot> entries(old.begin(), old.end());
   if (std::erase_if(entries, [&](Slot entry) { return is_doomed(site, entry); }) == 0) return;
   std::vector<Slot> nodes;
-  for (Slot slot = 0; slot < slot_count; ++slot) {
+  for (Slot slot = 0; slot < site.slot_count; ++slot) {
     if (is_surviving_node(site, slot)) nodes.push_back(slot);
   }
   Random random(nodes.size());

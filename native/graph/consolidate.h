@@ -26,8 +26,8 @@ void relink_stranded(const Site& site, SlotRange range);
 // 3. Replaces edges to doomed nodes by the best of those nodes' own edges.
 void bypass_doomed(const Site& site, SlotRange range, std::vector<Slot>& dropped);
 
-// 4. Picks new entry points among all `slot_count` slots. Once the searches under way have ended,
+// 4. Picks new entry points. Once the searches under way have ended,
 // the doomed can be removed.
-void replace_doomed_entries(const Site& site, std::size_t slot_count);
+void replace_doomed_entries(const Site& site);
 
 }  // namespace lvq

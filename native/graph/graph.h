@@ -82,9 +82,15 @@ class Graph {
     return twin_count_ == 0 ? kNoSlot : twins_.get(slot) - 1;
   }
 
+  void prefetch_twin(Slot slot) const {
+    if (twin_count_ != 0) prefetch(twins_.data() + slot, 1);
+  }
+
   std::span<Slot> entries(Entries& space) const;
 
   // The calls below allow one writer at a time.
+
+  Random& random() { return random_; }
 
   // Makes a loose slot a node, and perhaps an entry point: these are a uniform sample of nodes.
   void add_node(Slot slot, bool must_be_entry);

@@ -5,16 +5,25 @@
 
 #include "graph/prune.h"
 #include "graph/walk.h"
+#include "simd/dispatch.h"
 #include "support/thread_pool.h"
 
 namespace lvq {
 namespace {
 
-// A vector is a node's twin when their squared distance is this small a share of a typical one.
+// A vector is a node's twin when their squared distance is this small a share of a typical one,
+// or of its own squared length.
 constexpr float kTwinShare = 1e-6F;
+constexpr float kNoiseShare = 1e-10F;
 
 constexpr std::size_t kStarvedInDegree = 1;
 constexpr std::size_t kRescueEdges = 3;
+
+// Nothing that is inserted later links to an outlier, so the edges to it come from nodes that are
+// ever less its nearest. A few nodes are drawn per insertion, and those that look like outliers get
+// new edges.
+constexpr std::size_t kDrawsPerInsertion = 3;
+constexpr std::size_t kOutlierDegree = 3;
 
 // Searches for a stored vector. Every node the walk expands is a candidate neighbour.
 Walker& search_for(const Site& site, Slot slot) {
@@ -22,20 +31,24 @@ Walker& search_for(const Site& site, Slot slot) {
   walker.probe.query.resize(site.vectors.width());
   site.vectors.decode(slot, walker.probe.query.data());
   site.vectors.aim(walker.probe, Metric::kL2);
-  walker.run(site.graph, site.vectors, {.window = site.window, .capacity = site.window},
-             [&](Slot node) { return node != slot && site.is_wanted(node); });
+  walker.run(
+      site.graph, site.vectors, {.window = site.window, .capacity = site.window},
+      [&](Slot node) { return node != slot && (!site.has_deleted || site.is_wanted(node)); });
   std::erase_if(walker.expanded, [&](Slot node) { return !site.is_wanted(node); });
   return walker;
 }
 
-float twin_radius(const std::vector<float>& entry_distances) {
-  if (entry_distances.empty()) return 0;
+// A high quantile stands for a typical distance, since many entry points may be near-copies.
+float twin_radius(const Walker& walker) {
+  const std::span<const float> x = walker.probe.query;
+  const float noise = kNoiseShare * pair_sum(kernels().float_dots, x.data(), x.data(), x.size());
+  if (walker.entry_distances.empty()) return noise;
   std::vector<Ranked> ranked;
-  ranked.reserve(entry_distances.size());
-  for (const float distance : entry_distances) ranked.emplace_back(distance, 0);
-  const auto median = ranked.begin() + static_cast<std::ptrdiff_t>((ranked.size() - 1) / 2);
-  std::nth_element(ranked.begin(), median, ranked.end());
-  return std::max(0.0F, kTwinShare * median->distance());
+  ranked.reserve(walker.entry_distances.size());
+  for (const float distance : walker.entry_distances) ranked.emplace_back(distance, 0);
+  const auto typical = ranked.begin() + static_cast<std::ptrdiff_t>((ranked.size() - 1) * 7 / 8);
+  std::nth_element(ranked.begin(), typical, ranked.end());
+  return std::max(noise, kTwinShare * typical->distance());
 }
 
 struct Placement {
@@ -53,7 +66,7 @@ Placement place(const Site& site, Slot slot, std::span<const Slot> earlier) {
   }
   Pruner& pruner = this_thread_pruner();
   pruner.load(site.vectors, slot, walker.expanded);
-  if (!pruner.empty() && pruner.nearest().distance() <= twin_radius(walker.entry_distances)) {
+  if (!pruner.empty() && pruner.nearest().distance() <= twin_radius(walker)) {
     return {{}, pruner.nearest().tag()};
   }
   return {pruner.choose(site.pruned_degree()), kNoSlot};
@@ -90,6 +103,38 @@ void add_back_edges(const Site& site, std::span<const Slot> sources, std::vector
   for (const auto& slots : lost) dropped.insert(dropped.end(), slots.begin(), slots.end());
 }
 
+// Gives each node edges from the nearest nodes that have room.
+void lead_edges_to(const Site& site, std::vector<Slot> nodes) {
+  std::erase_if(nodes, [&](Slot node) {
+    return !site.is_wanted(node) || site.graph.role(node) != Role::kNode;
+  });
+  std::sort(nodes.begin(), nodes.end());
+  nodes.erase(std::unique(nodes.begin(), nodes.end()), nodes.end());
+  std::vector<std::vector<Slot>> nearest(nodes.size());
+  parallel_for(nodes.size(), site.threads, [&](std::size_t i) {
+    const SearchBuffer& found = search_for(site, nodes[i]).buffer;
+    for (std::size_t rank = 0; rank < found.size(); ++rank) {
+      if (found.admitted(rank)) nearest[i].push_back(found.slot(rank));
+    }
+  });
+  for (std::size_t i = 0; i < nodes.size(); ++i) {
+    std::size_t added = 0;
+    for (const Slot source : nearest[i]) {
+      if (site.graph.add_neighbor(source, nodes[i]) && ++added == kRescueEdges) break;
+    }
+  }
+}
+
+std::vector<Slot> draw_outliers(const Site& site, std::size_t draws) {
+  std::vector<Slot> outliers;
+  for (std::size_t i = 0; i < draws; ++i) {
+    const auto slot = static_cast<Slot>(site.graph.random().below(site.slot_count));
+    const std::size_t edges = std::min(site.graph.in_degree(slot), site.graph.degree(slot));
+    if (edges <= kOutlierDegree) outliers.push_back(slot);
+  }
+  return outliers;
+}
+
 }  // namespace
 
 void insert(const Site& site, std::span<const Slot> slots) {
@@ -113,12 +158,14 @@ void insert(const Site& site, std::span<const Slot> slots) {
       continue;
     }
     site.graph.add_node(slots[i], /*must_be_entry=*/placement.neighbors.empty());
-    for (const Slot target : placement.neighbors) site.graph.add_neighbor(slots[i], node_of(target));
+    for (const Slot target : placement.neighbors)
+      site.graph.add_neighbor(slots[i], node_of(target));
     nodes.push_back(slots[i]);
   }
   add_back_edges(site, nodes, dropped);
   dropped.insert(dropped.end(), nodes.begin(), nodes.end());
   rescue(site, std::move(dropped));
+  lead_edges_to(site, draw_outliers(site, kDrawsPerInsertion * nodes.size()));
 }
 
 void relink(const Site& site, std::span<const Slot> nodes) {
@@ -141,25 +188,8 @@ void relink(const Site& site, std::span<const Slot> nodes) {
 }
 
 void rescue(const Site& site, std::vector<Slot> dropped) {
-  std::erase_if(dropped, [&](Slot node) {
-    return site.graph.in_degree(node) > kStarvedInDegree || !site.is_wanted(node) ||
-           site.graph.role(node) != Role::kNode;
-  });
-  std::sort(dropped.begin(), dropped.end());
-  dropped.erase(std::unique(dropped.begin(), dropped.end()), dropped.end());
-  std::vector<std::vector<Slot>> nearest(dropped.size());
-  parallel_for(dropped.size(), site.threads, [&](std::size_t i) {
-    const SearchBuffer& found = search_for(site, dropped[i]).buffer;
-    for (std::size_t rank = 0; rank < found.size(); ++rank) {
-      if (found.admitted(rank)) nearest[i].push_back(found.slot(rank));
-    }
-  });
-  for (std::size_t i = 0; i < dropped.size(); ++i) {
-    std::size_t added = 0;
-    for (const Slot source : nearest[i]) {
-      if (site.graph.add_neighbor(source, dropped[i]) && ++added == kRescueEdges) break;
-    }
-  }
+  std::erase_if(dropped, [&](Slot node) { return site.graph.in_degree(node) > kStarvedInDegree; });
+  lead_edges_to(site, std::move(dropped));
 }
 
 }  // namespace lvq

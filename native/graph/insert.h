@@ -21,11 +21,13 @@ struct Site {
   Graph& graph;
   const Vectors& vectors;
   const Lives& lives;
+  std::size_t slot_count;
+  bool has_deleted;  // A hint: if false, searches do not look at lives.
   std::size_t window;
   std::size_t threads;
 
-  // Pruning leaves a quarter of a row empty, so that most back-edges are a plain append.
-  [[nodiscard]] std::size_t pruned_degree() const { return graph.max_degree() * 3 / 4; }
+  // Pruning leaves part of a row empty, so that most back-edges are a plain append.
+  [[nodiscard]] std::size_t pruned_degree() const { return graph.max_degree() * 7 / 10; }
 
   // Whether a node may get new edges.
   [[nodiscard]] bool is_wanted(Slot node) const {

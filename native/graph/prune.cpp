@@ -66,7 +66,7 @@ void Pruner::shade_later(std::size_t rank) {
   const std::uint32_t place = open_[rank];
   const std::span<const std::uint32_t> later = std::span(open_).subspan(rank + 1);
   const auto* codes = reinterpret_cast<const std::uint8_t*>(codes_.data());
-  kernels().dots7(&codes_[place * width_], {codes, width_, width_, later.data(), later.size(), 0},
+  kernels().dots7(&codes_[place * width_], {codes, width_, width_, later.data(), later.size()},
                   dots_.data());
   const Rounded a = rounded_[place];
   const std::int32_t shift = kZero * (kZero * static_cast<std::int32_t>(width_) + a.sum);
@@ -82,7 +82,7 @@ void Pruner::shade_later(std::size_t rank) {
   open_.resize(kept);
 }
 
-Pruner& this_thread_pruner() {
+[[gnu::noinline]] Pruner& this_thread_pruner() {
   thread_local Pruner pruner;
   return pruner;
 }

@@ -36,9 +36,9 @@ class Pruner {
 
   std::size_t width_ = 0;
   std::vector<Slot> slots_;
-  std::vector<float> origin_;
-  std::vector<float> decoded_;
-  std::vector<std::int8_t> codes_;
+  AlignedVector<float> origin_;
+  AlignedVector<float> decoded_;
+  AlignedVector<std::int8_t> codes_;
   std::vector<Rounded> rounded_;
   std::vector<Ranked> order_;  // Tagged with places in slots_.
   std::vector<float> gaps_;    // By place: the distance to the nearest chosen one that ranks ahead.

@@ -19,7 +19,7 @@ struct WalkLimits {
   std::size_t window = 1;    // Stop when this many admitted nodes, and all nearer, are expanded.
   std::size_t capacity = 1;  // Keep this many admitted nodes; at least the window.
   std::size_t budget = std::numeric_limits<std::size_t>::max();  // Give up after so many scores.
-  Slot skip = kNoSlot;                                           // Walk as if this node were absent.
+  Slot skip = kNoSlot;  // Walk as if this node were absent.
 };
 
 // One thread's working space for walks. After run(), it holds the outcome.
@@ -35,25 +35,32 @@ class Walker {
   bool run(const Graph& graph, const Vectors& vectors, const WalkLimits& limits, Admits admits) {
     begin(graph, limits);
     Graph::Entries space;
-    for (const Slot entry : graph.entries(space)) met_count_ = meet(entry, met_count_);
+    for (const Slot entry : graph.entries(space))
+      met_count_ = meet(visited_.data(), met_.data(), entry, met_count_);
     std::size_t scored = limits.skip == kNoSlot ? 0 : 1;
-    for (;;) {
-      const std::span<const Slot> fresh(met_.data() + scored, met_count_ - scored);
-      vectors.estimate(probe, fresh, distances_.data());
-      if (expanded.empty()) entry_distances.assign(&distances_[0], &distances_[fresh.size()]);
-      offer(fresh, admits);
-      scored = met_count_;
-      if (scored > limits.budget) return false;
+    const std::span<const Slot> entries(met_.data() + scored, met_count_ - scored);
+    vectors.estimate(probe, entries, distances_.data());
+    entry_distances.assign(&distances_[0], &distances_[entries.size()]);
+    offer(best_entries(entries, limits.window), admits);
 
-      const Slot node = buffer.take();
-      if (node == kNoSlot) return true;
-      expanded.push_back(node);
+    // met_[scored, met_count_) is a queue that is scored a step at a time, while the next step's
+    // rows are fetched. It is refilled before it runs dry, so that memory is never left idle.
+    const std::size_t step = std::min(probe.ahead, kStep);
+    std::size_t fetched = scored = met_count_;
+    while (scored <= limits.budget) {
+      while (met_count_ - scored <= 2 * step && expand_next(graph)) {
+      }
+      if (scored == met_count_) return true;
       if (const Slot next = buffer.peek(); next != kNoSlot) graph.prefetch_neighbors(next);
-      if (met_.size() < scored + kStep) met_.resize(2 * (scored + kStep));
-      std::size_t count = scored;
-      graph.for_each_neighbor(node, [&](Slot neighbor) { count = meet(neighbor, count); });
-      met_count_ = count;
+      const std::size_t count = std::min(step, fetched - scored);
+      const std::size_t end = std::min(met_count_, scored + count + step);
+      const std::span<const Slot> queue(met_.data() + scored, end - scored);
+      vectors.estimate_front(probe, queue, count, fetched - scored, distances_.data());
+      offer(queue.first(count), admits);
+      scored += count;
+      fetched = end;
     }
+    return false;
   }
 
   [[nodiscard]] std::size_t scored() const { return met_count_; }
@@ -62,20 +69,52 @@ class Walker {
   static constexpr std::size_t kStep = std::max(Graph::kMaxDegree, Graph::kMaxEntries) + 1;
 
   void begin(const Graph& graph, const WalkLimits& limits) {
-    for (std::size_t i = 0; i < met_count_; ++i) visited_[met_[i] / 64] = 0;
+    for (const Slot slot : std::span(met_).first(met_count_)) visited_[slot / 64] = 0;
     met_count_ = 0;
     if (visited_.size() * 64 < graph.capacity()) visited_.resize(graph.capacity() / 64 + 1);
     if (met_.size() < kStep) met_.resize(kStep);
-    if (limits.skip != kNoSlot) met_count_ = meet(limits.skip, 0);
+    if (limits.skip != kNoSlot) met_count_ = meet(visited_.data(), met_.data(), limits.skip, 0);
     buffer.reset(limits.window, limits.capacity);
     expanded.clear();
   }
 
+  // Inserting entry points only to push them out again is slow. So a narrow walk keeps the best of
+  // each small group, and forgets having met the others.
+  std::span<const Slot> best_entries(std::span<const Slot> entries, std::size_t window) {
+    const std::size_t group = entries.size() / window;
+    if (group < 2) return entries;
+    std::size_t count = 0;
+    for (std::size_t start = 0; start < entries.size(); start += group, ++count) {
+      Ranked best(distances_[start], entries[start]);
+      for (std::size_t i = start; i < std::min(start + group, entries.size()); ++i) {
+        best = std::min(best, Ranked(distances_[i], entries[i]));
+        visited_[entries[i] / 64] ^= std::uint64_t{1} << (entries[i] % 64);
+      }
+      visited_[best.tag() / 64] |= std::uint64_t{1} << (best.tag() % 64);
+      distances_[count] = best.distance();
+      kept_[count] = best.tag();
+    }
+    return {kept_.data(), count};
+  }
+
+  bool expand_next(const Graph& graph) {
+    const Slot node = buffer.take();
+    if (node == kNoSlot) return false;
+    expanded.push_back(node);
+    std::size_t count = met_count_;
+    if (met_.size() < count + kStep) met_.resize(2 * (count + kStep));
+    std::uint64_t* visited = visited_.data();
+    Slot* met = met_.data();
+    graph.for_each_neighbor(node, [&](Slot slot) { count = meet(visited, met, slot, count); });
+    met_count_ = count;
+    return true;
+  }
+
   // Logs a slot at `count` and returns the new count: the same if it was met before. No branches.
-  std::size_t meet(Slot slot, std::size_t count) {
-    const std::uint64_t word = visited_[slot / 64];
-    visited_[slot / 64] = word | std::uint64_t{1} << (slot % 64);
-    met_[count] = slot;
+  static std::size_t meet(std::uint64_t* visited, Slot* met, Slot slot, std::size_t count) {
+    const std::uint64_t word = visited[slot / 64];
+    visited[slot / 64] = word | std::uint64_t{1} << (slot % 64);
+    met[count] = slot;
     return count + (~word >> (slot % 64) & 1);
   }
 
@@ -98,9 +137,11 @@ class Walker {
   std::size_t met_count_ = 0;
   std::array<float, kStep + 1> distances_{};
   std::array<std::uint32_t, kStep> near_{};
+  Graph::Entries kept_{};
 };
 
-inline Walker& this_thread_walker() {
+// Not inlined: GCC would look the address up again at every use.
+[[gnu::noinline]] inline Walker& this_thread_walker() {
   thread_local Walker walker;
   return walker;
 }

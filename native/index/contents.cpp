@@ -28,7 +28,8 @@ void check_graph(const Graph& graph, const SlotTable& slots) {
   for (Slot slot = 0; slot < slots.end(); ++slot) {
     const Life life = slots.lives.get(slot);
     require(life != Life::kFree || graph.role(slot) == Role::kLoose, "a free slot is linked", slot);
-    require(graph.degree(slot) <= (has_edges(slot) ? graph.max_degree() : 0), "too many edges", slot);
+    require(graph.degree(slot) <= (has_edges(slot) ? graph.max_degree() : 0), "too many edges",
+            slot);
     const std::span<Slot> edges = graph.neighbors(slot, space);
     std::sort(edges.begin(), edges.end());
     require(std::adjacent_find(edges.begin(), edges.end()) == edges.end(), "a repeated edge", slot);

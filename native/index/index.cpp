@@ -2,6 +2,7 @@
 #include "index/index.h"
 
 #include <algorithm>
+#include <cmath>
 #include <limits>
 #include <mutex>
 #include <shared_mutex>
@@ -93,6 +94,26 @@ void Index::reconstruct(std::span<const Id> ids, float* out) const {
   }
 }
 
+void Index::agrees(std::span<const Id> ids, const Matrix& originals, bool* out) const {
+  if (originals.rows != ids.size() || originals.dim != options_.dim) {
+    throw ArgumentError("one original per id");
+  }
+  std::vector<float> original(padded_width(options_.dim));
+  std::vector<float> decoded(original.size());
+  const std::shared_lock view(locks_.view);
+  for (std::size_t i = 0; i < ids.size(); ++i) {
+    const Slot slot = contents_.slots->find(ids[i]);
+    out[i] = slot != kNoSlot;
+    if (!out[i]) continue;
+    prepare(originals.row(i), options_, original.data());
+    contents_.vectors->decode(slot, decoded.data());
+    const float allowed = contents_.vectors->error_bound(slot);
+    for (std::size_t j = 0; j < options_.dim; ++j) {
+      out[i] &= std::abs(original[j] - decoded[j]) <= allowed + 1e-5F * std::abs(decoded[j]);
+    }
+  }
+}
+
 void Index::slots_of(std::span<const Id> ids, std::int64_t* out) const {
   const std::shared_lock view(locks_.view);
   for (const Id id : ids) {
@@ -107,7 +128,8 @@ std::vector<Id> Index::ids(const Mask* mask) const {
   std::vector<Id> found;
   const std::size_t end = slots.end();
   for (Slot slot = 0; slot < end; ++slot) {
-    if ((mask == nullptr || mask->has(slot)) && slots.is_live(slot)) found.push_back(slots.id(slot));
+    if ((mask == nullptr || mask->has(slot)) && slots.is_live(slot))
+      found.push_back(slots.id(slot));
   }
   return found;
 }

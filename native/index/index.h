@@ -20,16 +20,17 @@ namespace lvq {
 class Index;
 
 // Vectors that are in the graph but have no ids yet, so that no search returns them. Unless they
-// are published, they are deleted with this object, which must not outlive its index.
+// are published, they are deleted with this object. It belongs to one thread at a time, and must
+// not outlive its index.
 class Batch {
  public:
+  explicit Batch(Index& index) : index_(index) {}
   Batch(const Batch&) = delete;
   Batch& operator=(const Batch&) = delete;
   ~Batch();
 
  private:
   friend class Index;
-  explicit Batch(Index& index) : index_(index) {}
 
   Index& index_;
   std::vector<Slot> slots_;
@@ -63,8 +64,8 @@ class Index {
   [[nodiscard]] Stamp stamp() const;
   [[nodiscard]] Stats stats() const;
 
-  // Encodes and links vectors: the slow half of adding.
-  std::unique_ptr<Batch> stage(const Matrix& vectors, const Poll& poll);
+  // Encodes and links vectors, and appends them to the batch: the slow half of adding.
+  void stage(Batch& batch, const Matrix& vectors, const Poll& poll);
 
   // In one step: deletes `removed`, gives the batch its ids (replacing known ones; the last of a
   // repeated id wins) and sets the stamp. The batch may be null. Returns how many were removed.
@@ -87,6 +88,9 @@ class Index {
 
   // Writes `dim` floats per id. Throws ArgumentError for an unknown id.
   void reconstruct(std::span<const Id> ids, float* out) const;
+
+  // Writes whether each id decodes to its original, within the rounding of its encoding.
+  void agrees(std::span<const Id> ids, const Matrix& originals, bool* out) const;
 
   // Writes each id's slot, or -1.
   void slots_of(std::span<const Id> ids, std::int64_t* out) const;

@@ -52,7 +52,12 @@ Batch::~Batch() {
 }
 
 Site Index::site() const {
-  return {*contents_.graph, *contents_.vectors, contents_.slots->lives, options_.build_window,
+  return {*contents_.graph,
+          *contents_.vectors,
+          contents_.slots->lives,
+          contents_.slots->end(),
+          contents_.slots->deleted_count() != 0,
+          options_.build_window,
           threads_};
 }
 
@@ -91,7 +96,8 @@ void Index::start_graph(const Matrix& incoming) {
         return options_.metric != Metric::kCosine ||
                std::any_of(row, row + options_.dim, [](float x) { return x != 0; });
       });
-  const Site aside{*graph, *vectors, slots.lives, options_.build_window, threads_};
+  const Site aside{*graph,  *vectors, slots.lives, slots.end(), false, options_.build_window,
+                   threads_};
   for (std::size_t at = 0; at < linked.size(); at += kSliceSize) {
     insert(aside, std::span(linked).subspan(at, std::min(kSliceSize, linked.size() - at)));
   }
@@ -115,12 +121,12 @@ void Index::stage_slice(const Matrix& vectors, std::vector<Slot>& staged) {
   if (contents_.graph) insert(site(), linked);
 }
 
-std::unique_ptr<Batch> Index::stage(const Matrix& vectors, const Poll& poll) {
+void Index::stage(Batch& batch, const Matrix& vectors, const Poll& poll) {
+  if (&batch.index_ != this) throw ArgumentError("another index's batch");
   validate(vectors, options_, "vector");
   // Each insertion walks through the deleted, so among many of them it is cheaper to cut them out.
   if (const Stats now = stats(); now.deleted > now.live) consolidate(poll);
-  std::unique_ptr<Batch> batch(new Batch(*this));
-  batch->slots_.reserve(vectors.rows);
+  batch.slots_.reserve(batch.slots_.size() + vectors.rows);
   for (std::size_t done = 0; done < vectors.rows; done += kSliceSize) {
     if (done != 0) poll();
     const Matrix rest{vectors.row(done), vectors.rows - done, vectors.dim};
@@ -130,9 +136,8 @@ std::unique_ptr<Batch> Index::stage(const Matrix& vectors, const Poll& poll) {
         slots.used_count() + rest.rows >= options_.exact_below + slots.deleted_count()) {
       start_graph(rest);
     }
-    stage_slice({rest.data, std::min(kSliceSize, rest.rows), rest.dim}, batch->slots_);
+    stage_slice({rest.data, std::min(kSliceSize, rest.rows), rest.dim}, batch.slots_);
   }
-  return batch;
 }
 
 std::size_t Index::publish(Batch* batch, std::span<const Id> ids, std::span<const Id> removed,
@@ -187,7 +192,7 @@ std::size_t Index::consolidate(const Poll& poll) {
   });
   {
     const std::lock_guard writer(locks_.writer);
-    if (contents_.graph) replace_doomed_entries(site(), slots.end());
+    if (contents_.graph) replace_doomed_entries(site());
     const std::lock_guard view(locks_.view);  // Waits out searches that may stand on the doomed.
   }
 

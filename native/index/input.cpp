@@ -32,7 +32,8 @@ void validate(const Matrix& matrix, const Options& options, const char* noun) {
   for (std::size_t i = 0; i < matrix.rows; ++i) {
     const float largest = largest_magnitude(matrix.row(i), matrix.dim);
     if (std::isnan(largest)) throw ArgumentError(name(i) + " contains NaN");
-    if (std::isinf(largest)) throw ArgumentError(name(i) + " has a value that is infinite as float32");
+    if (std::isinf(largest))
+      throw ArgumentError(name(i) + " has a value that is infinite as float32");
     if (largest > kMaxMagnitude && options.metric != Metric::kCosine) {
       throw ArgumentError(name(i) + " has a value beyond the limit of 1e15");
     }

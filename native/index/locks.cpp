@@ -35,7 +35,8 @@ void in_parent() {
 // The locks are made anew, since they may have queued threads that the child does not have.
 void in_child() {
   for (IndexLocks* locks : registry().members) {
-    for (FairLock* lock : {&locks->consolidation, &locks->writer, &locks->view}) new (lock) FairLock;
+    for (FairLock* lock : {&locks->consolidation, &locks->writer, &locks->view})
+      new (lock) FairLock;
   }
   registry().mutex.unlock();
 }

@@ -21,6 +21,13 @@ constexpr double kWalkCost = 1.5;
 constexpr double kWalkMargin = 2.5;
 constexpr double kScanMargin = 4;
 
+// If even a walk's last candidate is within this many of the top k, the first level cannot tell
+// these vectors apart (a tight cluster, say), and the walk is repeated with a wider window.
+constexpr double kBlindMargin = 1.5;
+constexpr std::size_t kWidening = 4;
+
+constexpr std::size_t kLeastEvidence = 8;  // Errors seen, before their spread is trusted.
+
 // The k least of a stream.
 class Best {
  public:
@@ -66,7 +73,7 @@ class Search {
     if (matches_ == 0) return {};
     Probe& probe = walker_.probe;
     probe.query.resize(vectors_.width());
-    prepare(query, index, probe.query.data());
+    all_tie_ = !prepare(query, index, probe.query.data());
     vectors_.aim(probe, index.metric);
     if (options_.prefetch != 0) probe.ahead = options_.prefetch;
     if (!walk() || may_have_missed_zeros(index.metric)) scan();
@@ -95,37 +102,48 @@ class Search {
   // or too few were found.
   bool walk() {
     if (graph_ == nullptr || options_.window == 0) return false;
-    const std::size_t window = std::max(options_.window, options_.k);
+    std::size_t window = std::max(options_.window, options_.k);
+    std::size_t capacity = std::max({window, options_.capacity, options_.k + kLeastEvidence});
+    for (;; window = capacity *= kWidening) {
+      if (!walk_once(window, capacity)) return false;
+      const double clearance = rerank(kWalkMargin, /*with_twins=*/true);
+      if (answer_.nearest.size() < std::min(options_.k, matches_)) return false;
+      if (clearance >= kBlindMargin || candidates_.size() < capacity) return true;
+    }
+  }
+
+  bool walk_once(std::size_t window, std::size_t capacity) {
     const auto matches = static_cast<double>(matches_);
     const double rate = matches / static_cast<double>(slots_.used_count());
     const double plain_scores = kScoresPerPlace * static_cast<double>(window);
     if (rate < 0.5 && kWalkCost * plain_scores / rate > matches) return false;
     const WalkLimits limits{
         .window = window,
-        .capacity = std::max(window, options_.capacity),
+        .capacity = capacity,
         .budget = static_cast<std::size_t>(std::max(matches / kWalkCost, 8 * plain_scores)) +
                   2 * Graph::kMaxEntries,
         .skip = skip_ != kNoSlot && graph_->next_twin(skip_) == kNoSlot ? skip_ : kNoSlot};
-    const bool finished =
-        walker_.run(*graph_, vectors_, limits, [&](Slot node) { return admits(node); });
-    answer_.scored = walker_.scored();
+    // Spares a cache miss per candidate. Reranking drops any that are staged meanwhile.
+    const bool all_match = mask_ == nullptr && matches_ == slots_.used_count();
+    const bool finished = walker_.run(*graph_, vectors_, limits,
+                                      [&](Slot node) { return all_match || admits(node); });
+    answer_.scored += walker_.scored();
     if (!finished) return false;
-    std::vector<Ranked> candidates;
     const SearchBuffer& found = walker_.buffer;
-    candidates.reserve(found.size());
+    candidates_.clear();
+    candidates_.reserve(found.size());
     for (std::size_t i = 0; i < found.size(); ++i) {
-      if (found.admitted(i)) candidates.emplace_back(found.distance(i), found.slot(i));
+      if (found.admitted(i)) candidates_.emplace_back(found.distance(i), found.slot(i));
     }
-    rerank(candidates, kWalkMargin, /*with_twins=*/true);
-    return answer_.nearest.size() >= std::min(options_.k, matches_);
+    return true;
   }
 
   void scan() {
     answer_.scanned = true;
     for (std::size_t capacity = 2 * options_.k + 32;; capacity *= 8) {
-      const std::vector<Ranked> candidates = shortlist(capacity);
-      if (rerank(candidates, kScanMargin, /*with_twins=*/false)) return;
-      if (candidates.size() < capacity) return;
+      candidates_ = shortlist(capacity);
+      if (rerank(kScanMargin, /*with_twins=*/false) >= kScanMargin) return;
+      if (candidates_.size() < capacity) return;
     }
   }
 
@@ -167,38 +185,42 @@ class Search {
     return std::move(best).sorted();
   }
 
-  // Scores candidates in full, in order, until the errors seen so far say that the next cannot
-  // make the top k. False if they ran out first.
-  bool rerank(const std::vector<Ranked>& candidates, double margin, bool with_twins) {
-    constexpr std::size_t kAhead = 4;
-    constexpr std::size_t kLeastEvidence = 8;
-    for (std::size_t i = 0; i < std::min(kAhead, candidates.size()); ++i) {
-      vectors_.prefetch_whole(candidates[i].tag());
-    }
+  // Scores candidates in full, in order, until the next is `margin` standard deviations of the
+  // errors seen so far from making the top k. Returns how many that was for the last one looked at.
+  double rerank(double margin, bool with_twins) {
+    constexpr std::size_t kAhead = 3;
+    const std::size_t size = candidates_.size();
+    const auto fetch = [&](std::size_t i) {
+      if (i >= size) return;
+      const Slot slot = candidates_[i].tag();
+      vectors_.prefetch_whole(slot);
+      slots_.prefetch_slot(slot);
+      if (with_twins) graph_->prefetch_twin(slot);
+    };
+    for (std::size_t i = 0; i < kAhead; ++i) fetch(i);
     Best best(options_.k);
-    double count = 0, sum = 0, squares = 0;
-    std::size_t i = 0;
-    for (; i < candidates.size(); ++i) {
-      const float estimate = candidates[i].distance();
+    double count = 0, squares = 0, clearance = 0;
+    for (std::size_t i = 0; i < size; ++i) {
+      const float estimate = candidates_[i].distance();
       if (best.full() && i >= kLeastEvidence) {
-        const double mean = sum / count;
-        const double deviation = std::sqrt(std::max(0.0, squares / count - mean * mean));
-        if (estimate + mean - margin * deviation >= best.bound()) break;
+        const double deviation = std::sqrt(squares / count);
+        const bool is_exact = deviation <= 1e-6 * std::abs(estimate) || all_tie_;
+        clearance = is_exact ? margin : (estimate - best.bound()) / deviation;
+        if (clearance >= margin) break;
       }
-      if (i + kAhead < candidates.size()) vectors_.prefetch_whole(candidates[i + kAhead].tag());
-      Slot slot = candidates[i].tag();
+      fetch(i + kAhead);
+      Slot slot = candidates_[i].tag();
       for (; slot != kNoSlot; slot = with_twins ? graph_->next_twin(slot) : kNoSlot) {
         if (!is_match(slot)) continue;
         const float distance = vectors_.distance(walker_.probe, slot);
         best.offer({distance, slot});
         const double error = distance - estimate;
         count += 1;
-        sum += error;
         squares += error * error;
       }
     }
     answer_.nearest = std::move(best).sorted();
-    return i < candidates.size();
+    return clearance;
   }
 
   const SlotTable& slots_;
@@ -208,7 +230,9 @@ class Search {
   const SearchOptions& options_;
   Slot skip_;
   std::size_t matches_;
+  bool all_tie_ = false;  // A zero query under cosine.
   Walker& walker_ = this_thread_walker();
+  std::vector<Ranked> candidates_;  // By estimate.
   Answer answer_;
 };
 

@@ -30,6 +30,11 @@ class SlotTable {
   [[nodiscard]] Slot find(Id id) const;
   [[nodiscard]] Id id(Slot slot) const { return *ids_.row<Id>(slot); }
 
+  void prefetch_slot(Slot slot) const {
+    prefetch(lives.data() + slot, 1);
+    prefetch(ids_.row(slot), 1);
+  }
+
   // Writer and exclusive. Also makes room for that many ids, so that publish() cannot fail.
   void reserve(std::size_t slots);
 

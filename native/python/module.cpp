@@ -99,8 +99,8 @@ void bind_values(py::module_& module) {
       .def(py::init([](std::size_t dim, std::uint8_t metric, std::uint8_t first_bits,
                        std::uint8_t second_bits, std::size_t means, std::size_t degree,
                        std::size_t build_window, std::size_t exact_below) {
-             return Options{dim,    Metric{metric}, {first_bits, second_bits}, means,
-                            degree, build_window,   exact_below};
+             return Options{dim,          Metric{metric}, {first_bits, second_bits}, means, degree,
+                            build_window, exact_below};
            }),
            "dim"_a, "metric"_a, "first_bits"_a, "second_bits"_a, "means"_a, "degree"_a,
            "build_window"_a, "exact_below"_a)
@@ -127,12 +127,12 @@ void bind_writes(py::class_<Index>& index) {
   index
       .def(
           "stage",
-          [](Index& self, const Array<float>& vectors, const py::object& poll) {
+          [](Index& self, Batch& batch, const Array<float>& vectors, const py::object& poll) {
             const Matrix matrix = matrix_of(vectors);
             const Unlocked guard;
-            return self.stage(matrix, guard.poller(poll));
+            self.stage(batch, matrix, guard.poller(poll));
           },
-          "vectors"_a, "poll"_a = py::none(), py::keep_alive<0, 1>())
+          "batch"_a, "vectors"_a, "poll"_a = py::none())
       .def("publish",
            [](Index& self, Batch* batch, const Array<Id>& ids, const Array<Id>& removed,
               const Stamp& stamp) {
@@ -184,6 +184,17 @@ void bind_reads(py::class_<Index>& index) {
             return Array<Id>(static_cast<py::ssize_t>(ids.size()), ids.data());
           },
           "mask"_a = py::none())
+      .def("validate",
+           [](const Index& self, const Array<float>& vectors) {
+             validate(matrix_of(vectors), self.options(), "vector");
+           })
+      .def("agrees",
+           [](const Index& self, const Array<Id>& ids, const Array<float>& originals) {
+             Array<bool> verdicts(ids.size());
+             unlocked(
+                 [&] { self.agrees(span_of(ids), matrix_of(originals), verdicts.mutable_data()); });
+             return verdicts;
+           })
       .def("check", [](const Index& self) { unlocked([&] { self.check(); }); });
 }
 
@@ -195,7 +206,8 @@ void bind_snapshots(py::class_<Index>& index) {
              return py::tuple(py::cast(unlocked([&] { return self.save(sink, notes); })));
            })
       .def_static("load", [](int descriptor, std::size_t threads) {
-        Snapshot snapshot = unlocked([&] { return read_snapshot(FileSource(descriptor), threads); });
+        Snapshot snapshot =
+            unlocked([&] { return read_snapshot(FileSource(descriptor), threads); });
         const py::bytes notes(snapshot.notes);
         return py::make_tuple(std::make_unique<Index>(std::move(snapshot), threads), notes);
       });
@@ -214,8 +226,8 @@ PYBIND11_MODULE(_native, module) {
   });
   module.def("float_rows", &lvq::float_rows);
   lvq::bind_values(module);
-  const py::class_<lvq::Batch> batch(module, "Batch");
   py::class_<lvq::Index> index(module, "Index");
+  py::class_<lvq::Batch>(module, "Batch").def(py::init<lvq::Index&>(), py::keep_alive<1, 2>());
   index.def(py::init<const lvq::Options&, std::size_t>());
   lvq::bind_writes(index);
   lvq::bind_reads(index);

@@ -13,7 +13,9 @@ class FloatVectors final : public Vectors {
   explicit FloatVectors(std::size_t dim)
       : Vectors(dim), stored_(round_up(dim, 16)), rows_(stored_ * sizeof(float)) {}
 
-  void store(Slot slot, const float* x) override { std::copy_n(x, stored_, rows_.row<float>(slot)); }
+  void store(Slot slot, const float* x) override {
+    std::copy_n(x, stored_, rows_.row<float>(slot));
+  }
 
   void decode(Slot slot, float* out) const override {
     std::fill(std::copy_n(rows_.row<float>(slot), stored_, out), out + width(), 0.0F);
@@ -26,22 +28,23 @@ class FloatVectors final : public Vectors {
     probe.ahead = default_ahead(rows_.stride());
   }
 
-  void estimate(Probe& probe, std::span<const Slot> slots, float* out) const override {
-    const Picks picks{rows_.row(0), rows_.stride(), rows_.stride(),
-                      slots.data(), slots.size(),   probe.ahead};
+  void estimate_front(Probe& probe, std::span<const Slot> queue, std::size_t count,
+                      std::size_t fetched, float* out) const override {
+    const Picks picks{rows_.row(0), rows_.stride(), rows_.stride(), queue.data(),
+                      count,        fetched,        queue.size()};
     if (probe.metric == Metric::kL2) {
       kernels().float_distances(probe.query.data(), picks, out);
       return;
     }
     kernels().float_dots(probe.query.data(), picks, out);
-    for (std::size_t i = 0; i < slots.size(); ++i) {
+    for (std::size_t i = 0; i < count; ++i) {
       out[i] = probe.metric == Metric::kDot ? -out[i] : 2 - 2 * out[i];
     }
   }
 
   float distance(Probe& probe, Slot slot) const override {
     float result = 0;
-    estimate(probe, {&slot, 1}, &result);
+    estimate_front(probe, {&slot, 1}, 1, 1, &result);
     return result;
   }
 

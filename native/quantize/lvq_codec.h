@@ -16,8 +16,8 @@ struct Grid {
   float step;
 };
 
-// Encodes `residual` (a vector minus its centre) into code arrays of the padded width, and writes what the
-// first level alone gives back to `coarse`.
+// Encodes `residual` (a vector minus its centre) into code arrays of the padded width, and writes
+// what the first level alone gives back to `coarse`.
 Grid encode_levels(std::span<const float> residual, Encoding encoding, std::uint8_t* first,
                    std::uint8_t* second, float* coarse);
 

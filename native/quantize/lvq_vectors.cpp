@@ -106,7 +106,8 @@ class LvqVectors final : public Vectors {
     probe.centre_terms.resize(means_.count());
     float along_mean = 1;
     if (metric == Metric::kDot) {
-      along_mean = mean_squared_norm_ > 1e-20F ? dot(query, means_.global()) / mean_squared_norm_ : 0;
+      along_mean =
+          mean_squared_norm_ > 1e-20F ? dot(query, means_.global()) / mean_squared_norm_ : 0;
       means_.dots(query, probe.centre_terms.data());
       for (float& term : probe.centre_terms) term = -term;
     } else {
@@ -119,21 +120,22 @@ class LvqVectors final : public Vectors {
     probe.mean_weight = -along_mean;
   }
 
-  void estimate(Probe& probe, std::span<const Slot> slots, float* out) const override {
-    if (probe.dots.size() < slots.size()) probe.dots.resize(slots.size());
+  void estimate_front(Probe& probe, std::span<const Slot> queue, std::size_t count,
+                      std::size_t fetched, float* out) const override {
+    if (probe.dots.size() < count) probe.dots.resize(count);
     const std::int32_t* dots = probe.dots.data();
     (encoding_.first_bits == 4 ? kernels_.dots4 : kernels_.dots8)(
         probe.codes.data(),
-        {hot_.row(0), hot_.stride(), first_bytes_, slots.data(), slots.size(), probe.ahead},
+        {hot_.row(0), hot_.stride(), first_bytes_, queue.data(), count, fetched, queue.size()},
         probe.dots.data());
     const bool is_dot = probe.metric == Metric::kDot;
     const float code_weight = probe.code_weight;
     const float offset_weight = probe.offset_weight;
-    for (std::size_t i = 0; i < slots.size(); ++i) {
-      const HotTrailer& row = hot(slots[i]);
+    for (std::size_t i = 0; i < count; ++i) {
+      const HotTrailer& row = hot(queue[i]);
       const float constant = is_dot ? probe.mean_weight * row.mean_dot : row.distance_bias;
       out[i] = code_weight * row.scale * static_cast<float>(dots[i]) + offset_weight * row.offset +
-               constant + probe.centre_terms[centre_of(slots[i])];
+               constant + probe.centre_terms[centre_of(queue[i])];
     }
   }
 
@@ -149,6 +151,14 @@ class LvqVectors final : public Vectors {
   std::vector<RowArray*> arrays() override { return {&hot_, &cold_, &centres_}; }
 
   [[nodiscard]] const Means* means() const override { return &means_; }
+
+  [[nodiscard]] float error_bound(Slot slot) const override {
+    const Grid grid = cold(slot).grid;
+    const float* centre = means_.centre(centre_of(slot));
+    const auto [least, most] = std::minmax_element(centre, centre + dim_);
+    const float rounding = 1e-5F * (std::abs(grid.low) + std::max(-*least, *most)) + 1e-30F;
+    return grid.step / static_cast<float>(1 << encoding_.second_bits) + rounding;
+  }
 
   [[nodiscard]] bool is_sound(Slot slot) const override { return centre_of(slot) < means_.count(); }
 

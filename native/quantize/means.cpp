@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <numeric>
-#include <utility>
 
 #include "simd/dispatch.h"
 #include "support/random.h"
@@ -16,7 +15,7 @@ constexpr int kIterations = 10;
 
 Picks every_row(const float* base, std::size_t width, const std::vector<std::uint32_t>& order) {
   const std::size_t bytes = width * sizeof(float);
-  return {reinterpret_cast<const std::uint8_t*>(base), bytes, bytes, order.data(), order.size(), 0};
+  return {reinterpret_cast<const std::uint8_t*>(base), bytes, bytes, order.data(), order.size()};
 }
 
 // Sets each centre that has members to their average.
@@ -43,7 +42,8 @@ void seed(std::span<const float> sample, std::size_t width, std::span<float> cen
     std::copy_n(&sample[pick * width], width, &centres[at]);
     double total = 0;
     for (std::size_t i = 0; i < count; ++i) {
-      const float gap = pair_sum(kernels().float_distances, &centres[at], &sample[i * width], width);
+      const float gap =
+          pair_sum(kernels().float_distances, &centres[at], &sample[i * width], width);
       gaps[i] = std::min<double>(gaps[i], gap);
       total += gaps[i];
     }
@@ -54,8 +54,8 @@ void seed(std::span<const float> sample, std::size_t width, std::span<float> cen
 
 }  // namespace
 
-Means::Means(std::size_t width, std::vector<float> rows)
-    : width_(width), rows_(std::move(rows)), order_(rows_.size() / width - 1) {
+Means::Means(std::size_t width, std::span<const float> rows)
+    : width_(width), rows_(rows.begin(), rows.end()), order_(rows_.size() / width - 1) {
   std::iota(order_.begin(), order_.end(), 0);
 }
 

@@ -5,6 +5,8 @@
 #include <span>
 #include <vector>
 
+#include "support/aligned.h"
+
 namespace lvq {
 
 inline constexpr std::size_t kMaxMeans = 4096;
@@ -14,7 +16,7 @@ inline constexpr std::size_t kMaxMeans = 4096;
 class Means {
  public:
   // `rows` holds the global mean, then at least one centre.
-  Means(std::size_t width, std::vector<float> rows);
+  Means(std::size_t width, std::span<const float> rows);
 
   // k-means over a non-empty sample. A small sample gets fewer than `wanted` centres.
   static Means learn(std::span<const float> sample, std::size_t width, std::size_t wanted,
@@ -35,7 +37,7 @@ class Means {
 
  private:
   std::size_t width_;
-  std::vector<float> rows_;
+  AlignedVector<float> rows_;
   std::vector<std::uint32_t> order_;  // 0, 1, 2, ...: picks every centre for a kernel.
 };
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <memory>
@@ -8,6 +9,7 @@
 
 #include "quantize/encoding.h"
 #include "quantize/means.h"
+#include "support/aligned.h"
 #include "support/row_array.h"
 #include "support/types.h"
 
@@ -16,16 +18,16 @@ namespace lvq {
 // A query prepared for one Vectors, with its working space. Reusable; owned by one thread.
 struct Probe {
   Metric metric = Metric::kL2;
-  std::size_t ahead = 0;     // Rows to prefetch.
-  std::vector<float> query;  // Filled by the caller before Vectors::aim().
+  std::size_t ahead = 0;       // Rows to prefetch.
+  AlignedVector<float> query;  // Filled by the caller before Vectors::aim().
 
-  std::vector<std::int8_t> codes;
+  AlignedVector<std::int8_t> codes;
   float code_weight = 0;
   float offset_weight = 0;
   float mean_weight = 0;
   std::vector<float> centre_terms;
   std::vector<std::int32_t> dots;
-  std::vector<float> decoded;
+  AlignedVector<float> decoded;
 };
 
 // The stored vectors, by slot, in one encoding. Float arguments have the padded width.
@@ -55,8 +57,17 @@ class Vectors {
   // Prepares probe.query. The metric is the index's own, or kL2 for building the graph.
   virtual void aim(Probe& probe, Metric metric) const = 0;
 
-  // Quick distances from the first level.
-  virtual void estimate(Probe& probe, std::span<const Slot> slots, float* out) const = 0;
+  // Quick distances from the first level, for the first `count` slots of a queue. Its slots from
+  // `fetched` on are prefetched meanwhile.
+  virtual void estimate_front(Probe& probe, std::span<const Slot> queue, std::size_t count,
+                              std::size_t fetched, float* out) const = 0;
+
+  // The same for all of `slots`.
+  void estimate(Probe& probe, std::span<const Slot> slots, float* out) const {
+    const std::size_t lead = std::min(probe.ahead, slots.size());
+    estimate_front(probe, slots.first(lead), 0, 0, out);
+    estimate_front(probe, slots, slots.size(), lead, out);
+  }
 
   // The distance to what decode() gives.
   virtual float distance(Probe& probe, Slot slot) const = 0;
@@ -67,6 +78,9 @@ class Vectors {
   // Null for float32.
   [[nodiscard]] virtual const Means* means() const { return nullptr; }
 
+  // How far decode() may be from what was stored, in any one dimension.
+  [[nodiscard]] virtual float error_bound(Slot /*slot*/) const { return 0; }
+
   // False if a row read from a file is unsafe to use.
   [[nodiscard]] virtual bool is_sound(Slot /*slot*/) const { return true; }
 
@@ -74,7 +88,9 @@ class Vectors {
   explicit Vectors(std::size_t dim) : width_(padded_width(dim)) {}
 
   // Keeps about as many cache lines in flight as a core can track.
-  static std::size_t default_ahead(std::size_t stride) { return 2 + 2048 / stride; }
+  static std::size_t default_ahead(std::size_t stride) {
+    return std::min<std::size_t>(16, 3 + 1024 / stride);
+  }
 
  private:
   std::size_t width_;

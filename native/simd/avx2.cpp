@@ -25,6 +25,12 @@ std::int32_t total(__m256i v) {
   return _mm_cvtsi128_si32(_mm_add_epi32(sum, _mm_shuffle_epi32(sum, 1)));
 }
 
+float total(__m256 v) {
+  __m128 sum = _mm_add_ps(_mm256_castps256_ps128(v), _mm256_extractf128_ps(v, 1));
+  sum = _mm_add_ps(sum, _mm_movehl_ps(sum, sum));
+  return _mm_cvtss_f32(_mm_add_ss(sum, _mm_movehdup_ps(sum)));
+}
+
 // A block's eight nibble products per lane reach 8 * 15 * 127, which fits int16.
 std::int32_t dot4(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
   __m256i sum = _mm256_setzero_si256();
@@ -86,10 +92,52 @@ float float_sum(const float* query, const std::uint8_t* row, std::size_t bytes) 
     a = add(a, at);
     b = add(b, at + 8);
   }
-  a = _mm256_add_ps(_mm256_add_ps(a, b), _mm256_add_ps(c, d));
-  __m128 sum = _mm_add_ps(_mm256_castps256_ps128(a), _mm256_extractf128_ps(a, 1));
-  sum = _mm_add_ps(sum, _mm_movehl_ps(sum, sum));
-  return _mm_cvtss_f32(_mm_add_ss(sum, _mm_movehdup_ps(sum)));
+  return total(_mm256_add_ps(_mm256_add_ps(a, b), _mm256_add_ps(c, d)));
+}
+
+// Pruning spends much of its time here, and the compiler's version is half as fast.
+Rounded round_in_lanes(const float* x, const float* origin, float weight, std::size_t width,
+                       int limit, int zero, std::int8_t* codes) {
+  const auto value = [&, weights = _mm256_set1_ps(weight)](std::size_t at) {
+    return _mm256_fnmadd_ps(weights, _mm256_loadu_ps(origin + at), _mm256_loadu_ps(x + at));
+  };
+  __m256 squares[4] = {};
+  __m256i largest_bits = _mm256_setzero_si256();
+  for (std::size_t at = 0; at < width; at += 32) {
+    for (std::size_t i = 0; i < 4; ++i) {
+      const __m256 v = value(at + 8 * i);
+      squares[i] = _mm256_fmadd_ps(v, v, squares[i]);
+      const __m256i bits = _mm256_and_si256(_mm256_castps_si256(v), _mm256_set1_epi32(0x7fffffff));
+      largest_bits = _mm256_max_epi32(largest_bits, bits);
+    }
+  }
+  const float squared_norm = total(
+      _mm256_add_ps(_mm256_add_ps(squares[0], squares[1]), _mm256_add_ps(squares[2], squares[3])));
+  __m128i top = _mm_max_epi32(_mm256_castsi256_si128(largest_bits),
+                              _mm256_extracti128_si256(largest_bits, 1));
+  top = _mm_max_epi32(top, _mm_unpackhi_epi64(top, top));
+  const float largest =
+      _mm_cvtss_f32(_mm_castsi128_ps(_mm_max_epi32(top, _mm_shuffle_epi32(top, 1))));
+  if (!is_roundable(largest)) {
+    __builtin_memset(codes, zero, width);
+    return {0, squared_norm, 0};
+  }
+  const float gain = static_cast<float>(limit) / largest;
+  const auto level = [&, gains = _mm256_set1_ps(gain)](std::size_t at) {
+    return _mm256_cvtps_epi32(_mm256_mul_ps(value(at), gains));
+  };
+  __m256i sum = _mm256_setzero_si256();
+  for (std::size_t at = 0; at < width; at += 32) {
+    const __m256i low = _mm256_packs_epi32(level(at), level(at + 8));
+    const __m256i high = _mm256_packs_epi32(level(at + 16), level(at + 24));
+    sum = accumulate(sum, _mm256_add_epi16(low, high));
+    // Packing works within 128-bit halves; this restores the order.
+    const __m256i bytes = _mm256_permutevar8x32_epi32(_mm256_packs_epi16(low, high),
+                                                      _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
+    _mm256_storeu_si256(reinterpret_cast<__m256i*>(codes + at),
+                        _mm256_add_epi8(bytes, _mm256_set1_epi8(static_cast<char>(zero))));
+  }
+  return {1 / gain, squared_norm, total(sum)};
 }
 
 }  // namespace
@@ -114,7 +162,7 @@ const Kernels kAvx2Kernels = {
     .float_dots = score_picks<float_sum<false>>,
     .float_distances = score_picks<float_sum<true>>,
     .decode = decode,
-    .round_difference = round_difference,
+    .round_difference = round_in_lanes,
     .crc32c = sse42_crc32c,
 };
 

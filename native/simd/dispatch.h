@@ -19,7 +19,7 @@ const Kernels& kernels();
 inline float pair_sum(FloatSums kernel, const float* a, const float* b, std::size_t width) {
   const std::uint32_t row = 0;
   float sum = 0;
-  kernel(a, {reinterpret_cast<const std::uint8_t*>(b), 0, width * sizeof(float), &row, 1, 0}, &sum);
+  kernel(a, {reinterpret_cast<const std::uint8_t*>(b), 0, width * sizeof(float), &row, 1}, &sum);
   return sum;
 }
 

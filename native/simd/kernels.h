@@ -12,15 +12,16 @@ namespace lvq {
 
 inline constexpr std::size_t kBlockBytes = 64;
 
-// Rows picked from an array. Kernels read `bytes` of each (a multiple of kBlockBytes) and prefetch
-// the whole row `ahead` picks early; 0 turns prefetching off.
+// Rows picked from an array. Kernels score the first `count` and read `bytes` of each, a multiple
+// of kBlockBytes. Beside each they prefetch one whole row of rows[fetch_begin, fetch_end).
 struct Picks {
   const std::uint8_t* base;
   std::size_t stride;
   std::size_t bytes;
   const std::uint32_t* rows;
   std::size_t count;
-  std::size_t ahead;
+  std::size_t fetch_begin = 0;
+  std::size_t fetch_end = 0;
 };
 
 // out[j] = mean[j] + base + step * first[j] + fine_step * second[j]. Four-bit codes are in the
@@ -56,7 +57,7 @@ struct Kernels {
   FloatSums float_dots;
   FloatSums float_distances;  // Squared Euclidean.
   void (*decode)(const Decoding& codes, float* out);
-  // Rounds v = x - weight * origin to codes in [zero - limit, zero + limit]. width % 16 == 0.
+  // Rounds v = x - weight * origin to codes in [zero - limit, zero + limit]. width % 32 == 0.
   Rounded (*round_difference)(const float* x, const float* origin, float weight, std::size_t width,
                               int limit, int zero, std::int8_t* codes);
   // Extends a CRC-32C; start from 0.

@@ -15,10 +15,11 @@ template <auto kScore, typename Query, typename Result>
 static void score_picks(const Query* query, const Picks& given, Result* out) {
   const Picks picks = given;  // A local copy cannot alias `out`.
   const auto row = [&](std::size_t i) { return picks.base + picks.rows[i] * picks.stride; };
-  const std::size_t fetched = picks.ahead == 0 ? 0 : picks.count;
-  for (std::size_t i = 0; i < picks.ahead && i < fetched; ++i) prefetch(row(i), picks.stride);
-  for (std::size_t i = 0; i < picks.count; ++i) {
-    if (i + picks.ahead < fetched) prefetch(row(i + picks.ahead), picks.stride);
+  std::size_t fetch = picks.fetch_begin;
+  // Any surplus goes first, so that a caller can get the stream started.
+  for (; fetch + picks.count < picks.fetch_end; ++fetch) prefetch(row(fetch), picks.stride);
+  for (std::size_t i = 0; i < picks.count; ++i, ++fetch) {
+    if (fetch < picks.fetch_end) prefetch(row(fetch), picks.stride);
     out[i] = kScore(query, row(i), picks.bytes);
   }
 }
@@ -60,6 +61,9 @@ static inline void decode(const Decoding& codes, float* out) {
   }
 }
 
+// False if there is nothing to round, or the values are not finite.
+static inline bool is_roundable(float largest) { return largest > 1e-30F && largest < 1e30F; }
+
 static inline Rounded round_difference(const float* x, const float* origin, float weight,
                                        std::size_t width, int limit, int zero,
                                        std::int8_t* __restrict codes) {
@@ -73,7 +77,7 @@ static inline Rounded round_difference(const float* x, const float* origin, floa
     squared_norm += value * value;
   }
   const auto largest = __builtin_bit_cast(float, largest_bits);
-  if (!(largest > 1e-30F && largest < 1e30F)) {
+  if (!is_roundable(largest)) {
     __builtin_memset(codes, zero, width);
     return {0, squared_norm, 0};
   }
