@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from lvqstore import _native
 from lvqstore._errors import InvalidArgumentError
@@ -42,7 +42,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def matrix(vectors: ArrayLike, noun: str = "vector") -> Floats:
+def matrix(vectors: Any, noun: str = "vector") -> Floats:
     """Convert rows of numbers; one flat vector is one row. The native core checks the values."""
     if type(vectors) is list and (quick := _native.float_rows(vectors)) is not None:
         return quick
@@ -82,7 +82,7 @@ def _bad_row(vectors: Any, noun: str) -> InvalidArgumentError:
     return InvalidArgumentError(f"each {noun} must be a list of real numbers")
 
 
-def integer_ids(ids: ArrayLike) -> Keys:
+def integer_ids(ids: Any) -> Keys:
     if isinstance(ids, Iterable) and not isinstance(ids, Sequence) and not hasattr(ids, "dtype"):
         ids = list(ids)
     try:

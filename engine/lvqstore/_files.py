@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 TEMPORARY_SUFFIX = ".partial"
 
+_lock_descriptors: set[int] = set()
+
 
 def absolute(path: PathLike) -> Path:
     """Pin a path down, so that a later change of directory does not move it."""
@@ -60,10 +62,14 @@ def make_folder(path: Path) -> None:
         sync(path.parent)
 
 
+def temporary_beside(path: Path) -> Path:
+    return path.with_name(f".{secrets.token_hex(8)}{TEMPORARY_SUFFIX}")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary name to write. After any crash `path` is whole: the old or the new."""
-    temporary = path.with_name(f".{secrets.token_hex(8)}{TEMPORARY_SUFFIX}")
+    temporary = temporary_beside(path)
     try:
         yield temporary
         sync(temporary)
@@ -86,6 +92,7 @@ def exclusive(folder: Path, *, wait: bool) -> Iterator[bool]:
     The lock dies with its process.
     """
     descriptor = os.open(folder, os.O_RDONLY)
+    _lock_descriptors.add(descriptor)
     try:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
@@ -94,5 +101,15 @@ def exclusive(folder: Path, *, wait: bool) -> Iterator[bool]:
         else:
             yield True
     finally:
-        fcntl.flock(descriptor, fcntl.LOCK_UN)  # A forked child may share the descriptor.
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+        _lock_descriptors.discard(descriptor)
         os.close(descriptor)
+
+
+def _drop_inherited_locks() -> None:
+    """A child's copy of a descriptor would keep the lock alive after the parent died."""
+    while _lock_descriptors:
+        os.close(_lock_descriptors.pop())
+
+
+os.register_at_fork(after_in_child=_drop_inherited_locks)

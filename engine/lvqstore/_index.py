@@ -75,7 +75,9 @@ class Index:
             raise InvalidArgumentError(f"got {len(rows)} vectors but {len(keys)} ids")
         if len(keys) and keys.min() < 0:
             raise InvalidArgumentError(f"id {keys.min()} (row {keys.argmin()}) is negative")
-        self._core.publish(self._core.stage(rows), keys, NO_KEYS, _NO_STAMP)
+        batch = _native.Batch(self._core)
+        self._core.stage(batch, rows)
+        self._core.publish(batch, keys, NO_KEYS, _NO_STAMP)
 
     def delete(self, ids: ArrayLike) -> int:
         """Delete vectors, and return how many there were. `consolidate` reclaims their room."""

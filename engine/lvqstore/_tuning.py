@@ -70,5 +70,5 @@ class Tuning:
 
 
 def generous_capacity(k: int) -> int:
-    """A capacity that rarely limits recall. Reranking stops early by itself."""
-    return 2 * k + 16
+    """A capacity that rarely limits recall. The core widens a walk by itself where it does."""
+    return k + k // 2 + 4

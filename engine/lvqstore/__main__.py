@@ -1,0 +1,5 @@
+import sys
+
+from lvqstore._command import main
+
+sys.exit(main())

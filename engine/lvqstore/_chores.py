@@ -1,0 +1,186 @@
+"""What keeps a store fast and small, and when each piece is due. One thread runs them at a time."""
+
+import sqlite3
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from lvqstore import _database, _files, _folder, _keywords, _native, _settings, _snapshots, _view
+from lvqstore._arguments import Floats
+from lvqstore._calibration import calibrate
+from lvqstore._replica import SNAPSHOT_NOTE, Replica
+from lvqstore._view import View
+
+# Shares of the store's size, while writes go on and once they have paused.
+_DELETED_SHARE = {"busy": 0.1, "idle": 0.0001}
+_UNSAVED_SHARE = {"busy": 0.25, "idle": 0.005, "closing": 0.001}
+_LEAST_BUSY_CHANGES = 5_000
+
+_BUSY_TUNING_SECONDS = 60  # Under endless writes, how often to recalibrate at most.
+_REAL_QUERIES = 500  # Kept for calibration, which starts using them at 200.
+_LEAST_REAL_QUERIES = 200
+_DRIFT_SAMPLE = 1_000
+_DRIFT_GAIN = 1.5  # Re-encode when fresh means would cut the error by this factor.
+_SCRUB_NOTE = "scrubbed"  # How many records had been removed when the file was last rewritten.
+
+
+class Chores:
+    def __init__(self, replica: Replica, poll: Callable[[], None]) -> None:
+        self._replica = replica
+        self._connections = replica.connections
+        self._poll = poll
+        self._tuned_at = time.monotonic()
+        self._queries: deque[bytes] = deque(maxlen=_REAL_QUERIES)
+        self._queries_seen = 0
+
+    def note_query(self, vector: Floats) -> bool:
+        """Remember a real query, in memory only. True when there have just become enough."""
+        self._queries.append(vector.tobytes())
+        self._queries_seen += 1
+        return self._queries_seen == _LEAST_REAL_QUERIES
+
+    def run_due(self, mood: str) -> None:
+        """`mood` is `busy` or `idle`. Saving comes before and after the slow chores."""
+        view = self._replica.current()
+        stats = view.index.stats()
+        if stats.deleted > _DELETED_SHARE[mood] * stats.live:
+            freed = view.index.consolidate(self._poll)
+            view.unsaved |= mood == "idle" and freed > _UNSAVED_SHARE[mood] * stats.live
+        self.save_if_due(mood)
+        if mood == "idle" or time.monotonic() - self._tuned_at > _BUSY_TUNING_SECONDS:
+            self._fit(threads=1)
+            self.save_if_due(mood)
+
+    def measure(self) -> None:
+        """Find the quantisation error, changing nothing."""
+        self._has_drifted(self._replica.current())
+
+    def run_all(self) -> None:
+        """Do everything now, and leave no trace of deleted records in the files."""
+        view = self._replica.current()
+        view.unsaved |= view.index.consolidate(self._poll) > 0
+        self._fit(self._replica.threads)
+        if not self._connections.read_only:
+            self.save(forget_all=True)
+            self._scrub()
+
+    def _rebuild(self) -> None:
+        """Learn the means afresh and index the stored originals, while the old index serves."""
+        threads = self._replica.threads
+        while not self._replica.adopt(
+            _view.build(self._connections, threads, lambda *_: self._poll())
+        ):
+            self._poll()  # Other processes saved twice meanwhile, and the changes are forgotten.
+
+    def _fit(self, threads: int) -> None:
+        view = self._replica.current()
+        if not view.settings.describes(view.index) or self._has_drifted(view):
+            self._rebuild()
+            view = self._replica.view
+            self._has_drifted(view)  # Measures the new error.
+        if not view.index.stats().has_graph:
+            return
+        queries = self._real_queries(view)
+        if view.tuning_is_stale or (queries is not None and not view.tuning.real_queries):
+            mark = view.commit.last_key
+            target = view.settings.target_recall
+            tuning = calibrate(
+                view.index, target, queries=queries, threads=threads, poll=self._poll
+            )
+            view.tuning = replace(tuning, mark=mark)
+            view.unsaved = True
+            self._tuned_at = time.monotonic()
+
+    def _real_queries(self, view: View) -> Floats | None:
+        dim = view.index.options.dim
+        recent = [query for query in self._queries.copy() if len(query) == 4 * dim]
+        if len(recent) < _LEAST_REAL_QUERIES:
+            return None
+        return np.frombuffer(b"".join(dict.fromkeys(recent)), np.float32).reshape(-1, dim)
+
+    def _has_drifted(self, view: View) -> bool:
+        """Compare the means with fresh ones on held-out originals, if enough has changed."""
+        mark, commit = view.drift_mark, view.commit
+        if view.index.stats().means == 0 or (
+            mark is not None and commit.changes - mark.changes < 0.3 * mark.records
+        ):
+            return False
+        settings, dim = view.settings, view.index.options.dim
+        size = _DRIFT_SAMPLE + _view.training_size(settings)
+        sample = _view.sample_stored(self._connections, view.index.ids(), size, dim)
+        held_out, training = np.split(sample, [min(_DRIFT_SAMPLE, len(sample) // 3)])
+        view.drift_mark = commit
+        view.quantization_error = view.index.quantization_error(held_out)
+        if len(held_out) < 100:
+            return False
+        fresh = _native.Index(settings.index_options(dim), 1)
+        fresh.train(training)
+        return view.quantization_error > _DRIFT_GAIN * fresh.quantization_error(held_out)
+
+    def save_if_due(self, mood: str) -> None:
+        if self._connections.read_only:
+            return
+        view = self._replica.view
+        saved = self._connections.run(_saved_commit)
+        changes = view.commit.changes - (saved.changes if saved else 0)
+        least = _LEAST_BUSY_CHANGES if mood == "busy" else 0
+        if changes > max(least, _UNSAVED_SHARE[mood] * view.commit.records) or (
+            view.unsaved and mood != "busy"
+        ):
+            self.save(wait=False, closing=mood == "closing")
+
+    def save(self, *, wait: bool = True, forget_all: bool = False, closing: bool = False) -> None:
+        """Write the snapshot, then forget the changes from before the previous one.
+
+        Keeping that one generation lets a handle that is a little behind catch up without loading.
+        """
+        path = self._replica.snapshot
+        self._connections.require_writable()
+        if path is None:
+            self._replica.view.unsaved = False
+            self._record_saved(self._replica.current().commit.sequence, forget_all, closing)
+            return
+        with _files.reporting(f"save {path}"), _files.exclusive(path.parent, wait=wait) as locked:
+            if not locked:
+                return
+            # Under the lock, so that an older state never replaces a newer one.
+            view = self._replica.view if closing else self._replica.current()
+            saved = self._connections.run(_saved_commit)
+            if view.settings.dim is None or (saved and saved.sequence > view.commit.sequence):
+                return
+            _folder.remove_leftovers(path.parent)
+            sequence, _ = _snapshots.save(path, view.index, view.tuning)
+            view.unsaved = False
+            self._record_saved(sequence, forget_all, closing)
+
+    def _record_saved(self, sequence: int, forget_all: bool, closing: bool) -> None:
+        def record(connection: sqlite3.Connection) -> bool:
+            previous = _settings.note(connection, SNAPSHOT_NOTE) or 0
+            oldest = sequence if forget_all else min(previous, sequence)
+            _database.forget_commits_before(connection, oldest)
+            _settings.set_note(connection, SNAPSHOT_NOTE, sequence)
+            [(free,)] = connection.execute("PRAGMA freelist_count")
+            [(pages,)] = connection.execute("PRAGMA page_count")
+            return bool(free > 64 + pages // 4)
+
+        while self._connections.write(record, timeout=1 if closing else None) and not closing:
+            self._poll()
+            self._connections.maintain("PRAGMA incremental_vacuum(1024)")
+
+    def _scrub(self) -> None:
+        head = self._connections.run(_database.head)
+        removed = head.last_key - head.records
+        if removed == (self._connections.run(lambda c: _settings.note(c, _SCRUB_NOTE)) or 0):
+            return
+        if self._replica.view.settings.keywords:
+            self._connections.write(_keywords.purge)
+        self._connections.maintain("VACUUM")
+        self._connections.empty_log()
+        self._connections.write(lambda c: _settings.set_note(c, _SCRUB_NOTE, removed))
+
+
+def _saved_commit(connection: sqlite3.Connection) -> _database.Commit | None:
+    return _database.commit_at(connection, _settings.note(connection, SNAPSHOT_NOTE))

@@ -1,0 +1,162 @@
+"""Keyword search: BM25 on a contentless FTS5 table, written in the records' own transaction."""
+
+import functools
+import itertools
+import re
+import sqlite3
+import unicodedata
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from typing import Any
+
+from lvqstore import _settings
+from lvqstore._records import from_stored
+
+# Scripts written without spaces, or (Hangul) with endings attached: each character is a token.
+_UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff\uac00-\ud7a3\uf900-\ufaff\U00020000-\U000323af"
+_UNSPACED_CHARACTER = re.compile(f"[{_UNSPACED}]")
+_PIECE = re.compile(f"[{_UNSPACED}]|[^\\W_{_UNSPACED}]+")
+_UNUSABLE = re.compile("[\0\ud800-\udfff]")
+_ACCENT = re.compile("[\u0300-\u036f]")
+
+_MAX_QUERY_TERMS = 256
+_STALE = "keywords_stale"  # Set by a write from a SQLite that lacks FTS5.
+
+# FTS5 scores every record it matches, so only the rarest terms, up to this many records in all,
+# nominate records. Commoner terms add to those records' scores, unless nearly worthless.
+_NOMINATIONS = 2_000
+_WORTHLESS_SHARE = 0.1
+
+
+@functools.cache
+def available() -> bool:
+    with closing(sqlite3.connect(":memory:")) as connection:
+        try:
+            connection.execute("CREATE VIRTUAL TABLE probe USING fts5(text)")
+        except sqlite3.OperationalError:
+            return False
+    return True
+
+
+def _fold(text: str) -> str:
+    if text.isascii():
+        return text.replace("\0", " ")
+    plain = _ACCENT.sub("", unicodedata.normalize("NFKD", _UNUSABLE.sub(" ", text)).casefold())
+    return unicodedata.normalize("NFC", plain)
+
+
+def _indexed(entries: Iterable[tuple[int, Any]]) -> list[tuple[int, str]]:
+    """Part of the format: FTS5 deletes an entry only when given the text it indexed."""
+    folded = ((key, _fold(from_stored(text))) for key, text in entries if text)
+    return [
+        (key, text if text.isascii() else _UNSPACED_CHARACTER.sub(r" \g<0> ", text))
+        for key, text in folded
+    ]
+
+
+def _writable(connection: sqlite3.Connection) -> bool:
+    if not available():
+        _settings.set_note(connection, _STALE, 1)
+    return available() and not is_stale(connection)
+
+
+def is_stale(connection: sqlite3.Connection) -> bool:
+    return bool(_settings.note(connection, _STALE))
+
+
+def add(connection: sqlite3.Connection, entries: Iterable[tuple[int, Any]]) -> None:
+    if _writable(connection):
+        connection.executemany("INSERT INTO words (rowid, text) VALUES (?, ?)", _indexed(entries))
+
+
+def remove(connection: sqlite3.Connection, entries: Iterable[tuple[int, Any]]) -> None:
+    if _writable(connection):
+        statement = "INSERT INTO words (words, rowid, text) VALUES ('delete', ?, ?)"
+        connection.executemany(statement, _indexed(sorted(entries)))  # FTS5 is slow out of order.
+
+
+def drop(connection: sqlite3.Connection) -> None:
+    if available():
+        connection.execute("DROP TABLE IF EXISTS words")
+
+
+def rebuild(connection: sqlite3.Connection) -> None:
+    """Index the records that there are now."""
+    _settings.set_note(connection, _STALE, int(not available()))
+    if available():
+        drop(connection)
+        connection.execute(
+            "CREATE VIRTUAL TABLE words USING fts5(text, content='', tokenize='porter unicode61')"
+        )
+        with closing(connection.execute("SELECT key, text FROM records ORDER BY key")) as cursor:
+            while entries := cursor.fetchmany(4096):
+                add(connection, entries)
+
+
+def purge(connection: sqlite3.Connection) -> None:
+    """Merge away the words of deleted records."""
+    if _writable(connection):
+        connection.execute("INSERT INTO words (words) VALUES ('optimize')")
+
+
+def query_terms(text: str) -> list[str]:
+    """Give quoted FTS5 phrases of letters and digits alone, so that no syntax gets through.
+
+    Pieces that touch, as in a part number or in Chinese, are also sought as pairs.
+    """
+    terms: list[str] = []
+    for word in _fold(text).split():
+        pieces = _PIECE.findall(word)
+        unspaced = [piece for piece in pieces if _UNSPACED_CHARACTER.match(piece)]
+        terms += pieces if len(unspaced) < 2 else (p for p in pieces if p not in unspaced)
+        terms += map(" ".join, itertools.pairwise(pieces))
+    return [f'"{term}"' for term in dict.fromkeys(term.lower() for term in terms)][
+        :_MAX_QUERY_TERMS
+    ]
+
+
+def search(
+    connection: sqlite3.Connection,
+    text: str,
+    k: int,
+    records: int,
+    admitted: Callable[[list[int]], Iterable[bool]],
+) -> list[tuple[int, float]]:
+    """Give the k best (key, score) among the admitted records that have any of the words."""
+    worthless = max(_NOMINATIONS, int(records * _WORTHLESS_SHARE))
+    counts = {term: _count(connection, term, worthless + 1) for term in query_terms(text)}
+    terms = sorted((term for term in counts if counts[term]), key=counts.__getitem__)
+    totals = list(itertools.accumulate(counts[term] for term in terms))
+    nominating = max(1, sum(total <= _NOMINATIONS for total in totals))
+    best: dict[int, float] = {}
+    while len(best) < k and nominating <= len(terms):
+        rare = " OR ".join(terms[:nominating])
+        common = " OR ".join(term for term in terms[nominating:] if counts[term] <= worthless)
+        # A record with no common term gets its whole score from the first query, any other from
+        # the second.
+        best = _top(connection, rare, k, admitted)
+        if common and best:
+            best |= _top(connection, f"({rare}) AND ({common})", k, admitted)
+        nominating = nominating + 1 if nominating == len(terms) else min(2 * nominating, len(terms))
+    return sorted(best.items(), key=lambda item: (-item[1], item[0]))[:k]
+
+
+def _count(connection: sqlite3.Connection, term: str, limit: int) -> int:
+    statement = "SELECT count(*) FROM (SELECT 1 FROM words WHERE words MATCH ? LIMIT ?)"
+    return int(connection.execute(statement, (term, limit)).fetchall()[0][0])
+
+
+def _top(
+    connection: sqlite3.Connection,
+    query: str,
+    k: int,
+    admitted: Callable[[list[int]], Iterable[bool]],
+) -> dict[int, float]:
+    statement = "SELECT rowid, -bm25(words) FROM words WHERE words MATCH ? ORDER BY 2 DESC, 1"
+    found: list[tuple[int, float]] = []
+    with closing(connection.execute(statement, (query,))) as cursor:
+        size = min(k, 4096)
+        while len(found) < k and (rows := cursor.fetchmany(size)):
+            found += itertools.compress(rows, admitted([key for key, _ in rows]))
+            size = min(4 * size, 4096)
+    return dict(found[:k])

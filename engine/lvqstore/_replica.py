@@ -1,0 +1,145 @@
+"""Keeps this process's index in step with the database.
+
+The database always commits first. So if its last commit after a read is the one the index held
+before the read, the two agreed throughout: reads need no lock, and are repeated if they lose.
+"""
+
+import sqlite3
+import threading
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from lvqstore import _database, _settings, _snapshots, _view
+from lvqstore._connections import Connections
+from lvqstore._errors import CorruptionError, StorageError
+from lvqstore._filters import Node, fields_of
+from lvqstore._selection import MissingColumn
+from lvqstore._view import View
+
+T = TypeVar("T")
+
+SNAPSHOT_NOTE = "snapshot"  # The sequence of the commit that the snapshot file holds.
+
+_OPTIMISTIC_TRIES = 3
+_LOAD_ADVANTAGE = 50  # Loading a vector is at least this many times as fast as linking it.
+
+
+class Replica:
+    """Until the first write fixes the dimension, the view is an empty one of dimension 1."""
+
+    def __init__(self, connections: Connections, snapshot: Path | None, threads: int) -> None:
+        self.connections = connections
+        self.snapshot = snapshot
+        self.threads = threads
+        self.on_change: Callable[[], None] = lambda: None
+        self.progress: _view.Progress = _view.no_progress  # Of catching up.
+        self.view = View.empty(connections.run(_settings.read), 1, threads)
+        self._lock = threading.RLock()  # Held to move or replace the view.
+
+    def current(self) -> View:
+        """Give the view, holding at least every commit made before this call."""
+        view = self.view
+        if self.connections.run(_database.head) == view.commit:
+            return view
+        return self.frozen(lambda view: view)
+
+    def read(self, work: Callable[[View], T], filter: Node | None = None) -> T:
+        """Give what `work` returns when the view and the database are at one commit.
+
+        `work` may be repeated, and must bear records that vanish under it.
+        """
+        view = self.view
+        for _ in range(_OPTIMISTIC_TRIES):
+            before = view.commit
+            try:
+                result = work(view)
+            except MissingColumn:
+                break
+            if self.connections.run(_database.head) == before:
+                return result
+            view = self.current()
+        return self.frozen(work, filter)
+
+    def frozen(self, work: Callable[[View], T], filter: Node | None = None) -> T:
+        """Run `work` on an up-to-date view that cannot move, with the filter's columns loaded."""
+
+        def pinned(connection: sqlite3.Connection) -> T:
+            with self._lock:  # First, so that the transaction sees all that the view holds.
+                view = self._catch_up(connection)
+                if filter is not None:
+                    view.columns.load(connection, fields_of(filter))
+                return work(view)
+
+        return self.connections.pinned(pinned)
+
+    def write(self, work: Callable[[sqlite3.Connection, View], T], filter: Node | None = None) -> T:
+        """As `frozen`, in a write transaction. `work` may commit, and then move the view itself.
+
+        If it does not get that far, the next call catches up from the database.
+        """
+        self.current()  # Most of any catching up is done before other writers must wait.
+        result = self.connections.write(
+            lambda connection: self.frozen(lambda view: work(connection, view), filter)
+        )
+        self.on_change()
+        return result
+
+    def adopt(self, view: View) -> bool:
+        """Switch to a view prepared aside. False if it cannot be brought up to date."""
+
+        def advance(connection: sqlite3.Connection) -> bool:
+            return view.advance(self.connections, connection)
+
+        def switch(connection: sqlite3.Connection) -> bool:
+            with self._lock:
+                if advanced := advance(connection):
+                    self.view = view
+                return advanced
+
+        # A database in memory has one connection, so this first step makes searches wait too.
+        return self.connections.pinned(advance) and self.connections.pinned(switch)
+
+    def release(self) -> None:
+        """Free the index. The connections must be closed."""
+        self.view = View.empty(self.view.settings, self.view.index.options.dim, 1)
+
+    def _catch_up(self, connection: sqlite3.Connection) -> View:
+        view, head = self.view, _database.head(connection)
+        if view.commit == head:
+            return view
+        saved = _database.commit_at(connection, _settings.note(connection, SNAPSHOT_NOTE))
+        far_behind = saved is not None and (
+            _LOAD_ADVANTAGE * (saved.last_key - view.commit.last_key) > max(head.records, 10_000)
+        )
+        usable = view.index.options.dim == (_settings.read(connection).dim or 1)
+        if (
+            not usable
+            or far_behind
+            or not view.advance(self.connections, connection, self.progress)
+        ):
+            view = self.view = self._recover(connection)
+        self.on_change()
+        return view
+
+    def _recover(self, connection: sqlite3.Connection) -> View:
+        """Load the snapshot, or failing that rebuild from the records."""
+        problem = None
+        if self.snapshot is not None:
+            try:
+                index, tuning = _snapshots.load(self.snapshot, self.threads)
+            except (CorruptionError, StorageError) as error:
+                if self.snapshot.exists() or _settings.note(connection, SNAPSHOT_NOTE) is not None:
+                    problem = str(error)
+            else:
+                self.connections.renew(connection)  # The file may be newer than what this has seen.
+                view = View(index, _settings.read(connection), tuning)
+                if view.advance(self.connections, connection):
+                    return view
+                problem = f"{self.snapshot} is from another store or another point in its history"
+        if problem is not None:
+            warnings.warn(f"{problem}; rebuilding the index", RuntimeWarning, stacklevel=2)
+        view = _view.build(self.connections, self.threads, self.progress)
+        view.advance(self.connections, connection)
+        return view

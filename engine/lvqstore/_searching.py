@@ -1,0 +1,146 @@
+"""Reads of one view. Run them under `Replica.read`, which discards a result that raced a write."""
+
+from typing import Any
+
+import numpy as np
+
+from lvqstore import _database, _keywords, _options, _ranking
+from lvqstore._arguments import Floats
+from lvqstore._column import Mask
+from lvqstore._connections import Connections
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._filters import Node, Predicate
+from lvqstore._query import Query
+from lvqstore._records import Hit, Record, Stored, to_hit, to_record
+from lvqstore._selection import Candidate
+from lvqstore._view import View
+
+# These encodings blur the order of near neighbours, so this many times k are rescored from the
+# stored originals.
+_RESCORING = {(4, 0): 4, (4, 4): 2, (8, 0): 2}
+
+# A filter function is tried on up to this many of the nearest before it is run on every record.
+_MOST_PROBED = 4_096
+
+
+def select_keys(
+    connections: Connections,
+    view: View,
+    ids: list[Stored] | None,
+    sources: list[Stored] | None,
+    filter: Node | None,
+) -> list[int]:
+    """Give the keys that meet every condition given: in the order of `ids`, or else of writing."""
+    keys = None if ids is None else connections.run(lambda c: _database.keys_of(c, ids))
+    if sources is not None:
+        sourced = connections.run(lambda c: _database.keys_from_sources(c, sources))
+        keys = sorted(sourced) if keys is None else [key for key in keys if key in sourced]
+    if filter is None and keys is not None:
+        return keys
+    mask = None if filter is None else view.columns.select(filter, connections.run)
+    if keys is None:
+        return list(np.sort(view.index.ids(mask)).tolist())
+    return [key for key, kept in zip(keys, view.columns.admits(mask, keys), strict=True) if kept]
+
+
+def originals(connections: Connections, keys: list[int], dim: int) -> Floats:
+    """Give one stored vector per key; zeros for a key that has just been removed."""
+    found, vectors = connections.run(lambda c: _database.vectors_of(c, keys, dim))
+    place = {key: position for position, key in enumerate(keys)}
+    ordered = np.zeros((len(keys), dim), np.float32)
+    ordered[[place[key] for key in found.tolist()]] = vectors
+    return ordered
+
+
+def fetch(
+    connections: Connections, keys: list[int], vector_dim: int | None
+) -> list[tuple[int, tuple[Any, ...], Floats | None]]:
+    """Give (position in `keys`, row, vector) for the keys that exist; vectors only with a dim."""
+    rows = connections.run(lambda c: _database.rows_of(c, keys))
+    vectors = None if vector_dim is None else originals(connections, keys, vector_dim)
+    return [
+        (position, rows[key], None if vectors is None else vectors[position])
+        for position, key in enumerate(keys)
+        if key in rows
+    ]
+
+
+def records(connections: Connections, keys: list[int], vector_dim: int | None) -> list[Record]:
+    return [to_record(row, vector) for _, row, vector in fetch(connections, keys, vector_dim)]
+
+
+def search(
+    connections: Connections, view: View, query: Query, filter: Node | None, with_vectors: bool
+) -> list[Hit]:
+    if query.text is not None:
+        _require_keywords(connections, view)
+    dim = view.settings.dim
+    if dim is None:
+        return []
+    mask, by_vector, by_text = None, None, []
+    if isinstance(filter, Predicate) and query.vector is not None and query.text is None:
+        by_vector = _probe(connections, view, query.vector, query.vector_k, filter)
+    if by_vector is None and filter is not None:
+        mask = view.columns.select(filter, connections.run)
+    if by_vector is None and query.vector is not None:
+        by_vector = _nearest(connections, view, query.vector, query.vector_k, mask)
+    if (text := query.text) is not None:
+        by_text = connections.run(
+            lambda c: _keywords.search(
+                c, text, query.text_k, view.commit.records, lambda k: view.columns.admits(mask, k)
+            )
+        )
+    ranked = query.combine(by_vector or [], by_text, lambda keys: originals(connections, keys, dim))
+    found = fetch(connections, [key for key, _ in ranked], dim if with_vectors else None)
+    return [to_hit(row, ranked[position][1], vector) for position, row, vector in found]
+
+
+def _require_keywords(connections: Connections, view: View) -> None:
+    if not _keywords.available():
+        raise InvalidArgumentError("keyword search needs FTS5, which this Python's SQLite lacks")
+    if not view.settings.keywords:
+        raise InvalidArgumentError(
+            "this store has no keyword index; add one with reconfigure(keywords=True)"
+        )
+    if connections.run(_keywords.is_stale):
+        raise InvalidArgumentError(
+            "the keyword index missed writes made without FTS5; reconfigure(keywords=True) mends it"
+        )
+
+
+def _nearest(
+    connections: Connections, view: View, vector: Floats, k: int, mask: Mask | None
+) -> list[tuple[int, float]]:
+    options = view.index.options
+    factor = _RESCORING.get(options.bits)
+    wanted = min(k if factor is None else factor * (k + 2), view.commit.records)
+    window, capacity = view.limits(max(1, wanted))
+    found, scores = view.index.search(
+        vector, wanted, window, capacity, view.tuning.prefetch, 1, mask
+    )
+    keys = found[0].tolist()
+    if keys and keys[-1] < 0:
+        del keys[keys.index(-1) :]
+    if factor is None:
+        return list(zip(keys, scores[0].tolist(), strict=False))
+    vectors = originals(connections, keys, options.dim)
+    exact = _ranking.exact_scores(vector[0], vectors, _options.METRICS[options.metric])
+    return sorted(zip(keys, exact.tolist(), strict=True), key=lambda pair: -pair[1])[:k]
+
+
+def _probe(
+    connections: Connections, view: View, vector: Floats, k: int, filter: Predicate
+) -> list[tuple[int, float]] | None:
+    """Look for k matches among ever more of the nearest records; None if they are too rare."""
+    verdicts: dict[int, bool] = {}
+    wanted = 4 * k + 16
+    while wanted <= _MOST_PROBED:
+        nearest = _nearest(connections, view, vector, wanted, None)
+        untried = [key for key, _ in nearest if key not in verdicts]
+        for position, (id_, _, text, metadata, _), _ in fetch(connections, untried, None):
+            verdicts[untried[position]] = bool(filter.function(Candidate(id_, text, metadata)))
+        matches = [pair for pair in nearest if verdicts.get(pair[0])]
+        if len(matches) >= k or len(nearest) < wanted:
+            return matches[:k]
+        wanted *= 4
+    return None

@@ -1,0 +1,77 @@
+"""The options that a store remembers."""
+
+import sqlite3
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from lvqstore import _native, _options
+from lvqstore._arguments import choice, integer, number
+from lvqstore._errors import CorruptionError, InvalidArgumentError
+
+CHANGEABLE = ("encoding", "means", "target_recall", "keywords", "embedding_model")
+
+
+@dataclass(frozen=True)
+class Settings:
+    dim: int | None = None  # Fixed by the first write.
+    metric: str = "cosine"
+    encoding: str = "lvq4x8"
+    means: int = 1
+    target_recall: float = 0.98
+    keywords: bool = True
+    embedding_model: str | None = None
+
+    def index_options(self, dim: int) -> _native.Options:
+        return _options.native_options(dim, self.metric, self.encoding, self.means)
+
+    def describes(self, index: _native.Index) -> bool:
+        options = index.options
+        return (_options.encoding_name(options), options.means) == (self.encoding, self.means)
+
+
+def checked(**given: Any) -> dict[str, Any]:
+    """Check options, and drop those left out."""
+    checks: dict[str, Any] = {
+        "dim": lambda value: integer("dim", value, 1, _options.MAX_DIM),
+        "metric": lambda value: choice("metric", value, _options.METRICS),
+        "encoding": lambda value: choice("encoding", value, _options.ENCODINGS),
+        "means": lambda value: integer("means", value, 1, _options.MAX_MEANS),
+        "target_recall": lambda value: number("target_recall", value, 0.5, 1),
+        "keywords": bool,
+        "embedding_model": lambda value: str(value).encode(errors="replace").decode(),
+    }
+    return {name: checks[name](value) for name, value in given.items() if value is not None}
+
+
+def require_agreement(stored: Settings, given: dict[str, Any]) -> None:
+    for name, value in given.items():
+        held = getattr(stored, name)
+        if name != "embedding_model" and held is not None and held != value:
+            hint = ", or change it with reconfigure()" if name in CHANGEABLE else ""
+            raise InvalidArgumentError(
+                f"the store has {name}={held!r}, but {name}={value!r} was given; "
+                f"leave the option out{hint}"
+            )
+
+
+def read(connection: sqlite3.Connection) -> Settings:
+    stored = dict(connection.execute("SELECT name, value FROM settings"))
+    try:
+        return Settings(**checked(**{field.name: stored[field.name] for field in fields(Settings)}))
+    except (KeyError, InvalidArgumentError) as error:
+        raise CorruptionError(f"the store's settings are damaged: {error}") from None
+
+
+def write(connection: sqlite3.Connection, settings: Settings) -> None:
+    for name, value in asdict(settings).items():
+        set_note(connection, name, value)
+
+
+def note(connection: sqlite3.Connection, name: str) -> Any:
+    """Read a bookkeeping value kept beside the settings; None if there is none."""
+    rows = connection.execute("SELECT value FROM settings WHERE name = ?", (name,)).fetchall()
+    return rows[0][0] if rows else None
+
+
+def set_note(connection: sqlite3.Connection, name: str, value: Any) -> None:
+    connection.execute("REPLACE INTO settings VALUES (?, ?)", (name, value))

@@ -1,0 +1,145 @@
+"""The changes to a store. Each is one transaction, and then one step of the index."""
+
+import sqlite3
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lvqstore import _database, _keywords, _native, _settings
+from lvqstore._arguments import NO_KEYS, Keys
+from lvqstore._database import Commit
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._filters import Node
+from lvqstore._records import Rows, Stored
+from lvqstore._replica import Replica
+from lvqstore._searching import select_keys
+from lvqstore._settings import Settings
+from lvqstore._view import View
+
+
+def _remove(connection: sqlite3.Connection, settings: Settings, keys: list[int]) -> Keys:
+    if settings.keywords and keys:
+        _keywords.remove(connection, _database.texts_of(connection, keys))
+    _database.remove(connection, keys)
+    return np.array(keys, np.int64)
+
+
+def _store(
+    connection: sqlite3.Connection, settings: Settings, last: Commit, batch: Rows
+) -> tuple[Commit, Keys, Keys]:
+    """Give the commit, a key per row, and the keys removed. Rows of one id share a key."""
+    dim = batch.vectors.shape[1]
+    if settings.dim is None:
+        _settings.set_note(connection, "dim", dim)
+    elif dim != settings.dim:
+        raise InvalidArgumentError(
+            f"vector 0 has {dim} dimensions, but the stored vectors have {settings.dim}"
+        )
+    winners = {row.id: position for position, row in enumerate(batch.rows)}
+    keys = list(range(last.last_key + 1, last.last_key + 1 + len(winners)))
+    rows, vectors, row_keys = batch.rows, batch.vectors, keys
+    if len(winners) < len(rows):
+        key_of = dict(zip(winners, keys, strict=True))
+        row_keys = [key_of[row.id] for row in rows]
+        rows, vectors = [rows[i] for i in winners.values()], vectors[list(winners.values())]
+    removed = _remove(connection, settings, _database.keys_of(connection, list(winners)))
+    _database.insert(connection, keys, rows, vectors)
+    if settings.keywords:
+        _keywords.add(connection, zip(keys, (row.text for row in rows), strict=True))
+    commit = _database.append_commit(connection, last, len(keys), removed)
+    return commit, np.array(row_keys, np.int64), removed
+
+
+def upsert(replica: Replica, batch: Rows) -> None:
+    replica.connections.require_writable()
+    if not batch.rows:
+        return
+
+    def stage(view: View) -> tuple[View, _native.Batch]:
+        if view.settings.dim is None:
+            view = View.empty(view.settings, batch.vectors.shape[1], replica.threads)
+        staged = _native.Batch(view.index)
+        view.index.stage(staged, batch.vectors)
+        return view, staged
+
+    # The slow part comes first, so that other writers wait only for SQLite.
+    origin = replica.current()
+    prepared = stage(origin)
+
+    def write(connection: sqlite3.Connection, view: View) -> None:
+        fits = prepared[0] is view or (view is origin and view.settings.dim is None)
+        target, staged = prepared if fits else stage(view)
+        commit, keys, removed = _store(connection, view.settings, view.commit, batch)
+        connection.commit()
+        target.index.publish(staged, keys, removed, commit.stamp)
+        pairs = zip(batch.rows, batch.metadatas, strict=True)
+        target.columns.add(keys, ((row.id, row.source, metadata) for row, metadata in pairs))
+        if target is not view:
+            target.settings = replace(view.settings, dim=target.index.options.dim)
+        target.commit = commit
+        replica.view = target
+
+    replica.write(write)
+
+
+def upsert_stream(replica: Replica, batches: Iterable[Rows]) -> int:
+    """Store batches of valid vectors as one transaction, holding one in memory at a time."""
+
+    def write(connection: sqlite3.Connection, view: View) -> int:
+        commit, count = view.commit, 0
+        for batch in batches:
+            commit, _, _ = _store(connection, _settings.read(connection), commit, batch)
+            count += len(batch.rows)
+        return count
+
+    return replica.write(write)
+
+
+def _finish_removal(connection: sqlite3.Connection, view: View, removed: Keys) -> int:
+    if len(removed):
+        commit = _database.append_commit(connection, view.commit, 0, removed)
+        connection.commit()
+        view.index.publish(None, NO_KEYS, removed, commit.stamp)
+        view.commit = commit
+    return len(removed)
+
+
+def delete(
+    replica: Replica, ids: list[Stored] | None, sources: list[Stored] | None, filter: Node | None
+) -> int:
+    """Delete the records that meet every condition given."""
+
+    def write(connection: sqlite3.Connection, view: View) -> int:
+        keys = select_keys(replica.connections, view, ids, sources, filter)
+        return _finish_removal(connection, view, _remove(connection, view.settings, keys))
+
+    return replica.write(write, filter)
+
+
+def clear(replica: Replica) -> None:
+    def write(connection: sqlite3.Connection, view: View) -> None:
+        _database.remove_all(connection)
+        if view.settings.keywords:
+            _keywords.rebuild(connection)
+        _finish_removal(connection, view, view.index.ids())
+
+    replica.write(write)
+
+
+def reconfigure(replica: Replica, changes: dict[str, Any]) -> None:
+    """Store new settings. The commit makes every other handle read them."""
+
+    def write(connection: sqlite3.Connection, view: View) -> None:
+        settings = replace(view.settings, **changes)
+        if view.settings.dim not in (None, settings.dim):  # Another handle fixed it just now.
+            _settings.require_agreement(view.settings, {"dim": settings.dim})
+        _settings.write(connection, settings)
+        if not settings.keywords:
+            _keywords.drop(connection)
+        elif not view.settings.keywords or _keywords.is_stale(connection):
+            _keywords.rebuild(connection)
+        _database.append_commit(connection, view.commit)
+
+    replica.write(write)
