@@ -1,0 +1,12 @@
+"""lvqstore for LangChain."""
+
+from importlib.util import find_spec
+
+if find_spec("langchain_core") is None:
+    raise ImportError("langchain_lvq needs LangChain: install lvqstore with its [langchain] extra")
+
+from langchain_lvq._retriever import LVQRetriever
+from langchain_lvq._store import LVQVectorStore
+from langchain_lvq._translator import LVQTranslator
+
+__all__ = ["LVQRetriever", "LVQTranslator", "LVQVectorStore"]

@@ -1,0 +1,109 @@
+"""MetadataFilters to lvqstore filters, with SimpleVectorStore's meaning.
+
+That meaning is Python's, where true is 1 and false is 0. LlamaIndex cannot send booleans, so this
+is the only way to reach a stored one.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llama_index.core.vector_stores.types import (
+    FilterCondition,
+    FilterOperator,
+    MetadataFilter,
+    MetadataFilters,
+)
+
+from lvqstore import InvalidArgumentError
+
+_MAX_NESTING = 24
+_SOURCE_KEYS = ("doc_id", "document_id", "ref_doc_id")
+_RANGES = {
+    FilterOperator.GT: ("$gt", operator.gt),
+    FilterOperator.GTE: ("$gte", operator.ge),
+    FilterOperator.LT: ("$lt", operator.lt),
+    FilterOperator.LTE: ("$lte", operator.le),
+}
+_NEGATIONS = {FilterOperator.NE: FilterOperator.EQ, FilterOperator.NIN: FilterOperator.IN}
+
+# For operands that the engine's operators would read differently: (stored, operand) to a verdict.
+_IN_PYTHON: dict[FilterOperator, Callable[[Any, Any], Any]] = {
+    **{name: compare for name, (_, compare) in _RANGES.items()},
+    FilterOperator.EQ: operator.eq,
+    FilterOperator.IN: lambda stored, operand: stored in operand,
+    FilterOperator.CONTAINS: operator.contains,
+    FilterOperator.ANY: lambda stored, operand: any(item in stored for item in operand),
+    FilterOperator.ALL: lambda stored, operand: all(item in stored for item in operand),
+    FilterOperator.TEXT_MATCH: lambda stored, operand: str.__contains__(stored, operand),
+    FilterOperator.TEXT_MATCH_INSENSITIVE: lambda stored, operand: (
+        str.lower(operand) in str.lower(stored)
+    ),
+}
+
+
+def translate(filters: MetadataFilters | None, depth: int = 0) -> dict[Any, Any]:
+    if filters is None or not filters.filters:
+        return {}
+    if depth > _MAX_NESTING:
+        raise InvalidArgumentError(f"the filter is nested more than {_MAX_NESTING} levels deep")
+    parts = [
+        translate(part, depth + 1) if isinstance(part, MetadataFilters) else _condition(part)
+        for part in filters.filters
+    ]
+    return {f"${FilterCondition(filters.condition or FilterCondition.AND).value}": parts}
+
+
+def from_sources(sources: list[str]) -> dict[Any, Any]:
+    """A node without a source document counts as its own."""
+    own = {"$source": {"$exists": False}, "$id": {"$in": sources}}
+    return {"$or": [{"$source": {"$in": sources}}, own]}
+
+
+def _condition(condition: MetadataFilter) -> dict[Any, Any]:
+    name, value = FilterOperator(condition.operator), condition.value
+    in_metadata = _test((condition.key,), name, value)
+    if condition.key not in _SOURCE_KEYS:
+        return in_metadata
+    items = value if isinstance(value, list) else [value]
+    is_text = all(isinstance(item, str) for item in items)
+    in_source = _test("$source", name, value, in_python=not is_text)
+    return {
+        "$or": [
+            {"$and": [{"$source": {"$exists": True}}, in_source]},
+            {"$and": [{"$source": {"$exists": False}}, in_metadata]},
+        ]
+    }
+
+
+def _test(field: Any, name: FilterOperator, value: Any, in_python: bool = False) -> dict[Any, Any]:
+    if name in _NEGATIONS:
+        return {"$not": _test(field, _NEGATIONS[name], value, in_python)}
+    if name == FilterOperator.IS_EMPTY:
+        return {field: {"$is_empty": True}}
+    is_list = isinstance(value, list)
+    if value is not None and not in_python:
+        items = _with_booleans(value if is_list else [value])
+        if name == (FilterOperator.IN if is_list else FilterOperator.EQ):
+            return {field: {"$in": items}}
+        if name == (FilterOperator.ANY if is_list else FilterOperator.CONTAINS):
+            return {field: {"$any": items}}
+        if name in _RANGES and not is_list:
+            symbol, compare = _RANGES[name]
+            flags = (
+                [] if isinstance(value, str) else [b for b in (False, True) if compare(b, value)]
+            )
+            ranged = {field: {symbol: value}}
+            return {"$or": [ranged, {field: {"$in": flags}}]} if flags else ranged
+
+    def holds(stored: Any) -> bool:
+        try:
+            return stored is not None and bool(_IN_PYTHON[name](stored, value))
+        except TypeError:
+            return False
+
+    return {field: holds}
+
+
+def _with_booleans(items: list[Any]) -> list[Any]:
+    return items + [flag for flag in (False, True) if flag in items]

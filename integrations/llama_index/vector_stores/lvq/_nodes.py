@@ -1,0 +1,110 @@
+"""Nodes to records and back. docs/format.md describes the payload."""
+
+import json
+from typing import Any
+
+from llama_index.core.schema import (
+    BaseNode,
+    Document,
+    ImageDocument,
+    ImageNode,
+    IndexNode,
+    Node,
+    RelatedNodeInfo,
+    TextNode,
+)
+from pydantic_core import to_jsonable_python
+
+from lvqstore import Hit, Record
+
+# Subclasses before their bases.
+_KINDS: dict[str, type[BaseNode]] = {
+    kind.class_name(): kind
+    for kind in (ImageDocument, Document, Node, ImageNode, IndexNode, TextNode)
+}
+_HELD_ELSEWHERE = {"id_", "embedding", "metadata", "text", "relationships"}
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else to_jsonable_python(value, fallback=str)
+
+
+_encode = json.JSONEncoder(separators=(",", ":"), default=_plain).encode
+
+
+def text_of(node: BaseNode) -> str | None:
+    if isinstance(node, Node):
+        return None if node.text_resource is None else node.text_resource.text
+    return node.get_content()
+
+
+def payload_of(node: BaseNode) -> bytes:
+    """Give all of the node that the record's id, text, metadata and vector do not hold."""
+    fields = node.model_dump(mode="json", exclude=_HELD_ELSEWHERE, exclude_defaults=True)
+    fields.pop("text", None)  # A Document adds it whatever is excluded.
+    fields.get("text_resource", {}).pop("text", None)
+    fields["class_name"] = next(
+        (name for name, kind in _KINDS.items() if isinstance(node, kind)), "TextNode"
+    )
+    if node.relationships:
+        fields["relationships"] = {
+            relation.value: [_pack(one, node) for one in related]
+            if isinstance(related, list)
+            else _pack(related, node)
+            for relation, related in node.relationships.items()
+        }
+    return _encode({"llama_index": fields}).encode()
+
+
+def _is_same(value: Any, other: Any) -> bool:
+    try:
+        return value is other or (type(value) is type(other) and bool(value == other))
+    except ValueError:  # Arrays.
+        return False
+
+
+def _pack(related: RelatedNodeInfo, node: BaseNode) -> dict[str, Any]:
+    """A neighbour's metadata mostly repeats the node's own, so only the difference is kept."""
+    own, theirs = node.metadata, related.metadata
+    shared = [key for key in theirs if key in own and _is_same(theirs[key], own[key])]
+    packed = {
+        "node_id": related.node_id,
+        "node_type": getattr(related.node_type, "value", related.node_type),
+        "hash": related.hash,
+        "shared": True if shared and len(shared) == len(own) else shared,
+        "metadata": {key: value for key, value in theirs.items() if key not in shared},
+    }
+    return {name: value for name, value in packed.items() if value or name == "node_id"}
+
+
+def _unpack(packed: Any, own: dict[str, Any]) -> Any:
+    if isinstance(packed, list):
+        return [_unpack(one, own) for one in packed]
+    shared = packed.pop("shared", ())
+    inherited = own if shared is True else {key: own[key] for key in shared if key in own}
+    return {**packed, "metadata": inherited | packed.get("metadata", {})}
+
+
+def _fields(record: Record | Hit) -> dict[str, Any]:
+    """A record written by other means becomes a plain TextNode."""
+    if record.payload is not None and record.payload.startswith(b'{"llama_index":'):
+        return dict(json.loads(record.payload)["llama_index"])
+    return {} if record.source is None else {"relationships": {"1": {"node_id": record.source}}}
+
+
+def to_node(record: Record | Hit) -> BaseNode:
+    fields = _fields(record)
+    kind = _KINDS.get(fields.pop("class_name", ""), TextNode)
+    fields.update(id_=record.id, metadata=record.metadata)
+    if not issubclass(kind, Node):
+        fields["text"] = record.text or ""
+    elif record.text is not None:
+        fields["text_resource"] = {**fields.get("text_resource", {}), "text": record.text}
+    if record.vector is not None:
+        fields["embedding"] = record.vector.tolist()
+    if "relationships" in fields:
+        fields["relationships"] = {
+            relation: _unpack(packed, record.metadata)
+            for relation, packed in fields["relationships"].items()
+        }
+    return kind.from_dict(fields)

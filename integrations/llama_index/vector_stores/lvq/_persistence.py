@@ -1,0 +1,71 @@
+"""What StorageContext.persist writes: a pointer to a folder, and perhaps the folder."""
+
+import json
+import os
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+from fsspec.implementations.local import LocalFileSystem
+
+from lvqstore import Collection, CorruptionError, InvalidArgumentError, StorageError
+
+# Not JSON on purpose: LlamaIndex would load a JSON file as an empty SimpleVectorStore, silently.
+_NOTICE = "This is an lvqstore. Load it with vector_store=LVQVectorStore.from_persist_dir(...).\n"
+_COPY_SUFFIX = ".lvq-copy"
+
+
+def _local(path: str | os.PathLike[str], fs: Any) -> Path:
+    if fs is not None and not isinstance(fs, LocalFileSystem):
+        raise InvalidArgumentError(
+            f"lvqstore needs a local folder, not a {type(fs).__name__}; "
+            "persist locally and upload the folder"
+        )
+    return Path(path).resolve()
+
+
+def write(collection: Collection, persist_path: str, fs: Any) -> None:
+    """A store with a folder of its own is pointed to. One in memory, or a copy, is copied."""
+    pointer = _local(persist_path, fs)
+    home = pointer.parent
+    home.mkdir(parents=True, exist_ok=True)
+    folder = None if collection.path is None else collection.path.resolve()
+    if folder is None or (folder.suffix == _COPY_SUFFIX and folder.parent != home):
+        folder = home / f"{pointer.stem}.{uuid.uuid4().hex[:12]}{_COPY_SUFFIX}"
+        collection.backup(folder)
+    try:
+        previous = read(pointer, None)
+    except (StorageError, CorruptionError):
+        previous = None
+    place = folder.relative_to(home) if folder.is_relative_to(home) else folder
+    temporary = home / f".{uuid.uuid4().hex}.partial"
+    with temporary.open("w") as file:
+        file.write(_NOTICE + json.dumps({"folder": str(place)}) + "\n")
+        file.flush()
+        os.fsync(file.fileno())
+    temporary.replace(pointer)
+    if previous not in (None, folder) and _is_copy_for(pointer, previous):
+        shutil.rmtree(previous)
+
+
+def _is_copy_for(pointer: Path, folder: Path) -> bool:
+    is_named_so = folder.name.startswith(f"{pointer.stem}.") and folder.suffix == _COPY_SUFFIX
+    return is_named_so and folder.parent == pointer.parent
+
+
+def read(persist_path: str | os.PathLike[str], fs: Any) -> Path:
+    """Give the folder of the store that was persisted there."""
+    pointer = _local(persist_path, fs)
+    try:
+        with pointer.open(encoding="utf-8-sig") as file:
+            if file.readline(len(_NOTICE)) != _NOTICE:
+                raise ValueError("it was written by another kind of vector store")
+            folder = pointer.parent / str(json.load(file)["folder"])
+    except OSError as error:
+        raise StorageError(f"no store was persisted at {pointer}: {error.strerror}") from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise CorruptionError(f"{pointer} does not point to an lvqstore: {error}") from error
+    if not folder.is_dir() or not any(folder.iterdir()):
+        raise StorageError(f"{pointer} points to {folder}, which is gone")
+    return folder

@@ -1,0 +1,219 @@
+"""The LlamaIndex store."""
+
+import asyncio
+import copy
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from llama_index.core.schema import BaseNode
+from llama_index.core.vector_stores.types import (
+    BasePydanticVectorStore,
+    MetadataFilters,
+    VectorStoreQuery,
+    VectorStoreQueryMode,
+    VectorStoreQueryResult,
+)
+from llama_index.vector_stores.lvq import _filters, _nodes, _persistence
+from pydantic import PrivateAttr
+
+from lvqstore import Collection, InvalidArgumentError
+
+_TEXT_MODES = (VectorStoreQueryMode.TEXT_SEARCH, VectorStoreQueryMode.SPARSE)
+_MODES = (
+    VectorStoreQueryMode.DEFAULT,
+    VectorStoreQueryMode.MMR,
+    VectorStoreQueryMode.HYBRID,
+    *_TEXT_MODES,
+)
+
+
+class LVQVectorStore(BasePydanticVectorStore):
+    """A LlamaIndex vector store in a folder, or in memory.
+
+    ```python
+    store = LVQVectorStore(path="my-store")
+    context = StorageContext.from_defaults(vector_store=store)
+    index = VectorStoreIndex.from_documents(documents, storage_context=context)
+    index = VectorStoreIndex.from_vector_store(LVQVectorStore(path="my-store"))  # Later.
+    ```
+
+    It keeps whole nodes. Writes are durable when they return, and every method is thread-safe.
+
+    Args:
+        path: The store's folder, created if need be. None keeps the store in memory.
+        collection: An open collection to use instead of a path.
+        **options: For `lvqstore.Collection`: `metric`, `encoding`, `read_only` and the rest.
+    """
+
+    stores_text: bool = True
+    path: str | None = None
+
+    _collection: Collection = PrivateAttr()
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        collection: Collection | None = None,
+        stores_text: bool = True,
+        is_embedding_query: bool = True,
+        **options: Any,
+    ) -> None:
+        if collection is None:
+            collection = Collection(path, **options)
+        elif path is not None or options:
+            raise InvalidArgumentError("give either collection=, or a path and options; not both")
+        super().__init__(stores_text=stores_text, is_embedding_query=is_embedding_query)
+        self.path = None if collection.path is None else str(collection.path)
+        self._collection = collection
+
+    @classmethod
+    def class_name(cls) -> str:
+        return "LVQVectorStore"
+
+    @property
+    def collection(self) -> Collection:
+        return self._collection
+
+    @property
+    def client(self) -> Collection:
+        return self._collection
+
+    def add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
+        """Store embedded nodes in one transaction. A known node id is replaced."""
+        nodes = list(nodes)
+        for row, node in enumerate(nodes):
+            if node.embedding is None:
+                raise InvalidArgumentError(f"node {row} ({node.node_id}) has no embedding")
+        ids = [node.node_id for node in nodes]
+        self._collection.upsert(
+            ids,
+            [node.get_embedding() for node in nodes],
+            map(_nodes.text_of, nodes),
+            [node.metadata for node in nodes],
+            sources=[node.ref_doc_id for node in nodes],
+            payloads=map(_nodes.payload_of, nodes),
+        )
+        return ids
+
+    def delete(self, ref_doc_id: str, **delete_kwargs: Any) -> None:
+        """Delete every node cut from a document, or the document if it was stored whole."""
+        self._collection.delete(sources=[ref_doc_id])
+
+    def delete_nodes(
+        self,
+        node_ids: list[str] | None = None,
+        filters: MetadataFilters | None = None,
+        **delete_kwargs: Any,
+    ) -> None:
+        """Delete the nodes that meet both conditions. With neither it raises: use `clear`."""
+        self._collection.delete(node_ids, filter=_filters.translate(filters))
+
+    def clear(self) -> None:
+        self._collection.clear()
+
+    def get_nodes(
+        self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None
+    ) -> list[BaseNode]:
+        """Return the nodes that meet both conditions, with their embeddings, in the order asked."""
+        found = self._collection.get(node_ids, filter=_filters.translate(filters), vectors=True)
+        return [_nodes.to_node(record) for record in found]
+
+    def query(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
+        """Answer in the default, `mmr`, `text_search`, `sparse` or `hybrid` mode."""
+        if query.mode not in _MODES:
+            names = ", ".join(mode.value for mode in _MODES)
+            raise InvalidArgumentError(f"query mode {query.mode!r} is not one of {names}")
+        restrictions = [_filters.translate(query.filters)]
+        if query.node_ids:  # Retrievers pass [] for no restriction.
+            restrictions.append({"$id": {"$in": query.node_ids}})
+        if query.doc_ids:
+            restrictions.append(_filters.from_sources(query.doc_ids))
+        filter = {"$and": restrictions} if any(restrictions) else None
+        k = query.similarity_top_k or self._collection.count()
+        how = _search_arguments(query, k, kwargs)
+        if how["vector"] is None and not how.get("text"):  # A question that is only a filter.
+            listed = self._collection.get(filter=filter, limit=how["k"])
+            nodes, scores = [_nodes.to_node(record) for record in listed], [1.0] * len(listed)
+        else:
+            hits = self._collection.search(filter=filter, **how)
+            nodes, scores = [_nodes.to_node(hit) for hit in hits], [hit.score for hit in hits]
+        return VectorStoreQueryResult(nodes, scores, [node.node_id for node in nodes])
+
+    def persist(self, persist_path: str, fs: Any = None) -> None:
+        """Record where the store is. One in memory is copied beside `persist_path`."""
+        _persistence.write(self._collection, persist_path, fs)
+
+    @classmethod
+    def from_persist_path(cls, persist_path: str, fs: Any = None, **options: Any) -> Self:
+        return cls(_persistence.read(persist_path, fs), **options)
+
+    @classmethod
+    def from_persist_dir(
+        cls,
+        persist_dir: str | os.PathLike[str] = "./storage",
+        fs: Any = None,
+        *,
+        namespace: str = "default",
+        **options: Any,
+    ) -> Self:
+        """Open the store that `StorageContext.persist(persist_dir)` saved."""
+        pointer = Path(persist_dir) / f"{namespace}__vector_store.json"
+        return cls.from_persist_path(str(pointer), fs, **options)
+
+    # The base class's async methods would run on the event loop.
+
+    async def async_add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
+        return await asyncio.to_thread(self.add, nodes, **kwargs)
+
+    async def adelete(self, ref_doc_id: str, **delete_kwargs: Any) -> None:
+        await asyncio.to_thread(self.delete, ref_doc_id, **delete_kwargs)
+
+    async def adelete_nodes(self, *args: Any, **kwargs: Any) -> None:
+        await asyncio.to_thread(self.delete_nodes, *args, **kwargs)
+
+    async def aclear(self) -> None:
+        await asyncio.to_thread(self.clear)
+
+    async def aget_nodes(self, *args: Any, **kwargs: Any) -> list[BaseNode]:
+        return await asyncio.to_thread(self.get_nodes, *args, **kwargs)
+
+    async def aquery(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
+        return await asyncio.to_thread(self.query, query, **kwargs)
+
+    # The base class would drop the collection silently; the collection knows how to reopen.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (type(self), self._collection, self.stores_text, self.is_embedding_query)
+
+    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
+        collection = copy.deepcopy(self._collection, memo)
+        return _restore(type(self), collection, self.stores_text, self.is_embedding_query)  # type: ignore[no-any-return]
+
+
+def _restore(kind: Any, collection: Collection, stores_text: bool, is_embedding_query: bool) -> Any:
+    return kind(
+        collection=collection, stores_text=stores_text, is_embedding_query=is_embedding_query
+    )
+
+
+def _search_arguments(query: VectorStoreQuery, k: int, extra: dict[str, Any]) -> dict[str, Any]:
+    vector, text = query.query_embedding, (query.query_str or "").strip()
+    if query.mode in _TEXT_MODES:
+        return {"vector": None, "text": text, "k": query.sparse_top_k or k}
+    if query.mode == VectorStoreQueryMode.HYBRID:
+        how: dict[str, Any] = {"vector": vector, "k": query.hybrid_top_k or k}
+        if text:
+            how |= {"text": text, "alpha": query.alpha}
+            how |= {"fetch_k": k, "text_k": query.sparse_top_k or k}
+        return how
+    if query.mode == VectorStoreQueryMode.MMR:
+        weights = (extra.get("mmr_threshold"), query.mmr_threshold, 0.5)
+        fetch = extra.get("mmr_prefetch_k") or int(k * (extra.get("mmr_prefetch_factor") or 4))
+        weight = next(weight for weight in weights if weight is not None)
+        return {"vector": vector, "k": k, "mmr": weight, "fetch_k": fetch}
+    if vector is None and text:
+        raise InvalidArgumentError("the query has text but no embedding; use mode text_search")
+    return {"vector": vector, "k": k}
