@@ -69,5 +69,6 @@ if(LVQ_PYTHON)
 endif()
 
 if(LVQ_TESTS)
+  enable_testing()
   add_subdirectory(tests/native)
 endif()

@@ -1,0 +1,100 @@
+# Every target sets up what it needs, in .venv and build. It takes Python 3.11+ and a C++20 compiler.
+
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+JOBS := $(shell getconf _NPROCESSORS_ONLN)
+NATIVE := $(shell find native -name '*.cpp' -o -name '*.h')
+CPP := $(NATIVE) $(wildcard tests/native/*.cpp tests/native/*.h benchmarks/*.cpp)
+
+.PHONY: demo test lint format test-native test-threads test-arm test-package soak fuzz clean
+.PRECIOUS: .venv/with-%
+
+demo: .venv/with-examples
+	$(BIN)/python examples/demo.py
+
+test: .venv/with-dev test-native
+	$(BIN)/python -m pytest -q
+
+.venv/tools:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q scikit-build-core pybind11 cmake ninja
+	touch $@
+
+# An editable install with one extra. Only the C++ that changed is compiled again.
+.venv/with-%: .venv/tools pyproject.toml CMakeLists.txt $(NATIVE)
+	@echo "Compiling lvqstore and installing its [$*] extra: a few minutes the first time"
+	SKBUILD_BUILD_DIR=build/python $(BIN)/pip install -q --no-build-isolation -e '.[$*]'
+	touch $@
+
+# $(call debian,PACKAGES) installs those that are missing; it needs root only then.
+debian = dpkg -s $(1) >/dev/null 2>&1 || (apt-get update -q && apt-get install -qy $(1))
+
+# $(call native,FOLDER,FLAGS,CMAKE OPTIONS) configures and builds the native tests.
+native = $(BIN)/cmake -S . -B build/$(1) -G Ninja -DLVQ_PYTHON=OFF -DLVQ_TESTS=ON \
+	-DCMAKE_BUILD_TYPE=None -DCMAKE_CXX_FLAGS='$(2)' $(3) >/dev/null && $(BIN)/ninja --quiet -C build/$(1)
+CHECKED := -O1 -g1 -DLVQ_HEAP_ROWS -D_GLIBCXX_ASSERTIONS -fno-sanitize-recover=all
+HAS_SIMDE = $(if $(wildcard /usr/include/simde/x86/avx512.h),ON,OFF)
+
+# Under AddressSanitizer and UBSan. With Debian's libsimde-dev, AVX-512 is tested on any processor.
+test-native: .venv/tools
+	$(call native,asan,$(CHECKED) -fsanitize=address -fsanitize=undefined,-DLVQ_EMULATE_AVX512=$(HAS_SIMDE))
+	$(BIN)/ctest --test-dir build/asan --output-on-failure -j $(JOBS)
+
+# setarch: older ThreadSanitizer runtimes fail under wide address randomisation.
+test-threads: .venv/tools
+	$(call native,tsan,$(CHECKED) -fsanitize=thread) concurrency_test
+	setarch -R build/tsan/tests/native/concurrency_test $(ROUNDS)
+
+# Both NEON levels under emulation, and snapshots carried from x86 to ARM and back.
+test-arm: test-native
+	$(call debian,g++-aarch64-linux-gnu qemu-user)
+	$(call native,arm,-O2 -static,-DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
+		-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++)
+	build/asan/tests/native/snapshot_test write build/arm/from-x86
+	set -e; for cpu in cortex-a53 neoverse-n1; do \
+		run="qemu-aarch64 -cpu $$cpu build/arm/tests/native"; \
+		$$run/kernels_test; $$run/concurrency_test; \
+		$$run/snapshot_test read build/arm/from-x86; \
+		$$run/snapshot_test write build/arm/from-$$cpu; \
+		build/asan/tests/native/snapshot_test read build/arm/from-$$cpu; \
+	done
+
+# Installs from a wheel, an sdist and a git URL into empty environments. It tests the last commit.
+test-package: .venv/with-dev
+	$(BIN)/python -m pytest -q -m package
+
+FUZZ_SECONDS ?= 600
+fuzz: .venv/tools
+	$(call debian,clang-16 libclang-rt-16-dev)
+	$(call native,fuzz,$(CHECKED) -fsanitize=fuzzer-no-link -fsanitize=address -fsanitize=undefined \
+		-DFUZZING_BUILD_MODE_UNSAFE_FOR_PRODUCTION,-DCMAKE_CXX_COMPILER=clang++-16) \
+		snapshot_fuzzer snapshot_test
+	build/fuzz/tests/native/snapshot_test write build/fuzz/corpus
+	build/fuzz/tests/native/snapshot_fuzzer -max_total_time=$(FUZZ_SECONDS) -timeout=10 \
+		-malloc_limit_mb=64 -verbosity=0 -print_final_stats=1 -artifact_prefix=build/fuzz/ build/fuzz/corpus
+
+# The durability tests at their full counts.
+soak: .venv/with-dev test-native
+	LVQSTORE_SOAK=1 $(BIN)/python -m pytest -q -s --timeout=3600 tests/durability
+	build/asan/tests/native/concurrency_test 10
+	$(MAKE) test-threads ROUNDS=10
+	$(MAKE) fuzz
+
+TIDIED := $(filter-out native/simd/neon%,$(filter %.cpp,$(NATIVE)))
+lint: .venv/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CPP)
+	printf '%s\n' $(TIDIED) | xargs -P $(JOBS) -n 1 $(BIN)/clang-tidy --quiet -p build/python
+
+format: .venv/with-dev
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(CPP)
+
+clean:
+	rm -rf .venv build dist
+
+include benchmarks/targets.mk

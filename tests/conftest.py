@@ -1,0 +1,70 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import lvqstore
+from lvqstore import _options, _upkeep
+
+os.environ["ANONYMIZED_TELEMETRY"] = "False"  # Chroma's.
+os.environ["LANGSMITH_TRACING"] = "false"
+os.environ["HF_HUB_OFFLINE"] = "1"
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def graph(monkeypatch):
+    """Makes collections encode and link from their first vector."""
+    monkeypatch.setattr(_options, "EXACT_BELOW", 0)
+
+
+@pytest.fixture(params=["exact", "graph"])
+def either_path(request, monkeypatch):
+    monkeypatch.setattr(_options, "EXACT_BELOW", 0 if request.param == "graph" else 2**30)
+    return request.param
+
+
+@pytest.fixture
+def eager_upkeep(monkeypatch):
+    monkeypatch.setattr(_upkeep, "IDLE_SECONDS", 0.02)
+
+
+@pytest.fixture
+def no_upkeep(monkeypatch):
+    monkeypatch.setattr(_upkeep, "IDLE_SECONDS", 1e6)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return tmp_path / "a store?#%20'"  # None of this may be read as a URI or as SQL.
+
+
+@pytest.fixture
+def store(folder, either_path):
+    with lvqstore.Collection(folder) as collection:
+        yield collection
+
+
+@pytest.fixture(autouse=True)
+def _stop_upkeep_left_running():
+    before = set(_upkeep._instances)
+    yield
+    for upkeep in set(_upkeep._instances) - before:
+        upkeep.stop()
+
+
+@pytest.fixture
+def reopen():
+    def close_and_open(collection):
+        collection.close()
+        return lvqstore.Collection(collection.path)
+
+    return close_and_open

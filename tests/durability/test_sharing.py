@@ -1,0 +1,212 @@
+"""Threads, handles, processes and forks on one store."""
+
+import itertools
+import sqlite3
+import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import numpy as np
+import pytest
+from workload import POOL, advanced, apply, state_of
+
+import lvqstore
+from lvqstore import Collection, _view
+from lvqstore._check import find_problems
+from support import FORK, SOAK, core, embeddings, ids_of, run_forked
+
+
+def write_group(store, group, version):
+    """All twenty records of a group always carry one version."""
+    vectors = POOL[np.random.default_rng(version).choice(len(POOL), 20)]
+    ids = [f"{group}-{i}" for i in range(20)]
+    store.upsert(ids, vectors, [f"group{group}"] * 20, [{"group": group, "version": version}] * 20)
+
+
+def assert_group_is_whole(store, group):
+    for found in (
+        [hit for hit in store.search(POOL[0], 9999) if hit.metadata.get("group") == group],
+        store.search(POOL[0], 50, filter={"group": group}),
+        store.search(POOL[0], 50, filter=lambda metadata: metadata.get("group") == group),
+        store.search(text=f"group{group}", k=50),
+        store.get(filter={"group": group}),
+    ):
+        assert len(found) == len(set(ids_of(found))) == 20
+        assert len({item.metadata["version"] for item in found}) == 1
+
+
+@pytest.mark.parametrize("kind", ["one handle", "in memory", "two handles"])
+def test_searches_see_each_batch_whole(folder, either_path, eager_upkeep, kind):
+    store = Collection(None if kind == "in memory" else folder, sync=False)
+    reader = Collection(folder) if kind == "two handles" else store
+    for group in range(2):
+        write_group(store, group, 0)
+    done = threading.Event()
+
+    def write(group):
+        for version in range(1, 600 if SOAK else 40):
+            write_group(store, group, version)
+            store.upsert([f"extra{version}"], POOL[version : version + 1])
+            store.delete([f"extra{version - 3}"])
+
+    def repeat(work):
+        for turn in itertools.count():
+            work(turn)
+            if done.is_set():
+                return
+
+    with ThreadPoolExecutor(6) as pool:
+        loops = [
+            pool.submit(repeat, lambda turn: assert_group_is_whole(reader, 0)),
+            pool.submit(repeat, lambda turn: assert_group_is_whole(reader, 1)),
+            pool.submit(repeat, lambda turn: store.consolidate() or done.wait(0.02)),
+            pool.submit(
+                repeat, lambda turn: store.reconfigure(means=1 + turn % 2) or done.wait(0.02)
+            ),
+        ]
+        try:
+            list(pool.map(write, range(2)))
+        finally:
+            done.set()
+        for loop in loops:
+            loop.result()
+    assert store.stats()["background_error"] is reader.stats()["background_error"] is None
+
+
+def test_a_search_runs_while_another_is_under_way(store):
+    write_group(store, 0, 0)
+    both_inside = threading.Barrier(2, timeout=30)
+
+    def search(_):
+        return store.search(POOL[0], 1, filter=lambda m: m.id != "0-0" or both_inside.wait() >= 0)
+
+    with ThreadPoolExecutor(2) as pool:
+        assert [len(hits) for hits in pool.map(search, range(2))] == [1, 1]
+
+
+def test_two_handles_see_each_others_commits(folder, either_path):
+    handles, model = [Collection(folder), Collection(folder)], {}
+    for number in range(25):
+        apply(handles[number % 3 % 2], number)
+        model = advanced(model, number)
+        assert state_of(handles[number % 2]) == model
+
+
+def test_two_handles_race_to_set_the_dimension(folder):
+    first, second = Collection(folder), Collection(folder)
+    first.upsert(["a"], [[1.0]])
+    with pytest.raises(lvqstore.InvalidArgumentError, match="2 dimensions"):
+        second.upsert(["b"], [[1.0, 2.0]])
+    second.upsert(["b"], [[-1.0]])
+    assert ids_of(first.search([1.0])) == ids_of(second.search([1.0])) == ["a", "b"]
+
+
+@pytest.mark.parametrize("forgotten", [False, True])
+def test_a_handle_far_behind_loads_the_newer_snapshot(folder, no_upkeep, monkeypatch, forgotten):
+    writer, reader = Collection(folder), Collection(folder)
+    writer.upsert(["first"], POOL[:1])
+    assert len(reader.search(POOL[0])) == 1
+    writer.upsert(range(3000), POOL[:3000])
+    writer._upkeep.chores.save(forget_all=forgotten)
+    monkeypatch.setattr(_view, "stage_stored", None)  # Neither replaying nor rebuilding can work.
+    with warnings.catch_warnings(action="error"):
+        assert ids_of(reader.search(POOL[7], 1)) == ["7"]
+
+
+def test_a_writer_times_out_clearly_while_readers_go_on(folder):
+    store = Collection(folder, timeout=0.05)
+    apply(store, 0)
+    with closing(sqlite3.connect(store.path / "records.sqlite")) as rival:
+        rival.execute("BEGIN IMMEDIATE")
+        with pytest.raises(lvqstore.LockTimeoutError, match=r"another writer.*0\.05 s"):
+            store.upsert(["late"], POOL[:1])
+        assert state_of(store) == advanced({}, 0)
+    store.upsert(["late"], POOL[:1])
+
+
+def test_locks_die_with_their_process(folder):
+    store, holding = Collection(folder), FORK.Event()
+    apply(store, 0)
+
+    def hold_everything():
+        with lvqstore._files.exclusive(folder, wait=True):
+            store.delete(filter=lambda _: holding.set() or time.sleep(600))
+
+    child = FORK.Process(target=hold_everything)
+    child.start()
+    assert holding.wait(60)
+    child.kill()
+    child.join()
+    store.clear()
+    store.consolidate()
+    assert store.count() == 0
+
+
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_fork_after_use_and_a_large_batch_in_the_child(folder, in_memory):
+    vectors = embeddings(9000, 12)
+    store = Collection(None if in_memory else folder)
+    store.upsert(range(3000), vectors[:3000], metadatas=[{"n": 1}] * 3000)
+    done = threading.Event()
+
+    def keep_busy():
+        while not done.is_set():
+            store.upsert(range(50), vectors[:50], metadatas=[{"n": 1}] * 50)
+            store.search(vectors[0], filter={"n": 1})
+
+    def child():
+        if not in_memory:  # SQLite's rule: no connection may cross a fork.
+            assert all(link.connection is None for link in store._connections._mine)
+        store.upsert(range(3000, 9000), vectors[3000:])
+        store.consolidate()
+        assert ids_of(store.search(vectors[8000], 1)) == ["8000"]
+        assert store.count({"n": 1}) == 3000
+
+    with ThreadPoolExecutor(1) as pool:
+        busy = pool.submit(keep_busy)
+        try:
+            run_forked(child)
+        finally:
+            done.set()
+        busy.result()
+    assert store.stats()["count"] == (3000 if in_memory else 9000)
+    core(store).check()
+
+
+def test_four_processes_end_up_agreeing(folder, graph, eager_upkeep):
+    seconds = 60 if SOAK else 3
+    finished, results = FORK.Barrier(4), FORK.SimpleQueue()
+
+    def member(group):
+        warnings.simplefilter("error", RuntimeWarning)
+        store, deadline, version = Collection(folder), time.monotonic() + seconds, 0
+        try:
+            while time.monotonic() < deadline:
+                version += 1
+                write_group(store, group, version)
+                write_group(store, 9, 4 * version + group)
+                store.upsert([f"own{group}-{version}"], POOL[version % 4000][None])
+                assert store.delete([f"own{group}-{version - 5}"]) == (version > 5)
+                assert_group_is_whole(store, 9)
+            assert store.stats()["background_error"] is None
+        except BaseException:
+            finished.abort()
+            raise
+        finished.wait(300)
+        seen = sorted((hit.id, hit.metadata.get("version")) for hit in store.search(POOL[0], 9999))
+        results.put((group, version, seen))
+
+    members = [FORK.Process(target=member, args=(group,)) for group in range(4)]
+    for process in members:
+        process.start()
+    for process in members:
+        process.join()
+    assert [process.exitcode for process in members] == [0] * 4
+    reports = [results.get() for _ in members]
+    print(f"\nrounds of four writes by each process: {[version for _, version, _ in reports]}")
+    for group, version, seen in reports:
+        assert seen == reports[0][2]
+        assert (f"{group}-0", version) in seen
+    assert find_problems(folder) == []

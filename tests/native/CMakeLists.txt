@@ -1,0 +1,21 @@
+foreach(name kernels_test search_buffer_test concurrency_test snapshot_test)
+  add_executable(${name} ${name}.cpp)
+  target_link_libraries(${name} PRIVATE lvq_core)
+  add_test(NAME ${name} COMMAND ${name})
+endforeach()
+
+if(LVQ_EMULATE_AVX512)
+  add_library(emulated_avx512 OBJECT ../../native/simd/avx512.cpp)
+  target_include_directories(emulated_avx512 PRIVATE ../../native)
+  target_compile_options(emulated_avx512 PRIVATE -Wno-psabi)
+  target_compile_definitions(emulated_avx512 PRIVATE
+    LVQ_EMULATE_AVX512 kAvx512Kernels=kEmulatedKernels sse42_crc32c=table_crc32c)
+  target_link_libraries(kernels_test PRIVATE emulated_avx512)
+  target_compile_definitions(kernels_test PRIVATE LVQ_EMULATE_AVX512)
+endif()
+
+if(CMAKE_CXX_FLAGS MATCHES "fuzzer")
+  add_executable(snapshot_fuzzer snapshot_fuzzer.cpp)
+  target_link_libraries(snapshot_fuzzer PRIVATE lvq_core)
+  target_link_options(snapshot_fuzzer PRIVATE -fsanitize=fuzzer)
+endif()

@@ -1,0 +1,87 @@
+// Adds, deletes, searches, consolidations and snapshots at once. Meant for the sanitizers.
+// An argument multiplies the length of the run.
+#include <algorithm>
+#include <atomic>
+#include <set>
+#include <thread>
+
+#include "support.h"
+
+namespace lvq {
+namespace {
+
+constexpr std::size_t kDim = 20;
+constexpr std::size_t kKept = 40;  // Ids that are replaced over and over, but never deleted.
+
+void churn(Index& index, Id first, int rounds) {
+  Random random(first);
+  for (int round = 0; round < rounds; ++round) {
+    const std::size_t count = 1 + random.below(300);
+    std::vector<float> vectors = random_floats(random, count * kDim);
+    std::fill_n(vectors.begin(), count / 4 * kDim, static_cast<float>(round % 3));  // Twins, zeros.
+    add(index, vectors, id_range(first + static_cast<Id>(random.below(300)), count));
+    index.publish(nullptr, {}, id_range(first + static_cast<Id>(random.below(500)), 100), {});
+    add(index, random_floats(random, kKept * kDim), id_range(0, kKept));
+    Batch abandoned(index);
+    index.stage(abandoned, {vectors.data(), 1, kDim}, no_poll);
+  }
+}
+
+void search(const Index& index, Random& random) {
+  const std::vector<float> query = random_floats(random, kDim);
+  const std::vector<Id> near = nearest(index, query.data(), 10, 20);
+  const std::set<Id> distinct(near.begin(), near.end());
+  CHECK(distinct.size() == 10 && *distinct.begin() >= 0);
+  if (random.below(8) != 0) return;
+  const std::vector<Id> all = nearest(index, query.data(), 2000, 0);
+  CHECK(std::count_if(all.begin(), all.end(), [](Id id) { return id >= 0 && id < Id{kKept}; }) ==
+        kKept);
+}
+
+void run(Metric metric, Encoding encoding, int rounds) {
+  Index index({kDim, metric, encoding, 3, 12, 24, 200}, 3);
+  Random random(3);
+  add(index, random_floats(random, kKept * kDim), id_range(0, kKept));
+  std::atomic<bool> done = false;
+  std::vector<std::thread> background;
+  const auto repeat = [&](auto step) {
+    background.emplace_back([&done, step] {
+      for (Random own(4); !done; std::this_thread::yield()) step(own);
+    });
+  };
+  repeat([&](Random& own) { search(index, own); });
+  repeat([&](Random& own) { search(index, own); });
+  repeat([&](Random& own) {
+    std::size_t polls_left = own.below(30);  // Some are cancelled part way.
+    try {
+      index.consolidate([&] {
+        if (polls_left-- == 0) throw ArgumentError("cancelled");
+      });
+    } catch (const ArgumentError&) {
+      index.check();
+    }
+  });
+  repeat([&](Random&) {
+    MemoryFile file;
+    index.save(file, "");
+    Index(read_snapshot(file, 2), 1).check();
+  });
+  std::thread other([&] { churn(index, 1000, rounds); });
+  churn(index, 2000, rounds);
+  other.join();
+  done = true;
+  for (std::thread& thread : background) thread.join();
+  index.consolidate(no_poll);
+  index.check();
+  CHECK(index.stats().deleted == 0 && index.stats().walks > 0);
+}
+
+}  // namespace
+}  // namespace lvq
+
+int main(int argc, char** argv) {
+  const int rounds = 4 * (argc > 1 ? static_cast<int>(std::strtol(argv[1], nullptr, 10)) : 1);
+  lvq::run(lvq::Metric::kCosine, {4, 8}, rounds);
+  lvq::run(lvq::Metric::kDot, {8, 0}, rounds);
+  lvq::run(lvq::Metric::kL2, {32, 0}, rounds);
+}

@@ -1,0 +1,128 @@
+// Every level that can run here against the scalar kernels, and those against their definitions.
+#include <algorithm>
+#include <cmath>
+
+#include "simd/dispatch.h"
+#include "support.h"
+
+namespace lvq {
+
+extern const Kernels kEmulatedKernels;
+
+namespace {
+
+constexpr std::size_t kRows = 7;
+const std::vector<std::uint32_t> kOrder = {3, 0, 6, 6, 1};
+
+bool close(double a, double b, double scale) { return std::abs(a - b) <= 1e-4 * scale; }
+
+// The first row and the query are at their extremes when `extreme` is not 0, to expose saturation.
+void check_integer_dots(const Kernels& level, std::size_t dim, int extreme, Random& random) {
+  const std::size_t width = padded_width(dim);
+  std::vector<std::int8_t> query(width);
+  for (std::size_t j = 0; j < dim; ++j) {
+    query[j] = static_cast<std::int8_t>(extreme != 0 ? extreme : int(random.below(255)) - 127);
+  }
+  for (const int bits : {4, 7, 8}) {
+    const std::size_t bytes = bits == 4 ? width / 2 : width;
+    const std::size_t stride = bytes + 16;
+    std::vector<std::uint8_t> rows(kRows * stride);
+    for (std::size_t i = 0; i < rows.size(); ++i) {
+      rows[i] = (i < stride ? 255 : random.below(256)) & (bits == 7 ? 127 : 255);
+    }
+    const IntegerDots dots = bits == 4 ? level.dots4 : bits == 7 ? level.dots7 : level.dots8;
+    std::vector<std::int32_t> got(kOrder.size());
+    dots(query.data(), {rows.data(), stride, bytes, kOrder.data(), kOrder.size(), 1, 4},
+         got.data());
+    for (std::size_t i = 0; i < kOrder.size(); ++i) {
+      const std::uint8_t* row = &rows[kOrder[i] * stride];
+      std::int64_t expected = 0;
+      for (std::size_t j = 0; j < width; ++j) {
+        const int code = bits == 4 ? row[j / 128 * 64 + j % 64] >> (j / 64 % 2 * 4) & 15 : row[j];
+        expected += std::int64_t{code} * query[j];
+      }
+      CHECK(got[i] == expected);
+    }
+  }
+}
+
+void check_float_sums(const Kernels& level, std::size_t dim, Random& random) {
+  const std::size_t width = round_up(dim, 16);
+  const std::vector<float> a = random_floats(random, width);
+  const std::vector<float> b = random_floats(random, width);
+  double dot = 0, distance = 0;
+  for (std::size_t j = 0; j < width; ++j) {
+    dot += double{a[j]} * b[j];
+    distance += double{a[j] - b[j]} * (a[j] - b[j]);
+  }
+  CHECK(close(pair_sum(level.float_dots, a.data(), b.data(), width), dot, std::sqrt(width)));
+  CHECK(close(pair_sum(level.float_distances, a.data(), b.data(), width), distance, distance));
+}
+
+void check_decode(const Kernels& level, std::size_t dim, Random& random) {
+  const std::size_t width = padded_width(dim);
+  const std::vector<float> mean = random_floats(random, width);
+  std::vector<std::uint8_t> codes(2 * width);
+  for (std::uint8_t& code : codes) code = random.below(256);
+  for (const auto& [first, second] : {std::pair(4, 0), {4, 4}, {4, 8}, {8, 0}, {8, 8}}) {
+    const Decoding decoding{codes.data(), &codes[width], first,       second, -1.5F,
+                            0.01F,        0.001F,        mean.data(), width};
+    std::vector<float> got(width), expected(width);
+    level.decode(decoding, got.data());
+    kScalarKernels.decode(decoding, expected.data());
+    for (std::size_t j = 0; j < width; ++j) CHECK(close(got[j], expected[j], 0.1));
+  }
+}
+
+void check_rounding(const Kernels& level, std::size_t dim, Random& random) {
+  const std::size_t width = padded_width(dim);
+  const std::vector<float> x = random_floats(random, width);
+  const std::vector<float> origin = random_floats(random, width);
+  std::vector<std::int8_t> codes(width);
+  for (const auto& [limit, zero] : {std::pair(127, 0), {63, 64}}) {
+    const Rounded got =
+        level.round_difference(x.data(), origin.data(), 0.5F, width, limit, zero, codes.data());
+    double squared = 0;
+    int sum = 0, largest = 0;
+    for (std::size_t j = 0; j < width; ++j) {
+      const double value = x[j] - 0.5 * origin[j];
+      CHECK(std::abs(value - double{got.scale} * (codes[j] - zero)) <= 0.501 * got.scale);
+      squared += value * value;
+      sum += codes[j] - zero;
+      largest = std::max(largest, std::abs(codes[j] - zero));
+    }
+    CHECK(got.sum == sum && largest == limit && close(got.squared_norm, squared, squared));
+    CHECK(level.round_difference(x.data(), x.data(), 1, width, limit, zero, codes.data()).scale ==
+          0);
+  }
+}
+
+void check_crc(const Kernels& level, Random& random) {
+  CHECK(level.crc32c(0, reinterpret_cast<const std::uint8_t*>("123456789"), 9) == 0xe3069283);
+  std::vector<std::uint8_t> data(100003);
+  for (std::uint8_t& byte : data) byte = random.below(256);
+  const std::uint32_t in_parts = level.crc32c(level.crc32c(0, data.data(), 13), &data[13], 99990);
+  CHECK(in_parts == table_crc32c(0, data.data(), data.size()));
+}
+
+}  // namespace
+}  // namespace lvq
+
+int main() {
+  std::vector<const lvq::Kernels*> levels = lvq::runnable_kernels();
+#ifdef LVQ_EMULATE_AVX512
+  levels.push_back(&lvq::kEmulatedKernels);
+#endif
+  for (const lvq::Kernels* level : levels) {
+    lvq::Random random(1);
+    for (const std::size_t dim : {1, 3, 97, 128, 129, 256, 384, 768, 1000, 1536, 32768}) {
+      for (const int extreme : {0, 127, -127})
+        lvq::check_integer_dots(*level, dim, extreme, random);
+      lvq::check_float_sums(*level, dim, random);
+      lvq::check_decode(*level, dim, random);
+      lvq::check_rounding(*level, dim, random);
+    }
+    lvq::check_crc(*level, random);
+    std::printf("%s agrees\n", level->name);
+  }
+}

@@ -1,0 +1,97 @@
+// Snapshots of small indexes of every kind.
+//
+//   snapshot_test             round trips, and damage to every byte
+//   snapshot_test write DIR   writes them, for another processor or as seeds for the fuzzer
+//   snapshot_test read DIR    checks that they answer as ones built here do
+#include <filesystem>
+#include <fstream>
+#include <iterator>
+#include <string>
+
+#include "support.h"
+
+namespace lvq {
+namespace {
+
+constexpr std::size_t kDim = 9;
+constexpr std::size_t kCount = 30;
+constexpr std::size_t kDeleted = 4;
+constexpr int kKinds = 7;
+
+std::vector<float> sample_vectors() {
+  Random random(5);
+  std::vector<float> vectors = random_floats(random, kCount * kDim);
+  std::copy_n(&vectors[kDim], kDim, vectors.begin());  // A twin.
+  return vectors;
+}
+
+MemoryFile sample(int kind) {
+  const Encoding encodings[kKinds] = {{4, 8}, {4, 4}, {4, 0}, {8, 0}, {8, 8}, {32, 0}, {4, 8}};
+  const Metric metric = kind % 2 == 0 ? Metric::kCosine : Metric::kL2;
+  Index index({kDim, metric, encodings[kind], 2, 8, 16, kind == 6 ? 1000U : 0U}, 1);
+  add(index, sample_vectors(), id_range(0, kCount));
+  index.publish(nullptr, {}, id_range(2, 1), {});
+  index.consolidate(no_poll);
+  index.publish(nullptr, {}, id_range(0, kDeleted), {7, 8});
+  MemoryFile file;
+  index.save(file, "notes");
+  return file;
+}
+
+void check_answers(const MemoryFile& file) {
+  Snapshot snapshot = read_snapshot(file, 2);
+  CHECK(snapshot.notes == "notes" && snapshot.stamp == (Stamp{7, 8}));
+  const Index index(std::move(snapshot), 1);
+  index.check();
+  CHECK(index.stats().live == kCount - kDeleted);
+  const std::vector<float> vectors = sample_vectors();
+  for (std::size_t i = kDeleted; i < kCount; ++i) {
+    CHECK(nearest(index, &vectors[i * kDim], 1, 16)[0] == static_cast<Id>(i));
+  }
+}
+
+bool is_refused(const MemoryFile& file) {
+  try {
+    read_snapshot(file, 1);
+  } catch (const DamageError&) {
+    return true;
+  }
+  return false;
+}
+
+void check_damage(MemoryFile file) {
+  for (std::size_t at = 0; at < file.bytes.size(); at += at < 200 ? 1 : 7) {
+    file.bytes[at] ^= 0x10;
+    CHECK(is_refused(file));
+    file.bytes[at] ^= 0x10;
+  }
+  file.bytes.push_back(0);
+  CHECK(is_refused(file));
+  for (std::size_t size = file.bytes.size() - 2; size > 0;
+       size -= std::min<std::size_t>(size, 97)) {
+    file.bytes.resize(size);
+    CHECK(is_refused(file));
+  }
+}
+
+}  // namespace
+}  // namespace lvq
+
+int main(int argc, char** argv) {
+  const std::string mode = argc == 3 ? argv[1] : "";
+  for (int kind = 0; kind < lvq::kKinds; ++kind) {
+    lvq::MemoryFile file = lvq::sample(kind);
+    const auto path = std::filesystem::path(argv[argc - 1]) / std::to_string(kind);
+    if (mode == "write") {
+      std::filesystem::create_directories(path.parent_path());
+      std::ofstream out(path, std::ios::binary);
+      std::copy(file.bytes.begin(), file.bytes.end(), std::ostreambuf_iterator<char>(out));
+    } else if (mode == "read") {
+      std::ifstream in(path, std::ios::binary);
+      file.bytes.assign(std::istreambuf_iterator<char>(in), {});
+    } else {
+      lvq::check_damage(file);
+    }
+    lvq::check_answers(file);
+  }
+}

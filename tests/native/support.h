@@ -1,0 +1,67 @@
+// What the native tests share.
+#pragma once
+
+#include <cstdio>
+#include <cstdlib>
+#include <cstring>
+#include <numeric>
+#include <span>
+#include <vector>
+
+#include "index/index.h"
+#include "support/random.h"
+
+#define CHECK(condition) lvq::check_that(condition, #condition, __FILE__, __LINE__)
+
+namespace lvq {
+
+inline void check_that(bool holds, const char* text, const char* file, int line) {
+  if (holds) return;
+  std::fprintf(stderr, "%s:%d: failed: %s\n", file, line, text);
+  std::abort();
+}
+
+inline void no_poll() {}
+
+inline std::vector<float> random_floats(Random& random, std::size_t count) {
+  std::vector<float> values(count);
+  for (float& value : values) value = static_cast<float>(2 * random.fraction() - 1);
+  return values;
+}
+
+inline std::vector<Id> id_range(Id first, std::size_t count) {
+  std::vector<Id> ids(count);
+  std::iota(ids.begin(), ids.end(), first);
+  return ids;
+}
+
+inline void add(Index& index, std::span<const float> vectors, std::span<const Id> ids) {
+  Batch batch(index);
+  index.stage(batch, {vectors.data(), ids.size(), index.options().dim}, no_poll);
+  index.publish(&batch, ids, {}, {});
+}
+
+inline std::vector<Id> nearest(const Index& index, const float* query, std::size_t k,
+                               std::size_t window) {
+  std::vector<Id> ids(k);
+  std::vector<float> scores(k);
+  index.search({query, 1, index.options().dim}, {k, window, 0, 0, std::nullopt}, {}, 1, ids.data(),
+               scores.data());
+  return ids;
+}
+
+struct MemoryFile final : Sink, Source {
+  std::vector<std::uint8_t> bytes;
+
+  void write(const void* data, std::size_t count) override {
+    const auto* start = static_cast<const std::uint8_t*>(data);
+    bytes.insert(bytes.end(), start, start + count);
+  }
+  [[nodiscard]] std::uint64_t size() const override { return bytes.size(); }
+  void read(std::uint64_t offset, void* data, std::size_t count) const override {
+    if (offset + count > bytes.size()) throw DamageError("it is truncated");
+    std::memcpy(data, bytes.data() + offset, count);
+  }
+};
+
+}  // namespace lvq

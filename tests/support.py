@@ -1,0 +1,96 @@
+"""Data and oracles that the tests share."""
+
+import hashlib
+import multiprocessing
+import os
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+SOAK = bool(os.environ.get("LVQSTORE_SOAK"))
+METRICS = ["cosine", "dot", "l2"]
+ENCODINGS = ["lvq4x8", "lvq4x4", "lvq4", "lvq8", "lvq8x8", "float32"]
+FORK = multiprocessing.get_context("fork")
+
+
+def embeddings(count, dim=48, seed=0, topics=20):
+    """Vectors shaped as a model's are: topics, few degrees of freedom, and an offset."""
+    model = np.random.default_rng(dim)
+    mixing, centres = model.normal(size=(12, dim)), model.normal(size=(topics, 12))
+    random = np.random.default_rng(seed)
+    latent = centres[random.integers(topics, size=count)] + 0.7 * random.normal(size=(count, 12))
+    noise = 0.5 * random.normal(size=(count, dim))
+    return (latent @ mixing + noise + model.normal(size=dim)).astype(np.float32)
+
+
+def unit(rows):
+    norms = np.linalg.norm(rows, axis=-1, keepdims=True)
+    return rows / np.where(norms == 0, 1, norms)
+
+
+def true_scores(base, queries, metric):
+    base, queries = np.asarray(base, float), np.atleast_2d(np.asarray(queries, float))
+    if metric == "cosine":
+        return unit(queries) @ unit(base).T
+    if metric == "dot":
+        return queries @ base.T
+    squared = (queries**2).sum(1)[:, None] + (base**2).sum(1) - 2 * queries @ base.T
+    return -np.sqrt(np.maximum(squared, 0))
+
+
+def recall(found, base, queries, metric="cosine", live=None, k=10):
+    """The share of each query's true top k, among the `live` rows of base, that was found."""
+    live = np.arange(len(base)) if live is None else np.asarray(live)
+    truth = live[np.argsort(-true_scores(base[live], queries, metric), axis=1)[:, :k]]
+    hits = [len({int(i) for i in row} & set(best)) for row, best in zip(found, truth, strict=True)]
+    return np.mean(hits) / truth.shape[1]
+
+
+def ids_of(items):
+    return [item.id for item in items]
+
+
+def search_all(collection, queries, k=10, **options):
+    return [ids_of(collection.search(query, k, **options)) for query in queries]
+
+
+def core(collection):
+    return collection._replica.view.index
+
+
+def digest(folder):
+    return {f.name: hashlib.sha256(f.read_bytes()).digest() for f in Path(folder).iterdir()}
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never came true"
+        time.sleep(0.01)
+
+
+def run_python(code, *arguments, **environment):
+    """Run code in a fresh interpreter, and give what it printed."""
+    paths = os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")])
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)],
+        env=os.environ | {"PYTHONPATH": paths} | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def run_forked(function, *arguments):
+    child = FORK.Process(target=function, args=arguments)
+    child.start()
+    child.join(120)
+    child.kill()
+    assert child.exitcode == 0
