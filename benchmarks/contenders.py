@@ -1,0 +1,176 @@
+"""The indexes under comparison, behind one interface. Ids are row numbers.
+
+Peers get the settings their documentation recommends, and a build window of 200.
+"""
+
+from abc import ABC, abstractmethod
+from importlib import import_module
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+BUILD_THREADS = 2
+
+
+class Contender(ABC):
+    """The library is imported on construction, so that its memory is not counted as the index's."""
+
+    module: ClassVar[str]
+
+    def __init__(self, dim: int, metric: str) -> None:
+        self.library = import_module(self.module)
+        self.dim, self.metric = dim, metric
+        self.index: Any = None
+
+    @abstractmethod
+    def build(self, base: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def load(self, path: Path) -> None: ...
+
+    @abstractmethod
+    def search(self, queries: np.ndarray, k: int, window: int, threads: int) -> Any: ...
+
+    def save(self, path: Path) -> None:
+        self.index.save(str(path))
+
+
+class Lvqstore(Contender):
+    module = "lvqstore"
+
+    def build(self, base: np.ndarray) -> None:
+        self.index = self.library.Index(self.dim, metric=self.metric, threads=BUILD_THREADS)
+        self.index.add(base, np.arange(len(base)))
+
+    def load(self, path: Path) -> None:
+        self.index = self.library.Index.load(path)
+
+    def search(self, queries: np.ndarray, k: int, window: int, threads: int) -> Any:
+        return self.index.search(queries, k, window=window, threads=threads)[0]
+
+
+class Hnswlib(Contender):
+    """M = 16. The rows are unit already, so cosine is run as the cheaper inner product."""
+
+    module = "hnswlib"
+
+    def _empty(self) -> Any:
+        return self.library.Index("l2" if self.metric == "l2" else "ip", self.dim)
+
+    def build(self, base: np.ndarray) -> None:
+        self.index = self._empty()
+        self.index.init_index(len(base), M=16, ef_construction=200)
+        self.index.add_items(base, num_threads=BUILD_THREADS)
+
+    def save(self, path: Path) -> None:
+        self.index.save_index(str(path))
+
+    def load(self, path: Path) -> None:
+        self.index = self._empty()
+        self.index.load_index(str(path))
+
+    def search(self, queries: np.ndarray, k: int, window: int, threads: int) -> Any:
+        self.index.set_ef(window)
+        return self.index.knn_query(queries, k, num_threads=threads)[0]
+
+
+class FaissSq8(Contender):
+    module = "faiss"
+
+    def build(self, base: np.ndarray) -> None:
+        self.library.omp_set_num_threads(BUILD_THREADS)
+        self.index = self.library.index_factory(self.dim, "HNSW16,SQ8")
+        self.index.hnsw.efConstruction = 200
+        self.index.train(base)
+        self.index.add(base)
+
+    def save(self, path: Path) -> None:
+        self.library.write_index(self.index, str(path))
+
+    def load(self, path: Path) -> None:
+        self.index = self.library.read_index(str(path))
+
+    def search(self, queries: np.ndarray, k: int, window: int, threads: int) -> Any:
+        self.library.omp_set_num_threads(threads)
+        self.index.hnsw.efSearch = window
+        return self.index.search(queries, k)[1]
+
+
+class Usearch(Contender):
+    """M = 16, in the precision that USearch picks for this processor."""
+
+    module = "usearch.index"
+
+    def build(self, base: np.ndarray) -> None:
+        metric = "l2sq" if self.metric == "l2" else "ip"
+        self.index = self.library.Index(ndim=self.dim, metric=metric, expansion_add=200)
+        self.index.add(np.arange(len(base)), base, threads=BUILD_THREADS)
+
+    def load(self, path: Path) -> None:
+        self.index = self.library.Index.restore(str(path))
+
+    def search(self, queries: np.ndarray, k: int, window: int, threads: int) -> Any:
+        self.index.expansion_search = window
+        return self.index.search(queries, k, threads=threads).keys.reshape(len(queries), -1)
+
+
+class Svs(Contender):
+    """The dynamic float32 index, at lvqstore's degree. Intel's LVQ runs on Intel CPUs only."""
+
+    module = "svs"
+
+    def build(self, base: np.ndarray, window: int = 200) -> None:
+        svs = self.library
+        parameters = svs.VamanaBuildParameters(alpha=1.2, graph_max_degree=47, window_size=window)
+        ids = np.arange(len(base), dtype=np.uint64)
+        self.index = svs.DynamicVamana.build(
+            parameters, base, ids, svs.DistanceType.L2, BUILD_THREADS
+        )
+
+    def save(self, path: Path) -> None:
+        path.mkdir(exist_ok=True)
+        self.index.save(*(str(path / part) for part in ("config", "graph", "data")))
+
+    def load(self, path: Path) -> None:
+        svs = self.library
+        graph, data = svs.GraphLoader(str(path / "graph")), svs.VectorDataLoader(str(path / "data"))
+        self.index = svs.DynamicVamana(str(path / "config"), graph, data)
+
+    def search(self, queries: np.ndarray, k: int, window: int, threads: int) -> Any:
+        if self.index.num_threads != threads:
+            self.index.num_threads = threads
+        self.index.search_window_size = window
+        return self.index.search(queries, k)[0]
+
+
+class RabitqHnsw(Contender):
+    module = "rabitqlib"
+    kind: ClassVar[str] = "HnswIndex"
+
+    def build(self, base: np.ndarray) -> None:
+        self.index = getattr(self.library, self.kind)(self.dim, seed=0)
+        self.index.add(base, num_threads=BUILD_THREADS)
+
+    def load(self, path: Path) -> None:
+        self.index = getattr(self.library, self.kind).load(path)
+
+    def search(self, queries: np.ndarray, k: int, window: int, threads: int) -> Any:
+        return self.index.search(queries, k, window, num_threads=threads)[0]
+
+
+class SymphonyQg(RabitqHnsw):
+    """Static: it takes no inserts."""
+
+    kind = "SymqgIndex"
+
+
+CONTENDERS: dict[str, type[Contender]] = {
+    "lvqstore": Lvqstore,
+    "hnswlib": Hnswlib,
+    "faiss-sq8": FaissSq8,
+    "usearch": Usearch,
+    "svs": Svs,
+    "rabitq-hnsw": RabitqHnsw,
+    "symphonyqg": SymphonyQg,
+}

@@ -1,0 +1,66 @@
+"""What every benchmark shares: taking turns, memory, and tables."""
+
+import ctypes
+import gc
+import multiprocessing
+import statistics
+import time
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import psutil
+
+from benchmarks.datasets import RESULTS
+
+K = TypeVar("K", bound=Hashable)
+T = TypeVar("T")
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def take_turns(jobs: Mapping[K, Callable[[], object]], rounds: int) -> dict[K, float]:
+    """Give each job's median seconds. Turns expose all of them to the same noise."""
+    times: dict[K, list[float]] = {name: [] for name in jobs}
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            times[name].append(seconds(job))
+    return {name: statistics.median(taken) for name, taken in times.items()}
+
+
+def resident_megabytes() -> float:
+    """Resident memory, once freed memory has gone back to the system."""
+    gc.collect()
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+    return float(psutil.Process().memory_info().rss / 1e6)
+
+
+def in_fresh_process(function: Callable[..., T], *arguments: Any) -> T:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def report(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, and keep it in benchmarks/results."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+    RESULTS.mkdir(exist_ok=True)
+    (RESULTS / f"{name}.md").write_text(table)
+    print(f"\n{name}\n\n{table}", flush=True)
+
+
+def figure(columns: int = 1, rows: int = 1) -> tuple[Any, Any]:
+    """Give a figure and a flat array of its axes. Needs no screen."""
+    from matplotlib.figure import Figure
+
+    canvas = Figure(figsize=(5 * columns, 3.6 * rows), dpi=90, layout="constrained")
+    axes = canvas.subplots(rows, columns, squeeze=False).ravel()
+    for panel in axes:
+        panel.grid(alpha=0.3, which="both")
+    return canvas, axes
