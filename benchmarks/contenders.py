@@ -35,13 +35,28 @@ class Contender(ABC):
     def save(self, path: Path) -> None:
         self.index.save(str(path))
 
+    # Those that take part in streams have these too.
+
+    def add(self, vectors: np.ndarray, ids: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def delete(self, ids: np.ndarray) -> None:
+        self.index.delete(ids.astype(np.uint64))
+
+    def consolidate(self) -> None:
+        self.index.consolidate()
+
 
 class Lvqstore(Contender):
     module = "lvqstore"
 
     def build(self, base: np.ndarray) -> None:
-        self.index = self.library.Index(self.dim, metric=self.metric, threads=BUILD_THREADS)
-        self.index.add(base, np.arange(len(base)))
+        self.add(base, np.arange(len(base)))
+
+    def add(self, vectors: np.ndarray, ids: np.ndarray) -> None:
+        if self.index is None:
+            self.index = self.library.Index(self.dim, metric=self.metric, threads=BUILD_THREADS)
+        self.index.add(vectors, ids)
 
     def load(self, path: Path) -> None:
         self.index = self.library.Index.load(path)
@@ -54,6 +69,8 @@ class Hnswlib(Contender):
     """M = 16. The rows are unit already, so cosine is run as the cheaper inner product."""
 
     module = "hnswlib"
+    ids: Any = None  # By label, in a stream.
+    labels: dict[int, int]
 
     def _empty(self) -> Any:
         return self.library.Index("l2" if self.metric == "l2" else "ip", self.dim)
@@ -62,6 +79,24 @@ class Hnswlib(Contender):
         self.index = self._empty()
         self.index.init_index(len(base), M=16, ef_construction=200)
         self.index.add_items(base, num_threads=BUILD_THREADS)
+
+    def add(self, vectors: np.ndarray, ids: np.ndarray) -> None:
+        """Deleted slots are reused. A label is never given twice, as hnswlib requires then."""
+        if self.index is None:
+            self.index = self._empty()
+            self.index.init_index(30 * len(ids), M=16, ef_construction=200, allow_replace_deleted=True)
+            self.ids, self.labels = np.empty(0, np.int64), {}
+        labels = np.arange(len(self.ids), len(self.ids) + len(ids))
+        self.ids = np.concatenate([self.ids, ids])
+        self.labels.update(zip(ids.tolist(), labels.tolist(), strict=True))
+        self.index.add_items(vectors, labels, num_threads=BUILD_THREADS, replace_deleted=True)
+
+    def delete(self, ids: np.ndarray) -> None:
+        for id_ in ids.tolist():
+            self.index.mark_deleted(self.labels.pop(id_))
+
+    def consolidate(self) -> None:
+        """It has no such step."""
 
     def save(self, path: Path) -> None:
         self.index.save_index(str(path))
@@ -72,7 +107,8 @@ class Hnswlib(Contender):
 
     def search(self, queries: np.ndarray, k: int, window: int, threads: int) -> Any:
         self.index.set_ef(window)
-        return self.index.knn_query(queries, k, num_threads=threads)[0]
+        labels = self.index.knn_query(queries, k, num_threads=threads)[0]
+        return labels if self.ids is None else self.ids[labels]
 
 
 class FaissSq8(Contender):
@@ -120,12 +156,26 @@ class Svs(Contender):
 
     module = "svs"
 
-    def build(self, base: np.ndarray, window: int = 200) -> None:
+    def build(self, base: np.ndarray) -> None:
+        self._start(base, np.arange(len(base)), window=200)
+
+    def add(self, vectors: np.ndarray, ids: np.ndarray) -> None:
+        """In a stream it has lvqstore's build window too."""
+        if self.index is None:
+            self._start(vectors, ids, window=100)
+        else:
+            self.index.num_threads = BUILD_THREADS
+            self.index.add(vectors, ids.astype(np.uint64))
+
+    def consolidate(self) -> None:
+        self.index.num_threads = BUILD_THREADS
+        self.index.consolidate()
+
+    def _start(self, base: np.ndarray, ids: np.ndarray, window: int) -> None:
         svs = self.library
         parameters = svs.VamanaBuildParameters(alpha=1.2, graph_max_degree=47, window_size=window)
-        ids = np.arange(len(base), dtype=np.uint64)
         self.index = svs.DynamicVamana.build(
-            parameters, base, ids, svs.DistanceType.L2, BUILD_THREADS
+            parameters, base, ids.astype(np.uint64), svs.DistanceType.L2, BUILD_THREADS
         )
 
     def save(self, path: Path) -> None:

@@ -22,11 +22,11 @@ class Point(NamedTuple):
     rate: float  # Queries a second.
 
 
-def recalls_up_to(search: Search, truth: np.ndarray, highest: float) -> dict[int, float]:
+def recalls_up_to(search: Search, truth: np.ndarray, highest: float, widest: int = WINDOWS[-1]) -> dict[int, float]:
     found = {}
     for window in WINDOWS:
         found[window] = recall(search(window), truth)
-        if found[window] >= highest:
+        if found[window] >= highest or window >= widest:
             break
     return found
 

@@ -21,22 +21,36 @@ class Dataset:
     base: np.ndarray
     query: np.ndarray
     learn: np.ndarray
+    is_whole: bool = True
 
     @cached_property
     def truth(self) -> np.ndarray:
         stored = DATA / self.name / "truth.npy"
-        return np.load(stored) if self.name in NAMES else exact_top(self.base, self.query, 100)
+        if self.name in NAMES and self.is_whole:
+            return np.asarray(np.load(stored))
+        return exact_top(self.base, self.query, 100)
 
     @cached_property
     def labels(self) -> np.ndarray:
-        return np.asarray(np.load(DATA / self.name / "labels.npy"))
+        """A topic per row. Without real ones, the nearest of 40 rows stands in."""
+        if self.name not in NAMES:
+            return exact_top(self.base[:40], self.base, 1)[:, 0]
+        return np.asarray(np.load(DATA / self.name / "labels.npy")[: len(self.base)])
 
     @cached_property
     def texts(self) -> list[str]:
-        return (DATA / self.name / "texts.txt").read_text().split("\n")[:-1]
+        return (DATA / self.name / "texts.txt").read_text().split("\n")[: len(self.base)]
 
 
-def load(source: str) -> Dataset:
+def load(source: str, size: int | None = None) -> Dataset:
+    """`size` keeps only that many base rows. They are shuffled, so these are a fair sample."""
+    data = _load(source)
+    if size is not None and size < len(data.base):
+        data.base, data.is_whole = data.base[:size].copy(), False
+    return data
+
+
+def _load(source: str) -> Dataset:
     """A file's vectors are compared by Euclidean distance, and some are held out as queries."""
     if source in NAMES:
         if not (DATA / source / "truth.npy").exists():

@@ -1,0 +1,64 @@
+"""Does a collection left to itself reach its target recall? Every metric, at k = 1, 10 and 100."""
+
+import argparse
+import tempfile
+import time
+
+import numpy as np
+
+from benchmarks import datasets
+from benchmarks.measure import report
+from lvqstore import Collection
+
+KS = (1, 10, 100)
+
+
+def wait_until_tuned(collection: Collection) -> None:
+    """Wait for the background thread to run out of work."""
+    while collection._upkeep._thread is not None:
+        time.sleep(0.05)
+
+
+def recalls(collection: Collection, data: datasets.Dataset, truth: np.ndarray) -> list[str]:
+    """The store is kept from learning these queries, so that it is not tuned on the test."""
+    collection._upkeep.chores.note_query = lambda _: False  # type: ignore[method-assign, assignment]
+    cells = []
+    for k in KS:
+        found = [[int(hit.id) for hit in collection.search(query, k)] for query in data.query]
+        cells.append(f"{datasets.recall(found, truth, k):.3f}")
+    return cells
+
+
+def measure(data: datasets.Dataset, metric: str, by_topic: bool) -> list[str]:
+    base, queries = data.base, data.query
+    if metric == "cosine":
+        base, queries = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (base, queries))
+    is_own = (metric == "l2") == (data.metric == "l2") and metric != "dot"
+    truth = data.truth if is_own else datasets.exact_top(base, queries, 100, metric)
+    order = np.argsort(data.labels, kind="stable") if by_topic else np.arange(len(base))
+    with tempfile.TemporaryDirectory() as folder, Collection(folder, metric=metric, sync=False) as store:
+        for rows in np.array_split(order, len(order) // (50 if by_topic else 5_000) + 1):
+            store.upsert(rows, data.base[rows])
+        wait_until_tuned(store)
+        return [f"{store.stats()['estimated_recall']:.3f}", *recalls(store, data, truth)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sets", nargs="*", default=["gloss-384"], help="names, .npy or .fvecs")
+    parser.add_argument("--size", type=int, help="rows to use")
+    parser.add_argument("--metrics", nargs="*", default=["cosine", "dot", "l2"])
+    parser.add_argument("--shuffled", action="store_true", help="not 50 at a time, by topic")
+    arguments = parser.parse_args()
+    order = "shuffled" if arguments.shuffled else "by topic"
+    for source in arguments.sets:
+        data = datasets.load(source, arguments.size)
+        report(
+            f"targets-{data.name}-{len(data.base)}-{order.replace(' ', '-')}",
+            [f"{data.name}, {len(data.base):,} rows {order}", "estimated", *(f"k = {k}" for k in KS)],
+            [[metric, *measure(data, metric, not arguments.shuffled)] for metric in arguments.metrics],
+        )
+
+
+if __name__ == "__main__":
+    main()
