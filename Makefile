@@ -7,7 +7,7 @@ JOBS := $(shell getconf _NPROCESSORS_ONLN)
 NATIVE := $(shell find native -name '*.cpp' -o -name '*.h')
 CPP := $(NATIVE) $(wildcard tests/native/*.cpp tests/native/*.h benchmarks/*.cpp)
 
-.PHONY: demo test lint format test-native test-threads test-arm test-package soak fuzz clean
+.PHONY: demo test lint format test-native test-threads test-arm test-package test-ray soak fuzz clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-examples
@@ -62,7 +62,13 @@ test-arm: test-native
 
 # Installs from a wheel, an sdist and a git URL into empty environments. It tests the last commit.
 test-package: .venv/with-dev
-	$(BIN)/python -m pytest -q -m package
+	$(BIN)/python -m pytest -q tests/installing
+
+# Ray looks up outside addresses, so it runs where there is only loopback. That takes root.
+ISOLATED = unshare -n sh -c 'ip link set lo up && exec "$$@"' - \
+	env RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
+test-ray: .venv/with-dev .venv/with-ray
+	$(ISOLATED) $(BIN)/python -m pytest -q tests/ray_cluster
 
 FUZZ_SECONDS ?= 600
 fuzz: .venv/tools
@@ -82,7 +88,7 @@ soak: .venv/with-dev test-native
 	$(MAKE) fuzz
 
 TIDIED := $(filter-out native/simd/neon%,$(filter %.cpp,$(NATIVE)))
-lint: .venv/with-dev
+lint: .venv/with-dev .venv/with-ray
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

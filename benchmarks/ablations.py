@@ -31,15 +31,23 @@ def search(index: Index, queries: np.ndarray, window: int) -> Any:
 def compare_variants(data: datasets.Dataset) -> None:
     size = len(data.base)
     variants = {"lvq4x8": build(data)}
-    variants |= {e: build(data, encoding=e) for e in ("lvq4x4", "lvq4", "lvq8", "lvq8x8", "float32")}
+    variants |= {
+        e: build(data, encoding=e) for e in ("lvq4x4", "lvq4", "lvq8", "lvq8x8", "float32")
+    }
     variants |= {f"{m} means": build(data, means=m) for m in (10, 100, 256)}
-    variants |= {f"mean of {p}%": build(data, data.base[: size * p // 100]) for p in (1, 5, 10, 100)}
+    variants |= {
+        f"mean of {p}%": build(data, data.base[: size * p // 100]) for p in (1, 5, 10, 100)
+    }
     variants["stale mean"] = build(data, data.base[far_topics(data.base, data.labels)])
     searches = {name: partial(search, index, data.query) for name, index in variants.items()}
-    recalls = {n: curves.recalls_up_to(s, data.truth, TARGETS[-1], 240) for n, s in searches.items()}
+    recalls = {
+        n: curves.recalls_up_to(s, data.truth, TARGETS[-1], 240) for n, s in searches.items()
+    }
     rates = {}
     for target in TARGETS:
-        reached = {n: curves.around(r, target) for n, r in recalls.items() if max(r.values()) >= target}
+        reached = {
+            n: curves.around(r, target) for n, r in recalls.items() if max(r.values()) >= target
+        }
         lines = curves.time_curves({n: searches[n] for n in reached}, reached, len(data.query), 5)
         rates[target] = {name: curves.rate_at(line, target) for name, line in lines.items()}
 
@@ -48,11 +56,21 @@ def compare_variants(data: datasets.Dataset) -> None:
 
     report(
         f"ablations-{data.name}",
-        [data.name, *(f"speed at {target}" for target in TARGETS), "first-level error", "bytes a vector"],
+        [
+            data.name,
+            *(f"speed at {target}" for target in TARGETS),
+            "first-level error",
+            "bytes a vector",
+        ],
         [
             [
                 name,
-                *(f"{relative(name, t):.2f}" if name in rates[t] else f"tops at {max(recalls[name].values()):.3f}" for t in TARGETS),
+                *(
+                    f"{relative(name, t):.2f}"
+                    if name in rates[t]
+                    else f"tops at {max(recalls[name].values()):.3f}"
+                    for t in TARGETS
+                ),
                 f"{index._core.quantization_error(data.learn):.3g}",
                 f"{index._core.stats().bytes / size:,.0f}",
             ]
@@ -71,13 +89,19 @@ def quantized(x: np.ndarray, low: Any, high: Any, bits: int) -> tuple[np.ndarray
     return low + step * np.floor((x - low) / step + 0.5), step
 
 
-def window_for(target: float, index: Index, reranked_by: np.ndarray, data: datasets.Dataset) -> float:
+def window_for(
+    target: float, index: Index, reranked_by: np.ndarray, data: datasets.Dataset
+) -> float:
     """Walk the index, and rerank the whole window, as the paper does."""
     queries, previous = data.query[:500], None
     for window in curves.WINDOWS[:15]:
         found = index.search(queries, window, window=window)[0]
-        gaps = np.array([np.square(reranked_by[row] - q).sum(1) for row, q in zip(found, queries, strict=True)])
-        recall = datasets.recall(np.take_along_axis(found, gaps.argsort(1)[:, :10], 1), data.truth[:500])
+        gaps = np.array(
+            [np.square(reranked_by[row] - q).sum(1) for row, q in zip(found, queries, strict=True)]
+        )
+        recall = datasets.recall(
+            np.take_along_axis(found, gaps.argsort(1)[:, :10], 1), data.truth[:500]
+        )
         if recall >= target:
             low_recall, low_window = previous or (0, window)
             return float(np.interp(target, [low_recall, recall], [low_window, window]))

@@ -84,7 +84,9 @@ class Hnswlib(Contender):
         """Deleted slots are reused. A label is never given twice, as hnswlib requires then."""
         if self.index is None:
             self.index = self._empty()
-            self.index.init_index(30 * len(ids), M=16, ef_construction=200, allow_replace_deleted=True)
+            self.index.init_index(
+                30 * len(ids), M=16, ef_construction=200, allow_replace_deleted=True
+            )
             self.ids, self.labels = np.empty(0, np.int64), {}
         labels = np.arange(len(self.ids), len(self.ids) + len(ids))
         self.ids = np.concatenate([self.ids, ids])

@@ -34,7 +34,12 @@ def searches_beside_writes(data: datasets.Dataset) -> None:
         def write(first: int, last: int) -> None:
             for start in range(first, last, 1_000):
                 ids = range(start, min(last, start + 1_000))
-                store.upsert(ids, data.base[start : ids.stop], data.texts[start : ids.stop], [{"n": i} for i in ids])
+                store.upsert(
+                    ids,
+                    data.base[start : ids.stop],
+                    data.texts[start : ids.stop],
+                    [{"n": i} for i in ids],
+                )
                 if first:
                     store.delete(range(start - half, start - half + 500))
                     if (start - first) % 10_000 == 9_000:
@@ -42,7 +47,10 @@ def searches_beside_writes(data: datasets.Dataset) -> None:
 
         write(0, half)
         targets.wait_until_tuned(store)
-        for label, work in [("idle", lambda: time.sleep(3)), ("writing", lambda: write(half, 2 * half))]:
+        for label, work in [
+            ("idle", lambda: time.sleep(3)),
+            ("writing", lambda: write(half, 2 * half)),
+        ]:
             done = threading.Event()
             with ThreadPoolExecutor(1) as pool:
                 job = pool.submit(work)

@@ -22,7 +22,9 @@ class Point(NamedTuple):
     rate: float  # Queries a second.
 
 
-def recalls_up_to(search: Search, truth: np.ndarray, highest: float, widest: int = WINDOWS[-1]) -> dict[int, float]:
+def recalls_up_to(
+    search: Search, truth: np.ndarray, highest: float, widest: int = WINDOWS[-1]
+) -> dict[int, float]:
     found = {}
     for window in WINDOWS:
         found[window] = recall(search(window), truth)

@@ -1,4 +1,6 @@
 // The Turbo layout against the sequential one on AVX2, and how fast this machine reads random rows.
+#include "simd/kernels.h"
+
 #include <immintrin.h>
 
 #include <algorithm>
@@ -6,7 +8,6 @@
 #include <cstdio>
 #include <vector>
 
-#include "simd/kernels.h"
 #include "simd/loops.h"
 #include "support/aligned.h"
 #include "support/random.h"
@@ -53,27 +54,34 @@ void measure(std::size_t dim, std::size_t rows) {
   Random random(1);
   std::vector<std::uint32_t> picks(kPicks + kAhead);
   std::vector<std::int32_t> out(kPicks);
-  const IntegerDots contenders[] = {kAvx2Kernels.dots4, score_picks<sequential_dot>, score_picks<touch>};
+  const IntegerDots contenders[] = {kAvx2Kernels.dots4, score_picks<sequential_dot>,
+                                    score_picks<touch>};
   std::vector<double> times[3];
   for (int round = 0; round < 9; ++round) {
     for (int i = 0; i < 3; ++i) {
       for (std::uint32_t& pick : picks) pick = random.below(rows);
       const std::size_t fetch_end = rows > 500 ? picks.size() : 0;
       const auto start = std::chrono::steady_clock::now();
-      contenders[i](query.data(), {array.row(0), array.stride(), dim / 2, picks.data(), kPicks, kAhead, fetch_end}, out.data());
-      const std::chrono::duration<double, std::nano> taken = std::chrono::steady_clock::now() - start;
+      contenders[i](
+          query.data(),
+          {array.row(0), array.stride(), dim / 2, picks.data(), kPicks, kAhead, fetch_end},
+          out.data());
+      const std::chrono::duration<double, std::nano> taken =
+          std::chrono::steady_clock::now() - start;
       times[i].push_back(taken.count() / kPicks);
     }
   }
   for (auto& series : times) std::sort(series.begin(), series.end());
-  std::printf("| %zu | %zu | %.1f | %.1f | %.1f |\n", dim, rows, times[0][4], times[1][4], times[2][4]);
+  std::printf("| %zu | %zu | %.1f | %.1f | %.1f |\n", dim, rows, times[0][4], times[1][4],
+              times[2][4]);
 }
 
 }  // namespace
 }  // namespace lvq
 
 int main() {
-  std::puts("| dimensions | rows | Turbo ns | sequential ns | reading alone ns |\n|---|---|---|---|---|");
+  std::puts(
+      "| dimensions | rows | Turbo ns | sequential ns | reading alone ns |\n|---|---|---|---|---|");
   for (const std::size_t dim : {128, 256, 512, 768, 1024}) lvq::measure(dim, 500);
   lvq::measure(384, 114659);
   lvq::measure(1536, 114659);

@@ -68,7 +68,9 @@ def costs_per_call(stores: dict[int, Collection], data: datasets.Dataset) -> dic
     def query(size: int) -> None:
         stores[size]._replica.view.index.search(data.learn, 10, 64)
 
-    jobs = {(job.__name__, size): partial(job, size) for job in (add, delete, query) for size in stores}
+    jobs = {
+        (job.__name__, size): partial(job, size) for job in (add, delete, query) for size in stores
+    }
     return take_turns(jobs, 10)
 
 
@@ -84,9 +86,13 @@ def filtered_recall(store: Collection, data: datasets.Dataset) -> None:
             found, times = [], []
             for query in queries:
                 start = time.perf_counter()
-                found.append([int(h.id) for h in store.search(query, filter={name: {"$lt": bound}})])
+                found.append(
+                    [int(h.id) for h in store.search(query, filter={name: {"$lt": bound}})]
+                )
                 times.append(time.perf_counter() - start)
-            cells.append(f"{datasets.recall(found, truth):.3f} ({1e3 * statistics.median(times):.2f} ms)")
+            cells.append(
+                f"{datasets.recall(found, truth):.3f} ({1e3 * statistics.median(times):.2f} ms)"
+            )
         rows.append([name, *cells])
     report(f"filters-{data.name}", [data.name, *(f"{100 * rate:g}%" for rate in RATES)], rows)
 
@@ -99,7 +105,10 @@ def run(source: str, home: Path) -> None:
     opening = {
         size: np.median(
             [
-                (in_fresh_process(open_and_ask, folder, data.query[0]), in_fresh_process(read_snapshot, folder))
+                (
+                    in_fresh_process(open_and_ask, folder, data.query[0]),
+                    in_fresh_process(read_snapshot, folder),
+                )
                 for _ in range(5)
             ],
             axis=0,

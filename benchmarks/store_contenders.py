@@ -41,7 +41,9 @@ class Store(ABC):
         """Most stores have saved every write already."""
 
     @abstractmethod
-    def adder(self, rows: range, texts: list[str], vectors: Any, metadatas: Any) -> Callable[[], Any]:
+    def adder(
+        self, rows: range, texts: list[str], vectors: Any, metadatas: Any
+    ) -> Callable[[], Any]:
         """Prepare what the framework would hand over, so that only the store's work is timed."""
 
     @abstractmethod
@@ -67,7 +69,9 @@ class LangChainStore(Store):
     def filter_for(self, key: str, value: int) -> dict[str, Any]:
         return {"filter": {key: value}}
 
-    def adder(self, rows: range, texts: list[str], vectors: Any, metadatas: Any) -> Callable[[], Any]:
+    def adder(
+        self, rows: range, texts: list[str], vectors: Any, metadatas: Any
+    ) -> Callable[[], Any]:
         self.embedding.vectors = vectors
         documents = [Document(t, metadata=m) for t, m in zip(texts, metadatas, strict=True)]
         return partial(self.store.add_documents, documents, ids=list(map(str, rows)))
@@ -151,7 +155,9 @@ class LangChainTurbovec(LangChainInMemory):
 
 
 class LlamaIndexStore(Store):
-    def adder(self, rows: range, texts: list[str], vectors: Any, metadatas: Any) -> Callable[[], Any]:
+    def adder(
+        self, rows: range, texts: list[str], vectors: Any, metadatas: Any
+    ) -> Callable[[], Any]:
         fields = zip(rows, texts, vectors, metadatas, strict=True)
         nodes = [TextNode(id_=str(row), text=t, embedding=v, metadata=m) for row, t, v, m in fields]
         return partial(self.store.add, nodes)

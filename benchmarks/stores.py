@@ -45,7 +45,8 @@ class Worker:
     def _add(self, rows: range, vectors: np.ndarray, texts: list[str]) -> float:
         known = rows.start < len(self.data.base)
         metadatas = [
-            {"row": row} | {key: int(column[row]) if known else -1 for key, column in self.columns.items()}
+            {"row": row}
+            | {key: int(column[row]) if known else -1 for key, column in self.columns.items()}
             for row in rows
         ]
         return seconds(self.contender.adder(rows, texts, vectors.tolist(), metadatas))
@@ -69,7 +70,11 @@ class Worker:
             self.contender.search(query.tolist(), None)  # Warms up; lvqstore tunes on these.
         self._settle()
         disk = sum(f.stat().st_size for f in Path(self.contender.folder).rglob("*") if f.is_file())
-        return [f"{len(base) / taken:,.0f}", f"{resident_megabytes() - before:.0f}", f"{disk / 1e6:.0f}"]
+        return [
+            f"{len(base) / taken:,.0f}",
+            f"{resident_megabytes() - before:.0f}",
+            f"{disk / 1e6:.0f}",
+        ]
 
     def turn(self, kind: str) -> None:
         """A filtered search has a new value each time, and follows a write."""

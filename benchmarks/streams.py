@@ -115,7 +115,8 @@ def run(data: datasets.Dataset, name: str) -> None:
     compared = kinds if name in ("iid", "shift") else ["lvqstore"]
     contenders = {label: kinds[label](data.base.shape[1], data.metric) for label in compared}
     logs: dict[str, dict[str, list[float]]] = {
-        label: {"recall": [], "queries/s": [], "add s": [], "consolidate s": []} for label in compared
+        label: {"recall": [], "queries/s": [], "add s": [], "consolidate s": []}
+        for label in compared
     }
     windows: dict[str, int] = {}
     memory = []
@@ -174,7 +175,13 @@ def run(data: datasets.Dataset, name: str) -> None:
     ]
     control = stream.recall(search("fresh lvqstore", windows["lvqstore"]), truth)
     table.append(
-        ["built afresh at the end", windows["lvqstore"], f"{control:.3f}", *["-"] * 5, f"{final['fresh lvqstore']:,.0f}"]
+        [
+            "built afresh at the end",
+            windows["lvqstore"],
+            f"{control:.3f}",
+            *["-"] * 5,
+            f"{final['fresh lvqstore']:,.0f}",
+        ]
     )
     header = ["window", "first recall", "range", "deviation", "queries/s", "add s", "consolidate s"]
     report(f"stream-{name}-{data.name}", [name, *header, "queries/s at 0.95, at the end"], table)

@@ -36,7 +36,10 @@ def measure(data: datasets.Dataset, metric: str, by_topic: bool) -> list[str]:
     is_own = (metric == "l2") == (data.metric == "l2") and metric != "dot"
     truth = data.truth if is_own else datasets.exact_top(base, queries, 100, metric)
     order = np.argsort(data.labels, kind="stable") if by_topic else np.arange(len(base))
-    with tempfile.TemporaryDirectory() as folder, Collection(folder, metric=metric, sync=False) as store:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Collection(folder, metric=metric, sync=False) as store,
+    ):
         for rows in np.array_split(order, len(order) // (50 if by_topic else 5_000) + 1):
             store.upsert(rows, data.base[rows])
         wait_until_tuned(store)
@@ -55,8 +58,15 @@ def main() -> None:
         data = datasets.load(source, arguments.size)
         report(
             f"targets-{data.name}-{len(data.base)}-{order.replace(' ', '-')}",
-            [f"{data.name}, {len(data.base):,} rows {order}", "estimated", *(f"k = {k}" for k in KS)],
-            [[metric, *measure(data, metric, not arguments.shuffled)] for metric in arguments.metrics],
+            [
+                f"{data.name}, {len(data.base):,} rows {order}",
+                "estimated",
+                *(f"k = {k}" for k in KS),
+            ],
+            [
+                [metric, *measure(data, metric, not arguments.shuffled)]
+                for metric in arguments.metrics
+            ],
         )
 
 

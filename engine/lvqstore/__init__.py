@@ -1,5 +1,6 @@
 """An embedded vector store for documents that keep changing."""
 
+from lvqstore._base import BaseCollection
 from lvqstore._collection import Collection
 from lvqstore._errors import (
     ClosedError,
@@ -18,6 +19,7 @@ from lvqstore._records import Hit, Record
 __version__ = "0.1.0"
 
 __all__ = [
+    "BaseCollection",
     "ClosedError",
     "Collection",
     "CorruptionError",

@@ -149,8 +149,10 @@ class Chores:
             # Under the lock, so that an older state never replaces a newer one.
             view = self._replica.view if closing else self._replica.current()
             saved = self._connections.run(_saved_commit)
-            if view.settings.dim is None or (saved and saved.sequence > view.commit.sequence):
+            if saved and saved.sequence > view.commit.sequence:
                 return
+            if self._connections.run(lambda c: _database.commit_with(c, view.commit.stamp)) is None:
+                return  # A backup was written over the store.
             _folder.remove_leftovers(path.parent)
             sequence, _ = _snapshots.save(path, view.index, view.tuning)
             view.unsaved = False

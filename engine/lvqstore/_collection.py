@@ -1,38 +1,33 @@
 """The store."""
 
-import warnings
-from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
-
-from numpy.typing import ArrayLike
+from typing import Any
 
 from lvqstore import (
     _database,
     _files,
-    _filters,
     _folder,
     _keywords,
     _native,
     _options,
-    _ranking,
     _searching,
     _settings,
     _writes,
 )
-from lvqstore._arguments import integer, number
+from lvqstore._arguments import number
+from lvqstore._base import BaseCollection
 from lvqstore._chores import Chores
 from lvqstore._errors import InvalidArgumentError
-from lvqstore._filters import Filter
-from lvqstore._query import check_query
-from lvqstore._records import Hit, Id, Record, check_rows, stored_ids
+from lvqstore._filters import Node
+from lvqstore._query import Query
+from lvqstore._records import Hit, Record, Rows, Stored
 from lvqstore._replica import Replica
 from lvqstore._upkeep import Upkeep
 from lvqstore._view import View
 
 
-class Collection:
+class Collection(BaseCollection):
     """Records with string ids, text, metadata and a vector, in a folder or in memory.
 
     A write is atomic, and durable once it returns. Any number of threads and processes may use one
@@ -100,15 +95,7 @@ class Collection:
     def _start(self, given: dict[str, Any], threads: int) -> None:
         stored = self._connections.run(_settings.read)
         _settings.require_agreement(stored, given)
-        if stored.embedding_model not in (
-            None,
-            given.get("embedding_model", stored.embedding_model),
-        ):
-            warnings.warn(
-                f"this store was embedded by {stored.embedding_model!r}, but is opened with "
-                f"{given['embedding_model']!r}; vectors of different models do not compare",
-                stacklevel=3,
-            )
+        _settings.warn_of_another_model(stored, given)
         snapshot = None if self._path is None else self._path / _folder.SNAPSHOT
         self._replica = Replica(self._connections, snapshot, threads)
         self._replica.current()
@@ -130,66 +117,26 @@ class Collection:
     def metric(self) -> str:
         return self._replica.view.settings.metric
 
-    def upsert(
-        self,
-        ids: Iterable[Id],
-        vectors: ArrayLike,
-        texts: Iterable[str | None] | None = None,
-        metadatas: Iterable[Mapping[str, Any] | None] | None = None,
-        *,
-        sources: Iterable[Id | None] | None = None,
-        payloads: Iterable[bytes | None] | None = None,
-    ) -> None:
-        """Store one record per id, wholly replacing a known one. The last of a repeated id wins.
-
-        `sources` name the documents that the records were cut from. `payloads` are kept as they
-        are, apart from the metadata. If any row is refused, nothing is stored.
-        """
-        _writes.upsert(self._replica, check_rows(ids, vectors, texts, metadatas, sources, payloads))
-
-    def delete(
-        self,
-        ids: Iterable[Id] | None = None,
-        *,
-        filter: Filter | None = None,
-        sources: Iterable[Id] | None = None,
-    ) -> int:
-        """Delete the records that meet every condition given, and return how many there were.
-
-        For `sources`, a record without a source counts as its own.
-        """
-        node = _filters.parse_for_delete(filter, has_other=ids is not None or sources is not None)
-        return _writes.delete(
-            self._replica,
-            None if ids is None else stored_ids(ids),
-            None if sources is None else stored_ids(sources, "source"),
-            node,
-        )
-
     def clear(self) -> None:
         """Delete every record. The store keeps its options and its dimension."""
         _writes.clear(self._replica)
 
-    def get(
-        self,
-        ids: Iterable[Id] | None = None,
-        *,
-        filter: Filter | None = None,
-        limit: int | None = None,
-        offset: int = 0,
-        vectors: bool = False,
-    ) -> list[Record]:
-        """Return records in the order of `ids`, skipping unknown ones; or else oldest first."""
-        node = _filters.parse(filter)
-        names = None if ids is None else stored_ids(ids)
-        start = integer("offset", offset, 0, 2**62)
-        count = 2**62 - 1 if limit is None else integer("limit", limit, 0, 2**62 - 1)
+    def _upsert(self, batch: Rows) -> None:
+        _writes.upsert(self._replica, batch)
 
+    def _delete(
+        self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
+    ) -> int:
+        return _writes.delete(self._replica, ids, sources, node)
+
+    def _get(
+        self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
+    ) -> list[Record]:
         def read(view: View) -> list[Record]:
-            if names is None and node is None:
+            if ids is None and node is None:
                 keys = self._connections.run(lambda c: _database.key_page(c, count, start))
             else:
-                keys = _searching.select_keys(self._connections, view, names, None, node)
+                keys = _searching.select_keys(self._connections, view, ids, None, node)
                 keys = keys[start : start + count]
             return _searching.records(
                 self._connections, keys, view.settings.dim if vectors else None
@@ -197,39 +144,14 @@ class Collection:
 
         return self._replica.read(read, node)
 
-    def count(self, filter: Filter | None = None) -> int:
-        node = _filters.parse(filter)
+    def _count(self, node: Node | None) -> int:
         if node is None:
             return self._connections.run(_database.head).records
         return self._replica.read(
             lambda view: len(view.index.ids(view.columns.select(node, self._connections.run))), node
         )
 
-    def search(
-        self,
-        vector: ArrayLike | None = None,
-        k: int = 10,
-        *,
-        text: str | None = None,
-        filter: Filter | None = None,
-        alpha: float | None = None,
-        mmr: float | None = None,
-        fetch_k: int | None = None,
-        text_k: int | None = None,
-        vectors: bool = False,
-    ) -> list[Hit]:
-        """Return the k best records that pass the filter: by `vector`, by `text` (BM25), or both.
-
-        Args:
-            alpha: With both, the vectors' weight from 0 to 1. By default ranks are fused instead.
-            mmr: Pick for diversity, with this weight on relevance from 0 to 1. Hits then come in
-                the order picked.
-            fetch_k: How many candidates fusion and `mmr` choose from; by default max(2k, 20).
-            text_k: How many keyword candidates, if not `fetch_k`.
-            vectors: Also return the original vectors.
-        """
-        query = check_query(vector, k, text, alpha, mmr, fetch_k, text_k)
-        node = _filters.parse(filter)
+    def _search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:
         hits = self._replica.read(
             lambda view: _searching.search(self._connections, view, query, node, vectors), node
         )
@@ -237,9 +159,9 @@ class Collection:
             self._upkeep.wake()
         return hits
 
-    def relevance(self, score: float) -> float:
-        """Map a vector search's score into [0, 1], keeping the order."""
-        return _ranking.relevance(float(score), self.metric)
+    def _reconfigure(self, changes: dict[str, Any]) -> None:
+        _writes.reconfigure(self._replica, changes)
+        self._upkeep.now(lambda chores: chores.run_due("idle"))
 
     def stats(self) -> dict[str, Any]:
         """Return the store's options and health; docs/collection.md lists the keys."""
@@ -270,30 +192,13 @@ class Collection:
         """Do all upkeep now, and erase deleted records from the files. Searches go on."""
         self._upkeep.now(Chores.run_all)
 
-    def reconfigure(
-        self,
-        *,
-        encoding: str | None = None,
-        means: int | None = None,
-        target_recall: float | None = None,
-        keywords: bool | None = None,
-        embedding_model: str | None = None,
-    ) -> None:
-        """Change stored options, and return when they are in effect. Searches and writes go on."""
-        changes = _settings.checked(
-            encoding=encoding,
-            means=means,
-            target_recall=target_recall,
-            keywords=keywords,
-            embedding_model=embedding_model,
-        )
-        _writes.reconfigure(self._replica, changes)
-        self._upkeep.now(lambda chores: chores.run_due("idle"))
+    def backup(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
+        """Write a consistent copy of the store to a new or empty folder, while writes go on.
 
-    def backup(self, path: _files.PathLike) -> None:
-        """Write a consistent copy of the store to a new or empty folder, while writes go on."""
+        With `overwrite`, the folder may hold another store, whose records are replaced in one step.
+        """
         target = _files.absolute(path)
-        self._upkeep.now(lambda _: _folder.back_up(self._replica, target))
+        self._upkeep.now(lambda _: _folder.back_up(self._replica, target, overwrite))
 
     def close(self) -> None:
         """Stop background work and release the files. Optional: every write is durable already."""
@@ -302,12 +207,6 @@ class Collection:
         finally:
             self._connections.close()
             self._replica.release()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._path is None:

@@ -17,6 +17,10 @@ class LockTimeoutError(StorageError):
     """Another writer held the store for longer than the timeout."""
 
 
+class ShardUnavailableError(StorageError):
+    """A shard stayed down for longer than the timeout, or its folder is missing."""
+
+
 class CorruptionError(LVQStoreError):
     """A file is damaged, or is not what it should be."""
 

@@ -1,6 +1,5 @@
 """A store's folder: creating, opening and copying it."""
 
-import shutil
 import sqlite3
 from collections.abc import Callable
 from contextlib import closing, suppress
@@ -8,7 +7,7 @@ from pathlib import Path
 
 from lvqstore import _database, _files, _settings, _snapshots
 from lvqstore._connections import Connections
-from lvqstore._errors import InvalidArgumentError, StorageError
+from lvqstore._errors import InvalidArgumentError, LockTimeoutError, StorageError
 from lvqstore._replica import SNAPSHOT_NOTE, Replica
 from lvqstore._settings import Settings
 
@@ -46,7 +45,7 @@ def require_store(folder: Path) -> None:
         raise StorageError(f"there is no store at {folder}")
 
 
-def _foreign_names(folder: Path) -> list[str]:
+def foreign_names(folder: Path) -> list[str]:
     """What is in the folder, apart from what systems and tools leave in any."""
     names = (entry.name for entry in folder.iterdir())
     return sorted(name for name in names if not name.startswith(".") and name != "lost+found")
@@ -59,7 +58,7 @@ def _create(folder: Path, settings: Settings) -> None:
     with _files.exclusive(folder, wait=True):
         if (folder / DATABASE).exists():
             return
-        if names := _foreign_names(folder):
+        if names := foreign_names(folder):
             raise InvalidArgumentError(
                 f"{folder} is not a store: it has no {DATABASE}, but holds {names[0]!r}; "
                 "give a new or empty folder"
@@ -94,34 +93,35 @@ def remove_leftovers(folder: Path) -> None:
             leftover.unlink(missing_ok=True)
 
 
-def back_up(replica: Replica, target: Path) -> None:
-    """Copy the store as of one commit. The copy appears whole or not at all."""
+def back_up(replica: Replica, target: Path, overwrite: bool) -> None:
+    """Copy the store as of one commit. The records appear, or are replaced, whole or not at all."""
+    source, file = replica.connections, target / DATABASE
+    source.require_open()
     with _files.reporting(f"write a backup at {target}"):
-        if target.exists() and (not target.is_dir() or _foreign_names(target)):
+        if overwrite and file.exists():
+            if source.file is not None and file.samefile(source.file):
+                return
+        elif target.exists() and (not target.is_dir() or foreign_names(target)):
             raise InvalidArgumentError(f"{target} is in use; a backup needs a new or empty folder")
-        is_new = not target.exists()
         _files.make_folder(target)
-        try:
-            _copy(replica, target)
-        except BaseException:
-            (target / SNAPSHOT).unlink(missing_ok=True)
-            (target / DATABASE).unlink(missing_ok=True)
-            if is_new:
-                shutil.rmtree(target, ignore_errors=True)
-            raise
+        view = replica.current()
+        with _files.exclusive(target, wait=True), _files.replacing(target / SNAPSHOT) as snapshot:
+            sequence, _ = _snapshots.save(snapshot, view.index, view.tuning)
+
+            def fill(copy: sqlite3.Connection) -> None:
+                source.run(lambda connection: connection.backup(copy, progress=_fail_if_busy))
+                _settings.set_note(copy, SNAPSHOT_NOTE, sequence)
+
+            if file.exists():
+                existing = open_store(target, Settings(), read_only=False, sync=True, timeout=30)
+                with closing(existing):
+                    existing.run(fill)
+            else:
+                with _files.replacing(file) as temporary:
+                    _write_database(temporary, fill)
 
 
-def _copy(replica: Replica, target: Path) -> None:
-    view = replica.current()
-    stamp = _snapshots.save(target / SNAPSHOT, view.index, view.tuning)
-
-    def fill(copy: sqlite3.Connection) -> None:
-        replica.connections.run(lambda connection: connection.backup(copy))
-        # Without its commit, or from before the first write, the snapshot is of no use.
-        usable = view.settings.dim is not None and _database.commit_with(copy, stamp) is not None
-        _settings.set_note(copy, SNAPSHOT_NOTE, stamp[0] if usable else None)
-        if not usable:
-            (target / SNAPSHOT).unlink()
-
-    with _files.replacing(target / DATABASE) as temporary:  # Last: this makes it a store.
-        _write_database(temporary, fill)
+def _fail_if_busy(status: int, *_: int) -> None:
+    """Python would otherwise try again for ever."""
+    if status in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+        raise LockTimeoutError("another writer is holding the store to be overwritten")

@@ -62,6 +62,10 @@ class Rows:
     vectors: Floats
     metadatas: list[dict[str, Any]]
 
+    def take(self, positions: list[int]) -> "Rows":
+        rows, metadatas = [self.rows[i] for i in positions], [self.metadatas[i] for i in positions]
+        return Rows(rows, self.vectors[positions], metadatas)
+
 
 def to_stored(text: str) -> Stored:
     """SQLite text must be valid UTF-8, so a string with a lone surrogate goes in as a blob."""

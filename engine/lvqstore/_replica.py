@@ -135,6 +135,8 @@ class Replica:
             else:
                 self.connections.renew(connection)  # The file may be newer than what this has seen.
                 view = View(index, _settings.read(connection), tuning)
+                if index.options.dim != (view.settings.dim or 1) and not index.stats().slots:
+                    view = _view.build(self.connections, self.threads)  # Saved before any write.
                 if view.advance(self.connections, connection):
                     return view
                 problem = f"{self.snapshot} is from another store or another point in its history"

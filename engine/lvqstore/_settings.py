@@ -1,6 +1,7 @@
 """The options that a store remembers."""
 
 import sqlite3
+import warnings
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -52,6 +53,16 @@ def require_agreement(stored: Settings, given: dict[str, Any]) -> None:
                 f"the store has {name}={held!r}, but {name}={value!r} was given; "
                 f"leave the option out{hint}"
             )
+
+
+def warn_of_another_model(stored: Settings, given: dict[str, Any]) -> None:
+    model = given.get("embedding_model")
+    if model is not None and stored.embedding_model not in (None, model):
+        warnings.warn(
+            f"this store was embedded by {stored.embedding_model!r}, but is opened with {model!r}; "
+            "vectors of different models do not compare",
+            stacklevel=2,
+        )
 
 
 def read(connection: sqlite3.Connection) -> Settings:

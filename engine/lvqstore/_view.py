@@ -147,5 +147,5 @@ def build(
         view.index.train(sample[np.isfinite(sample).all(axis=1)])  # Staging reports the others.
     batch, keys = stage_stored(connections, view.index, 0, head, progress)
     view.index.publish(batch, keys, NO_KEYS, head.stamp)
-    view.unsaved = True
+    view.unsaved = head.last_key > 0
     return view

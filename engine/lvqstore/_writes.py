@@ -39,15 +39,15 @@ def _store(
         )
     winners = {row.id: position for position, row in enumerate(batch.rows)}
     keys = list(range(last.last_key + 1, last.last_key + 1 + len(winners)))
-    rows, vectors, row_keys = batch.rows, batch.vectors, keys
-    if len(winners) < len(rows):
+    row_keys = keys
+    if len(winners) < len(batch.rows):
         key_of = dict(zip(winners, keys, strict=True))
-        row_keys = [key_of[row.id] for row in rows]
-        rows, vectors = [rows[i] for i in winners.values()], vectors[list(winners.values())]
+        row_keys = [key_of[row.id] for row in batch.rows]
+        batch = batch.take(list(winners.values()))
     removed = _remove(connection, settings, _database.keys_of(connection, list(winners)))
-    _database.insert(connection, keys, rows, vectors)
+    _database.insert(connection, keys, batch.rows, batch.vectors)
     if settings.keywords:
-        _keywords.add(connection, zip(keys, (row.text for row in rows), strict=True))
+        _keywords.add(connection, zip(keys, (row.text for row in batch.rows), strict=True))
     commit = _database.append_commit(connection, last, len(keys), removed)
     return commit, np.array(row_keys, np.int64), removed
 

@@ -10,9 +10,17 @@ from langchain_core.embeddings import Embeddings
 from langchain_core.runnables.config import run_in_executor
 from langchain_core.vectorstores import VectorStore
 
-from lvqstore import Collection, Filter, Hit, InvalidArgumentError, Record
+from lvqstore import BaseCollection, Collection, Filter, Hit, InvalidArgumentError, Record
 
 Metadatas = Iterable[Mapping[str, Any] | None]
+
+
+_STRATEGIES = {
+    "COSINE": "cosine",
+    "EUCLIDEAN_DISTANCE": "l2",
+    "MAX_INNER_PRODUCT": "dot",
+    "DOT_PRODUCT": "dot",
+}
 
 
 def to_document(record: Record | Hit) -> Document:
@@ -60,7 +68,7 @@ class _Batch:
             [d.id if id_ is None else id_ for d, id_ in zip(listed, given, strict=True)],
         )
 
-    def store(self, collection: Collection, vectors: Any) -> list[str]:
+    def store(self, collection: BaseCollection, vectors: Any) -> list[str]:
         collection.upsert(self.ids, vectors, self.texts, self.metadatas)
         return [id_ if isinstance(id_, str) else str(id_) for id_ in self.ids]
 
@@ -71,18 +79,36 @@ def _model_name(embedding: Embeddings) -> str | None:
     return next((name for name in names if isinstance(name, str) and name), None)
 
 
+def _with_faiss_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Turn `distance_strategy` and `normalize_L2` into a metric."""
+    strategy, normalized = (
+        options.pop("distance_strategy", None),
+        options.pop("normalize_L2", False),
+    )
+    if strategy is None and not normalized:
+        return options
+    name = str(getattr(strategy, "value", strategy or "COSINE")).upper()
+    if name not in _STRATEGIES:
+        raise InvalidArgumentError(f"distance_strategy must be one of {', '.join(_STRATEGIES)}")
+    metric = "cosine" if normalized else _STRATEGIES[name]
+    if options.setdefault("metric", metric) != metric:
+        raise InvalidArgumentError(f"metric={options['metric']!r} contradicts {name}")
+    return options
+
+
 class StoreBase(VectorStore):
     def __init__(
         self,
         embedding: Embeddings,
         *,
         path: str | os.PathLike[str] | None = None,
-        collection: Collection | None = None,
+        collection: BaseCollection | None = None,
         relevance_score_fn: Callable[[float], float] | None = None,
         **options: Any,
     ) -> None:
         if not hasattr(embedding, "embed_query"):
             raise InvalidArgumentError(f"embedding must be an Embeddings, not {embedding!r:.80}")
+        options = _with_faiss_options(options)
         if collection is None:
             collection = Collection(path, **{"embedding_model": _model_name(embedding), **options})
         elif path is not None or options:
@@ -96,7 +122,7 @@ class StoreBase(VectorStore):
         return self._embedding
 
     @property
-    def collection(self) -> Collection:
+    def collection(self) -> BaseCollection:
         return self._collection
 
     @classmethod

@@ -6,7 +6,8 @@ from typing import Any
 from langchain_core.documents import Document
 from langchain_core.runnables.config import run_in_executor
 
-from langchain_lvq._base import StoreBase, refuse_foreign_filters, to_document
+from langchain_lvq._base import refuse_foreign_filters, to_document
+from langchain_lvq._moving_in import MovingIn
 from langchain_lvq._retriever import LVQRetriever
 from lvqstore import Filter
 
@@ -17,7 +18,7 @@ def _documents(scored: Scored) -> list[Document]:
     return [document for document, _ in scored]
 
 
-class LVQVectorStore(StoreBase):
+class LVQVectorStore(MovingIn):
     """A LangChain vector store in a folder, or in memory.
 
     ```python

@@ -1,17 +1,13 @@
 """Recall through both adapters at their defaults, on real text and a real model."""
 
-import sys
-
 import numpy as np
 from llama_index.core.vector_stores import VectorStoreQuery
 from llama_index.vector_stores.lvq import LVQVectorStore as LlamaIndexStore
 
-from langchain_lvq import LVQVectorStore
-from support import ROOT, core, ids_of, recall
-
-sys.path.insert(0, str(ROOT / "examples"))
 import demo
 import packaged_model
+from langchain_lvq import LVQVectorStore
+from support import core, ids_of, recall
 
 
 def test_recall_before_and_after_deleting_half_and_reopening(folder):

@@ -129,6 +129,20 @@ def test_a_folder_that_cannot_be_written():
         run_forked(as_an_ordinary_user)
 
 
+def test_a_backup_can_overwrite_a_store_that_is_in_use(folder, either_path):
+    target = Collection(folder, metric="l2")
+    target.upsert(["old"], [[1, 2]])
+    source = Collection()
+    apply(source, 0)
+    with warnings.catch_warnings(action="error"):
+        source.backup(folder, overwrite=True)
+        target.backup(folder, overwrite=True)  # Onto itself: nothing to do.
+        assert (state_of(target), target.metric) == (advanced({}, 0), "cosine")
+        Collection().backup(folder, overwrite=True)
+        target.upsert(["new"], [[1, 2, 3]])
+        assert ids_of(Collection(folder).search([1, 2, 3])) == ["new"]
+
+
 def test_a_store_that_is_never_closed(folder):
     code = """
         import sys, lvqstore, support

@@ -2,14 +2,13 @@
 
 import json
 import os
-import shutil
 import uuid
 from pathlib import Path
 from typing import Any
 
 from fsspec.implementations.local import LocalFileSystem
 
-from lvqstore import Collection, CorruptionError, InvalidArgumentError, StorageError
+from lvqstore import BaseCollection, Collection, CorruptionError, InvalidArgumentError, StorageError
 
 # Not JSON on purpose: LlamaIndex would load a JSON file as an empty SimpleVectorStore, silently.
 _NOTICE = "This is an lvqstore. Load it with vector_store=LVQVectorStore.from_persist_dir(...).\n"
@@ -25,19 +24,16 @@ def _local(path: str | os.PathLike[str], fs: Any) -> Path:
     return Path(path).resolve()
 
 
-def write(collection: Collection, persist_path: str, fs: Any) -> None:
+def write(collection: BaseCollection, persist_path: str, fs: Any) -> None:
     """A store with a folder of its own is pointed to. One in memory, or a copy, is copied."""
     pointer = _local(persist_path, fs)
     home = pointer.parent
     home.mkdir(parents=True, exist_ok=True)
     folder = None if collection.path is None else collection.path.resolve()
-    if folder is None or (folder.suffix == _COPY_SUFFIX and folder.parent != home):
-        folder = home / f"{pointer.stem}.{uuid.uuid4().hex[:12]}{_COPY_SUFFIX}"
-        collection.backup(folder)
-    try:
-        previous = read(pointer, None)
-    except (StorageError, CorruptionError):
-        previous = None
+    if isinstance(collection, Collection) and (folder is None or folder.suffix == _COPY_SUFFIX):
+        folder = pointer.with_suffix(_COPY_SUFFIX)
+        collection.backup(folder, overwrite=True)
+    assert folder is not None
     place = folder.relative_to(home) if folder.is_relative_to(home) else folder
     temporary = home / f".{uuid.uuid4().hex}.partial"
     with temporary.open("w") as file:
@@ -45,13 +41,6 @@ def write(collection: Collection, persist_path: str, fs: Any) -> None:
         file.flush()
         os.fsync(file.fileno())
     temporary.replace(pointer)
-    if previous not in (None, folder) and _is_copy_for(pointer, previous):
-        shutil.rmtree(previous)
-
-
-def _is_copy_for(pointer: Path, folder: Path) -> bool:
-    is_named_so = folder.name.startswith(f"{pointer.stem}.") and folder.suffix == _COPY_SUFFIX
-    return is_named_so and folder.parent == pointer.parent
 
 
 def read(persist_path: str | os.PathLike[str], fs: Any) -> Path:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
+from llama_index.core import StorageContext, VectorStoreIndex
 from llama_index.core.schema import BaseNode
 from llama_index.core.vector_stores.types import (
     BasePydanticVectorStore,
@@ -15,10 +16,10 @@ from llama_index.core.vector_stores.types import (
     VectorStoreQueryMode,
     VectorStoreQueryResult,
 )
-from llama_index.vector_stores.lvq import _filters, _nodes, _persistence
+from llama_index.vector_stores.lvq import _filters, _moving_in, _nodes, _persistence
 from pydantic import PrivateAttr
 
-from lvqstore import Collection, InvalidArgumentError
+from lvqstore import BaseCollection, Collection, InvalidArgumentError
 
 _TEXT_MODES = (VectorStoreQueryMode.TEXT_SEARCH, VectorStoreQueryMode.SPARSE)
 _MODES = (
@@ -50,13 +51,13 @@ class LVQVectorStore(BasePydanticVectorStore):
     stores_text: bool = True
     path: str | None = None
 
-    _collection: Collection = PrivateAttr()
+    _collection: BaseCollection = PrivateAttr()
 
     def __init__(
         self,
         path: str | os.PathLike[str] | None = None,
         *,
-        collection: Collection | None = None,
+        collection: BaseCollection | None = None,
         stores_text: bool = True,
         is_embedding_query: bool = True,
         **options: Any,
@@ -74,11 +75,11 @@ class LVQVectorStore(BasePydanticVectorStore):
         return "LVQVectorStore"
 
     @property
-    def collection(self) -> Collection:
+    def collection(self) -> BaseCollection:
         return self._collection
 
     @property
-    def client(self) -> Collection:
+    def client(self) -> BaseCollection:
         return self._collection
 
     def add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
@@ -163,6 +164,23 @@ class LVQVectorStore(BasePydanticVectorStore):
         pointer = Path(persist_dir) / f"{namespace}__vector_store.json"
         return cls.from_persist_path(str(pointer), fs, **options)
 
+    @classmethod
+    def from_store(
+        cls,
+        other: "str | os.PathLike[str] | StorageContext | VectorStoreIndex",
+        *,
+        path: str | os.PathLike[str] | None = None,
+        **options: Any,
+    ) -> Self:
+        """Copy a default index's nodes and embeddings: from its persist folder, or from itself."""
+        context = _moving_in.storage_of(other)
+        store = cls(
+            path, **(options if "collection" in options else {"metric": "cosine", **options})
+        )
+        for nodes in _moving_in.embedded_nodes(context):
+            store.add(nodes)
+        return store
+
     # The base class's async methods would run on the event loop.
 
     async def async_add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
@@ -193,7 +211,9 @@ class LVQVectorStore(BasePydanticVectorStore):
         return _restore(type(self), collection, self.stores_text, self.is_embedding_query)  # type: ignore[no-any-return]
 
 
-def _restore(kind: Any, collection: Collection, stores_text: bool, is_embedding_query: bool) -> Any:
+def _restore(
+    kind: Any, collection: BaseCollection, stores_text: bool, is_embedding_query: bool
+) -> Any:
     return kind(
         collection=collection, stores_text=stores_text, is_embedding_query=is_embedding_query
     )

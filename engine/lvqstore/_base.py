@@ -1,0 +1,200 @@
+"""The protocol that every collection follows, and the checking of its arguments."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from lvqstore import _files, _filters, _ranking, _settings
+from lvqstore._arguments import integer
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._filters import Filter, Node
+from lvqstore._query import Query, check_query
+from lvqstore._records import Hit, Id, Record, Rows, Stored, check_rows, stored_ids
+
+_COPY_BATCH = 2_000
+
+
+class BaseCollection(ABC):
+    """What `Collection` and `ShardedCollection` have in common, and what the adapters take.
+
+    It is a type to annotate with, not one to subclass: its private methods may change.
+    """
+
+    @property
+    @abstractmethod
+    def path(self) -> Path | None: ...
+
+    @property
+    @abstractmethod
+    def metric(self) -> str: ...
+
+    def upsert(
+        self,
+        ids: Iterable[Id],
+        vectors: ArrayLike,
+        texts: Iterable[str | None] | None = None,
+        metadatas: Iterable[Mapping[str, Any] | None] | None = None,
+        *,
+        sources: Iterable[Id | None] | None = None,
+        payloads: Iterable[bytes | None] | None = None,
+    ) -> None:
+        """Store one record per id, wholly replacing a known one. The last of a repeated id wins.
+
+        `sources` name the documents that the records were cut from. `payloads` are kept as they
+        are, apart from the metadata. If any row is refused, nothing is stored.
+        """
+        self._upsert(check_rows(ids, vectors, texts, metadatas, sources, payloads))
+
+    def delete(
+        self,
+        ids: Iterable[Id] | None = None,
+        *,
+        filter: Filter | None = None,
+        sources: Iterable[Id] | None = None,
+    ) -> int:
+        """Delete the records that meet every condition given, and return how many there were.
+
+        For `sources`, a record without a source counts as its own.
+        """
+        node = _filters.parse_for_delete(filter, has_other=ids is not None or sources is not None)
+        return self._delete(
+            None if ids is None else stored_ids(ids),
+            None if sources is None else stored_ids(sources, "source"),
+            node,
+        )
+
+    def get(
+        self,
+        ids: Iterable[Id] | None = None,
+        *,
+        filter: Filter | None = None,
+        limit: int | None = None,
+        offset: int = 0,
+        vectors: bool = False,
+    ) -> list[Record]:
+        """Return records in the order of `ids`, skipping unknown ones; or else oldest first."""
+        node = _filters.parse(filter)
+        names = None if ids is None else stored_ids(ids)
+        start = integer("offset", offset, 0, 2**62)
+        count = 2**62 - 1 if limit is None else integer("limit", limit, 0, 2**62 - 1)
+        return self._get(names, node, start, count, vectors)
+
+    def count(self, filter: Filter | None = None) -> int:
+        return self._count(_filters.parse(filter))
+
+    def search(
+        self,
+        vector: ArrayLike | None = None,
+        k: int = 10,
+        *,
+        text: str | None = None,
+        filter: Filter | None = None,
+        alpha: float | None = None,
+        mmr: float | None = None,
+        fetch_k: int | None = None,
+        text_k: int | None = None,
+        vectors: bool = False,
+    ) -> list[Hit]:
+        """Return the k best records that pass the filter: by `vector`, by `text` (BM25), or both.
+
+        Args:
+            alpha: With both, the vectors' weight from 0 to 1. By default ranks are fused instead.
+            mmr: Pick for diversity, with this weight on relevance from 0 to 1. Hits then come in
+                the order picked.
+            fetch_k: How many candidates fusion and `mmr` choose from; by default max(2k, 20).
+            text_k: How many keyword candidates, if not `fetch_k`.
+            vectors: Also return the original vectors.
+        """
+        query = check_query(vector, k, text, alpha, mmr, fetch_k, text_k)
+        return self._search(query, _filters.parse(filter), vectors)
+
+    def relevance(self, score: float) -> float:
+        """Map a vector search's score into [0, 1], keeping the order."""
+        return _ranking.relevance(float(score), self.metric)
+
+    def copy_from(self, source: "BaseCollection") -> None:
+        """Upsert every record of another collection, in batches. Nothing may write to it meanwhile."""
+        if source is self or (self.path is not None and source.path == self.path):
+            raise InvalidArgumentError("a collection cannot be copied into itself")
+        with tqdm(desc="copying", total=source.count(), unit=" records", disable=None) as bar:
+            done = 0
+            while records := source.get(limit=_COPY_BATCH, offset=done, vectors=True):
+                self.upsert(
+                    [record.id for record in records],
+                    np.array([record.vector for record in records]),
+                    [record.text for record in records],
+                    [record.metadata for record in records],
+                    sources=[record.source for record in records],
+                    payloads=[record.payload for record in records],
+                )
+                done += len(records)
+                bar.update(len(records))
+
+    def reconfigure(
+        self,
+        *,
+        encoding: str | None = None,
+        means: int | None = None,
+        target_recall: float | None = None,
+        keywords: bool | None = None,
+        embedding_model: str | None = None,
+    ) -> None:
+        """Change stored options, and return when they are in effect. Searches and writes go on."""
+        changes = _settings.checked(
+            encoding=encoding,
+            means=means,
+            target_recall=target_recall,
+            keywords=keywords,
+            embedding_model=embedding_model,
+        )
+        self._reconfigure(changes)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @abstractmethod
+    def clear(self) -> None: ...
+
+    @abstractmethod
+    def stats(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def consolidate(self) -> None: ...
+
+    @abstractmethod
+    def backup(self, path: _files.PathLike) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    # These take checked arguments.
+
+    @abstractmethod
+    def _upsert(self, batch: Rows) -> None: ...
+
+    @abstractmethod
+    def _delete(
+        self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
+    ) -> int: ...
+
+    @abstractmethod
+    def _get(
+        self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
+    ) -> list[Record]: ...
+
+    @abstractmethod
+    def _count(self, node: Node | None) -> int: ...
+
+    @abstractmethod
+    def _search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]: ...
+
+    @abstractmethod
+    def _reconfigure(self, changes: dict[str, Any]) -> None: ...

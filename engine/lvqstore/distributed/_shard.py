@@ -1,0 +1,76 @@
+"""The actor that serves one shard: an ordinary Collection in a folder of its node."""
+
+import threading
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lvqstore import _settings, _writes
+from lvqstore._collection import Collection
+from lvqstore._errors import InvalidArgumentError, ShardUnavailableError
+from lvqstore._filters import Node
+from lvqstore._query import Query
+from lvqstore._records import Hit
+from lvqstore.distributed import _layout
+from lvqstore.distributed._layout import Layout
+
+
+class Shard:
+    """Every method may be run again after a crash. The store opens on first use."""
+
+    def __init__(self, path: Path, layout: Layout, number: int, options: dict[str, Any]) -> None:
+        self._path, self._layout, self._number, self._options = path, layout, number, options
+        self._collection: Collection | None = None
+        self._opening = threading.Lock()
+
+    def _open(self) -> Collection:
+        with self._opening:
+            if self._collection is None or not self._collection._connections.is_present():
+                folder = _layout.shard_folder(self._path, self._number)
+                if not _layout.holds(self._path, self._layout, self._number):
+                    raise ShardUnavailableError(
+                        f"shard {self._number} is missing: {folder} is gone, or is another shard's"
+                    )
+                self._collection = Collection(folder, **self._options)
+            return self._collection
+
+    def ping(self) -> None:
+        pass
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        return getattr(self._open() if hasattr(Collection, method) else self, method)(*arguments)
+
+    def settings(self, given: dict[str, Any]) -> _settings.Settings:
+        """Check options against the stored ones, store those not yet set, and give them all."""
+        replica = self._open()._replica
+        stored = replica.current().settings
+        _settings.require_agreement(stored, given)
+        if unset := {name: value for name, value in given.items() if getattr(stored, name) is None}:
+            _writes.reconfigure(replica, unset)
+        return replica.current().settings
+
+    def candidates(
+        self, query: Query, node: Node | None, vectors: bool
+    ) -> tuple[list[Hit], list[Hit]]:
+        """Give this shard's best by vector and by text, for the client to merge and combine."""
+        search = self._open()._search
+        by_vector = replace(query, text=None, mmr=None, k=query.vector_k)
+        by_text = replace(query, vector=None, k=query.text_k)
+        return (
+            []
+            if query.vector is None
+            else search(by_vector, node, vectors or query.mmr is not None),
+            [] if query.text is None else search(by_text, node, vectors),
+        )
+
+    def back_up(self, path: Path, layout: Layout) -> None:
+        if _layout.propose(path, layout).uid != layout.uid:
+            raise InvalidArgumentError(f"{path} is in use; a backup needs a new or empty folder")
+        self._open().backup(_layout.shard_folder(path, self._number), overwrite=True)
+        _layout.claim(path, layout, self._number)
+
+    def stop(self) -> None:
+        with self._opening:
+            if self._collection is not None:
+                self._collection.close()
+                self._collection = None

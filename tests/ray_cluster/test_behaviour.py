@@ -1,0 +1,42 @@
+"""Collection's own behaviour tests and LangChain's standard suite, on shards."""
+
+import inspect
+
+import pytest
+import test_filters
+import test_search
+import test_writes
+from langchain_tests.integration_tests import VectorStoreIntegrationTests
+
+from langchain_lvq import LVQVectorStore
+from lvqstore.distributed import ShardedCollection
+
+# These set a dimension of their own.
+NEEDS_A_NEW_STORE = {"test_a_refused_first_write_does_not_fix_the_dimension"}
+
+for module in (test_writes, test_search, test_filters):
+    for name, test in vars(module).items():
+        if name.startswith("test_") and "store" in inspect.signature(test).parameters:
+            globals()[name] = test
+
+
+@pytest.fixture
+def store(request, emptied, sharded):
+    if request.function.__name__ in NEEDS_A_NEW_STORE:
+        return sharded(shards=2)
+    return emptied(request.function.__globals__["X"].shape[1])
+
+
+@pytest.fixture
+def reopen():
+    def restart(collection):
+        collection._shards.stop()
+        return ShardedCollection(collection.path)
+
+    return restart
+
+
+class TestVectorStore(VectorStoreIntegrationTests):
+    @pytest.fixture
+    def vectorstore(self, emptied):
+        return LVQVectorStore(self.get_embeddings(), collection=emptied("standard"))
