@@ -5,6 +5,7 @@ import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,8 @@ PACE = 0.002  # Seconds between searches.
 
 def latencies(store: Collection, queries: np.ndarray, done: threading.Event) -> list[str]:
     """Searches fall due at a fixed pace, so a stall counts against all that it holds up."""
-    start, served, waited = time.perf_counter(), [], []
+    served: list[float] = []
+    start, waited = time.perf_counter(), []
     while not done.is_set():
         due = start + PACE * len(served)
         time.sleep(max(0, due - time.perf_counter()))
@@ -66,7 +68,7 @@ def threads_and_batches(data: datasets.Dataset) -> None:
     ids = np.arange(len(data.base))
     at_once = seconds(lambda: whole.add(data.base, ids))
     pieces = np.array_split(ids, len(ids) // 100)
-    in_pieces = seconds(lambda: [piecemeal.add(data.base[rows], rows) for rows in pieces])
+    in_pieces = sum(seconds(partial(piecemeal.add, data.base[rows], rows)) for rows in pieces)
 
     def ask(queries: np.ndarray, size: int) -> None:
         for start in range(0, len(queries), size):

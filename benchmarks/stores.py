@@ -143,7 +143,7 @@ def compare(framework: str, size: int | None, names: list[str], home: Path) -> N
     spawn, pools, rows = multiprocessing.get_context("spawn"), {}, {}
     for name in names:
         (home / name).mkdir()
-        pools[name] = ProcessPoolExecutor(1, spawn, Worker, (framework, name, home / name, size))  # type: ignore[arg-type]
+        pools[name] = ProcessPoolExecutor(1, spawn, Worker, (framework, name, home / name, size))
         rows[name] = [name, *pools[name].submit(call, "ingest").result()]
         print(*rows[name], flush=True)
     kinds = ("plain", "hybrid", "bucket", "topic")

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from benchmarks import curves, datasets
-from benchmarks.contenders import Contender, Hnswlib, Lvqstore, Svs
+from benchmarks.contenders import CONTENDERS, Contender, Lvqstore
 from benchmarks.measure import figure, report, resident_megabytes, seconds
 
 STEPS = 100
@@ -111,9 +111,8 @@ def apply(contender: Contender, base: np.ndarray, added: np.ndarray, deleted: np
 
 def run(data: datasets.Dataset, name: str) -> None:
     stream = Stream(data)
-    kinds = {"lvqstore": Lvqstore, "hnswlib": Hnswlib, "svs": Svs}
-    compared = kinds if name in ("iid", "shift") else ["lvqstore"]
-    contenders = {label: kinds[label](data.base.shape[1], data.metric) for label in compared}
+    compared = ["lvqstore", "hnswlib", "svs"] if name in ("iid", "shift") else ["lvqstore"]
+    contenders = {label: CONTENDERS[label](data.base.shape[1], data.metric) for label in compared}
     logs: dict[str, dict[str, list[float]]] = {
         label: {"recall": [], "queries/s": [], "add s": [], "consolidate s": []}
         for label in compared

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from llama_index.core import Document, VectorStoreIndex
+from llama_index.core import Document, Settings, VectorStoreIndex
 from llama_index.core.ingestion import DocstoreStrategy, IngestionPipeline
 from llama_index.core.llms import MockLLM
 from llama_index.core.node_parser import SentenceSplitter
@@ -81,11 +81,11 @@ def main(argv: list[str] | None = None, llm: Any = None) -> None:
     added = ingest(read_notes(options.folder), store, options.store / "docstore.json")
     print(f"{added} chunks embedded, {store.collection.count()} stored")
 
+    Settings.llm = llm or MockLLM()
     topic = [MetadataFilter(key="topic", value=options.topic)] if options.topic else []
     engine = VectorStoreIndex.from_vector_store(
         store, packaged_model.for_llama_index()
     ).as_query_engine(
-        llm=llm or MockLLM(),
         response_mode="compact" if llm else "no_text",
         filters=MetadataFilters(filters=[*topic]),
         similarity_top_k=3,

@@ -118,7 +118,7 @@ class BaseCollection(ABC):
         return _ranking.relevance(float(score), self.metric)
 
     def copy_from(self, source: "BaseCollection") -> None:
-        """Upsert every record of another collection, in batches. Nothing may write to it meanwhile."""
+        """Upsert all of another collection, in batches. Nothing may write to it meanwhile."""
         if source is self or (self.path is not None and source.path == self.path):
             raise InvalidArgumentError("a collection cannot be copied into itself")
         with tqdm(desc="copying", total=source.count(), unit=" records", disable=None) as bar:

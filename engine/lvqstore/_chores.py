@@ -11,7 +11,7 @@ import numpy as np
 from lvqstore import _database, _files, _folder, _keywords, _native, _settings, _snapshots, _view
 from lvqstore._arguments import Floats
 from lvqstore._calibration import calibrate
-from lvqstore._replica import SNAPSHOT_NOTE, Replica
+from lvqstore._replica import SCRUB_NOTE, SNAPSHOT_NOTE, Replica
 from lvqstore._view import View
 
 # Shares of the store's size, while writes go on and once they have paused.
@@ -24,7 +24,6 @@ _REAL_QUERIES = 500  # Kept for calibration, which starts using them at 200.
 _LEAST_REAL_QUERIES = 200
 _DRIFT_SAMPLE = 1_000
 _DRIFT_GAIN = 1.5  # Re-encode when fresh means would cut the error by this factor.
-_SCRUB_NOTE = "scrubbed"  # How many records had been removed when the file was last rewritten.
 
 
 class Chores:
@@ -47,7 +46,7 @@ class Chores:
         view = self._replica.current()
         stats = view.index.stats()
         if stats.deleted > _DELETED_SHARE[mood] * stats.live:
-            freed = view.index.consolidate(self._poll)
+            freed = view.consolidate(self._poll)
             view.unsaved |= mood == "idle" and freed > _UNSAVED_SHARE[mood] * stats.live
         self.save_if_due(mood)
         if mood == "idle" or time.monotonic() - self._tuned_at > _BUSY_TUNING_SECONDS:
@@ -61,11 +60,11 @@ class Chores:
     def run_all(self) -> None:
         """Do everything now, and leave no trace of deleted records in the files."""
         view = self._replica.current()
-        view.unsaved |= view.index.consolidate(self._poll) > 0
+        view.unsaved |= view.consolidate(self._poll) > 0
         self._fit(self._replica.threads)
         if not self._connections.read_only:
-            self.save(forget_all=True)
             self._scrub()
+            self.save(forget_all=True)
 
     def _rebuild(self) -> None:
         """Learn the means afresh and index the stored originals, while the old index serves."""
@@ -153,6 +152,11 @@ class Chores:
                 return
             if self._connections.run(lambda c: _database.commit_with(c, view.commit.stamp)) is None:
                 return  # A backup was written over the store.
+            scrubbed = self._connections.run(lambda c: _settings.note(c, SCRUB_NOTE)) or 0
+            if view.purged < scrubbed and view.index.stats().deleted:
+                if closing:
+                    return
+                view.consolidate(self._poll)  # Or it would put erased vectors back on disk.
             _folder.remove_leftovers(path.parent)
             sequence, _ = _snapshots.save(path, view.index, view.tuning)
             view.unsaved = False
@@ -173,15 +177,14 @@ class Chores:
             self._connections.maintain("PRAGMA incremental_vacuum(1024)")
 
     def _scrub(self) -> None:
-        head = self._connections.run(_database.head)
-        removed = head.last_key - head.records
-        if removed == (self._connections.run(lambda c: _settings.note(c, _SCRUB_NOTE)) or 0):
+        removed = self._connections.run(_database.head).removed
+        if removed == (self._connections.run(lambda c: _settings.note(c, SCRUB_NOTE)) or 0):
             return
         if self._replica.view.settings.keywords:
             self._connections.write(_keywords.purge)
         self._connections.maintain("VACUUM")
         self._connections.empty_log()
-        self._connections.write(lambda c: _settings.set_note(c, _SCRUB_NOTE, removed))
+        self._connections.write(lambda c: _settings.set_note(c, SCRUB_NOTE, removed))
 
 
 def _saved_commit(connection: sqlite3.Connection) -> _database.Commit | None:

@@ -14,11 +14,13 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from lvqstore import _files
 from lvqstore._errors import (
     ClosedError,
     CorruptionError,
+    InvalidArgumentError,
     LockTimeoutError,
     LVQStoreError,
     StorageError,
@@ -27,6 +29,18 @@ from lvqstore._errors import (
 T = TypeVar("T")
 
 WAL_BYTES = 16 * 2**20  # A longer log is checkpointed, and then cut back to this.
+
+
+def is_held_here(lock: Any) -> bool:
+    """Whether this thread holds an RLock."""
+    return bool(lock._is_owned())
+
+
+def holding_off_forks(work: Callable[[], T]) -> T:
+    """Run work that opens and closes a connection of its own."""
+    link = _Link(survives_fork=False)
+    with link.lock:
+        return work()
 
 
 class _FileChanged(Exception):
@@ -101,6 +115,11 @@ class Connections:
     def write(self, work: Callable[[sqlite3.Connection], T], timeout: float | None = None) -> T:
         """Run `work` as one transaction, in turn with all other writers. It may commit early."""
         self.require_writable()
+        if self.is_inside_a_call():
+            raise InvalidArgumentError(
+                "cannot write from inside another call on the store, as a filter function or a "
+                "signal handler is"
+            )
         deadline = time.monotonic() + (self.timeout if timeout is None else timeout)
 
         def in_transaction(connection: sqlite3.Connection) -> T:
@@ -141,6 +160,11 @@ class Connections:
         if link is not None and link.fingerprint not in (None, self._fingerprint()):
             raise _FileChanged
 
+    def is_inside_a_call(self) -> bool:
+        """True if this thread is further up its stack in `run`, and may hold the other locks."""
+        link = self._shared or getattr(self._local, "link", None)
+        return link is not None and is_held_here(link.lock)
+
     def require_open(self) -> None:
         if self._closed:
             raise ClosedError("the collection is closed")
@@ -161,6 +185,8 @@ class Connections:
     def close(self) -> None:
         """Wait for the calls under way, and refuse all later ones."""
         self._closed = True
+        if self.is_inside_a_call():
+            return  # The others may be waiting for that call. They close when collected.
         with _registry_lock:
             links = list(self._mine)
         for link in links:
@@ -205,11 +231,7 @@ class Connections:
         """Something that changes with the file; None while it has a log."""
         if self.file is None or os.path.exists(f"{self.file}-wal"):
             return None
-        try:
-            status = self.file.stat()
-        except FileNotFoundError:
-            return None
-        return status.st_ino, status.st_size, status.st_mtime_ns
+        return _files.version(self.file)
 
     def _run_on_immutable(
         self, link: _Link, connection: sqlite3.Connection, work: Callable[[sqlite3.Connection], T]

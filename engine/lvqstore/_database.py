@@ -50,9 +50,14 @@ class Commit(NamedTuple):
         return self.sequence, self.token
 
     @property
+    def removed(self) -> int:
+        """Records removed since the store began."""
+        return self.last_key - self.records
+
+    @property
     def changes(self) -> int:
         """Records added and records removed, since the store began."""
-        return 2 * self.last_key - self.records
+        return self.last_key + self.removed
 
 
 def create(connection: sqlite3.Connection, settings: Settings) -> None:

@@ -38,6 +38,15 @@ def reporting(action: str) -> Iterator[None]:
         raise StorageError(error.errno, f"cannot {action}: {error.strerror or error}") from error
 
 
+def version(path: Path) -> tuple[int, ...] | None:
+    """Give something that changes when the file does; None if there is no file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
 def sync(path: Path) -> None:
     """Force a file's bytes, or a folder's names, onto the disk."""
     descriptor = os.open(path, os.O_RDONLY)

@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from lvqstore import _database, _files, _settings, _snapshots
-from lvqstore._connections import Connections
+from lvqstore._connections import Connections, holding_off_forks
 from lvqstore._errors import InvalidArgumentError, LockTimeoutError, StorageError
 from lvqstore._replica import SNAPSHOT_NOTE, Replica
 from lvqstore._settings import Settings
@@ -69,11 +69,15 @@ def _create(folder: Path, settings: Settings) -> None:
 
 def _write_database(file: Path, fill: Callable[[sqlite3.Connection], None]) -> None:
     """The caller syncs the file, and discards it on failure."""
-    try:
+
+    def write() -> None:
         with closing(sqlite3.connect(file, isolation_level=None)) as connection:
             connection.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
             fill(connection)
             connection.executescript("PRAGMA journal_mode = WAL")
+
+    try:
+        holding_off_forks(write)
     except sqlite3.Error as error:
         raise StorageError(f"cannot write a database in {file.parent}: {error}") from error
 

@@ -10,6 +10,7 @@ from contextlib import closing
 from typing import Any
 
 from lvqstore import _settings
+from lvqstore._connections import holding_off_forks
 from lvqstore._records import from_stored
 
 # Scripts written without spaces, or (Hangul) with endings attached: each character is a token.
@@ -30,6 +31,10 @@ _WORTHLESS_SHARE = 0.1
 
 @functools.cache
 def available() -> bool:
+    return holding_off_forks(_try_fts5)
+
+
+def _try_fts5() -> bool:
     with closing(sqlite3.connect(":memory:")) as connection:
         try:
             connection.execute("CREATE VIRTUAL TABLE probe USING fts5(text)")
@@ -120,11 +125,19 @@ def search(
     text: str,
     k: int,
     records: int,
+    common_counts: dict[str, int],
     admitted: Callable[[list[int]], Iterable[bool]],
 ) -> list[tuple[int, float]]:
-    """Give the k best (key, score) among the admitted records that have any of the words."""
+    """Give the k best (key, score) among the admitted records that have any of the words.
+
+    `common_counts` is the caller's cache of how many records have each common term.
+    """
     worthless = max(_NOMINATIONS, int(records * _WORTHLESS_SHARE))
-    counts = {term: _count(connection, term, worthless + 1) for term in query_terms(text)}
+    counts = {
+        term: common_counts.get(term) or _count(connection, term, 2 * worthless)
+        for term in query_terms(text)
+    }
+    common_counts.update({term: count for term, count in counts.items() if count > _NOMINATIONS})
     terms = sorted((term for term in counts if counts[term]), key=counts.__getitem__)
     totals = list(itertools.accumulate(counts[term] for term in terms))
     nominating = max(1, sum(total <= _NOMINATIONS for total in totals))

@@ -11,9 +11,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from lvqstore import _database, _settings, _snapshots, _view
+from lvqstore import _database, _files, _settings, _snapshots, _view
 from lvqstore._connections import Connections
-from lvqstore._errors import CorruptionError, StorageError
+from lvqstore._errors import CorruptionError, LVQStoreError, StorageError
 from lvqstore._filters import Node, fields_of
 from lvqstore._selection import MissingColumn
 from lvqstore._view import View
@@ -21,6 +21,7 @@ from lvqstore._view import View
 T = TypeVar("T")
 
 SNAPSHOT_NOTE = "snapshot"  # The sequence of the commit that the snapshot file holds.
+SCRUB_NOTE = "scrubbed"  # How many records had been removed when the files were last rewritten.
 
 _OPTIMISTIC_TRIES = 3
 _LOAD_ADVANTAGE = 50  # Loading a vector is at least this many times as fast as linking it.
@@ -57,8 +58,12 @@ class Replica:
                 result = work(view)
             except MissingColumn:
                 break
-            if self.connections.run(_database.head) == before:
-                return result
+            except LVQStoreError:  # It may only be true of the state that the view holds.
+                if self.connections.run(_database.head) == before:
+                    raise
+            else:
+                if self.connections.run(_database.head) == before:
+                    return result
             view = self.current()
         return self.frozen(work, filter)
 
@@ -113,35 +118,38 @@ class Replica:
         far_behind = saved is not None and (
             _LOAD_ADVANTAGE * (saved.last_key - view.commit.last_key) > max(head.records, 10_000)
         )
-        usable = view.index.options.dim == (_settings.read(connection).dim or 1)
-        if (
-            not usable
-            or far_behind
-            or not view.advance(self.connections, connection, self.progress)
-        ):
-            view = self.view = self._recover(connection)
+        if far_behind or not view.advance(self.connections, connection, self.progress):
+            view = self.view = self._load(connection) or self._build(connection)
         self.on_change()
         return view
 
-    def _recover(self, connection: sqlite3.Connection) -> View:
-        """Load the snapshot, or failing that rebuild from the records."""
-        problem = None
-        if self.snapshot is not None:
+    def _load(self, connection: sqlite3.Connection) -> View | None:
+        """Give the snapshot, brought up to date. Warn if it is lost or unusable."""
+        while self.snapshot is not None:
+            version = _files.version(self.snapshot)
+            scrubbed = _settings.note(connection, SCRUB_NOTE) or 0
             try:
                 index, tuning = _snapshots.load(self.snapshot, self.threads)
             except (CorruptionError, StorageError) as error:
-                if self.snapshot.exists() or _settings.note(connection, SNAPSHOT_NOTE) is not None:
-                    problem = str(error)
+                if version is None and _settings.note(connection, SNAPSHOT_NOTE) is None:
+                    return None
+                problem = str(error)
             else:
                 self.connections.renew(connection)  # The file may be newer than what this has seen.
                 view = View(index, _settings.read(connection), tuning)
-                if index.options.dim != (view.settings.dim or 1) and not index.stats().slots:
-                    view = _view.build(self.connections, self.threads)  # Saved before any write.
-                if view.advance(self.connections, connection):
+                view.purged = scrubbed
+                if view.advance(self.connections, connection, self.progress):
                     return view
+                if not index.stats().slots:  # Saved before the dimension was known, perhaps.
+                    return None
                 problem = f"{self.snapshot} is from another store or another point in its history"
-        if problem is not None:
-            warnings.warn(f"{problem}; rebuilding the index", RuntimeWarning, stacklevel=2)
+            if _files.version(self.snapshot) == version:  # Else a newer one came meanwhile.
+                warnings.warn(f"{problem}; rebuilding the index", RuntimeWarning, stacklevel=2)
+                return None
+        return None
+
+    def _build(self, connection: sqlite3.Connection) -> View:
         view = _view.build(self.connections, self.threads, self.progress)
         view.advance(self.connections, connection)
+        view.purged = view.commit.removed
         return view

@@ -1,5 +1,6 @@
 """Reads of one view. Run them under `Replica.read`, which discards a result that raced a write."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,12 @@ def search(
     if (text := query.text) is not None:
         by_text = connections.run(
             lambda c: _keywords.search(
-                c, text, query.text_k, view.commit.records, lambda k: view.columns.admits(mask, k)
+                c,
+                text,
+                query.text_k,
+                view.commit.records,
+                view.common_counts(),
+                partial(view.columns.admits, mask),
             )
         )
     ranked = query.combine(by_vector or [], by_text, lambda keys: originals(connections, keys, dim))

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from lvqstore._chores import Chores
+from lvqstore._connections import is_held_here
 from lvqstore._errors import ClosedError, LockTimeoutError, LVQStoreError
 from lvqstore._replica import Replica
 
@@ -39,8 +40,8 @@ class Upkeep:
         _instances.add(self)
 
     def _reset(self) -> None:
-        self._turn = threading.Lock()  # Held while chores run.
-        self._state = threading.Lock()
+        self._turn = threading.RLock()  # Held while chores run.
+        self._state = threading.RLock()
         self._thread: threading.Thread | None = None
         self._changed_at = 0.0
 
@@ -66,6 +67,8 @@ class Upkeep:
         if self._stopping.is_set():
             return
         self._stopping.set()
+        if is_held_here(self._turn) or self._replica.connections.is_inside_a_call():
+            return  # From a signal handler: waiting would be waiting for ourselves.
         with self._turn:
             try:
                 if self._replica.connections.is_present():

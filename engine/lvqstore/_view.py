@@ -40,6 +40,8 @@ class View:
         self.unsaved = False  # It has something that replaying commits would not bring back.
         self.quantization_error: float | None = None
         self.drift_mark: Commit | None = None  # When the means were last judged.
+        self.purged = 0  # The first this many records ever removed have left no code in the index.
+        self._common_counts: tuple[int, dict[str, int]] = (0, {})
 
     @classmethod
     def empty(cls, settings: Settings, dim: int, threads: int) -> "View":
@@ -50,6 +52,18 @@ class View:
         tuning, commit = self.tuning, self.commit
         changed = max(commit.last_key - tuning.mark, tuning.size - commit.records)
         return tuning.target != self.settings.target_recall or changed > _STALE_SHARE * tuning.size
+
+    def common_counts(self) -> dict[str, int]:
+        """Give keyword search's cache, emptied once a twentieth of the store has changed."""
+        if self.commit.changes - self._common_counts[0] > self.commit.records // 20:
+            self._common_counts = self.commit.changes, {}
+        return self._common_counts[1]
+
+    def consolidate(self, poll: Callable[[], None]) -> int:
+        removed = self.commit.removed
+        freed = self.index.consolidate(poll)
+        self.purged = removed
+        return freed
 
     def limits(self, k: int) -> tuple[int, int]:
         """Give the window and the rerank capacity, with a margin for what was not measured."""
@@ -66,17 +80,18 @@ class View:
         connection: sqlite3.Connection,
         progress: Progress = no_progress,
     ) -> bool:
-        """Apply all later commits as one step. False if the list of changes cannot bridge the gap.
+        """Apply all later commits as one step. False if they do not lead on from this index.
 
         The connection must be in a transaction.
         """
         held = _database.commit_with(connection, self.index.stamp())
-        if held is None:
+        settings = _settings.read(connection)
+        if held is None or self.index.options.dim != (settings.dim or 1):
             return False
         if held != self.commit:  # New, or interrupted between the index and the columns.
             self.columns.clear()
         head = _database.head(connection)
-        self.settings = _settings.read(connection)
+        self.settings = settings
         if held != head:
             batch, keys = stage_stored(connections, self.index, held.last_key, head, progress)
             removed = _database.removed_after(connection, held.sequence)

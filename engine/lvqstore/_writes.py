@@ -18,6 +18,8 @@ from lvqstore._searching import select_keys
 from lvqstore._settings import Settings
 from lvqstore._view import View
 
+_RESTAGINGS = 2
+
 
 def _remove(connection: sqlite3.Connection, settings: Settings, keys: list[int]) -> Keys:
     if settings.keywords and keys:
@@ -64,13 +66,12 @@ def upsert(replica: Replica, batch: Rows) -> None:
         view.index.stage(staged, batch.vectors)
         return view, staged
 
-    # The slow part comes first, so that other writers wait only for SQLite.
-    origin = replica.current()
-    prepared = stage(origin)
-
-    def write(connection: sqlite3.Connection, view: View) -> None:
-        fits = prepared[0] is view or (view is origin and view.settings.dim is None)
-        target, staged = prepared if fits else stage(view)
+    def write(connection: sqlite3.Connection, view: View) -> bool:
+        target, staged = prepared
+        if target is not view and (view is not origin or view.settings.dim is not None):
+            if attempt < _RESTAGINGS:
+                return False
+            target, staged = stage(view)
         commit, keys, removed = _store(connection, view.settings, view.commit, batch)
         connection.commit()
         target.index.publish(staged, keys, removed, commit.stamp)
@@ -80,8 +81,15 @@ def upsert(replica: Replica, batch: Rows) -> None:
             target.settings = replace(view.settings, dim=target.index.options.dim)
         target.commit = commit
         replica.view = target
+        return True
 
-    replica.write(write)
+    # The slow part comes first, so that other writers wait only for SQLite. It is repeated if the
+    # index is replaced meanwhile.
+    for attempt in range(_RESTAGINGS + 1):  # noqa: B007
+        origin = replica.current()
+        prepared = stage(origin)
+        if replica.write(write):
+            return
 
 
 def upsert_stream(replica: Replica, batches: Iterable[Rows]) -> int:

@@ -14,8 +14,8 @@ namespace {
 
 // A walk scores about this many vectors for each place in its window, and each costs this many
 // times what it would in a scan.
-constexpr double kScoresPerPlace = 16;
-constexpr double kWalkCost = 1.5;
+constexpr double kScoresPerPlace = 20;
+constexpr double kWalkCost = 2;
 
 // How many standard deviations of the first level's error reranking allows for.
 constexpr double kWalkMargin = 2.5;

@@ -43,7 +43,7 @@ def pdf(text):
 def notes(tmp_path):
     for name, content in {
         "birds/owls.MD": b"# Owls\r\n\r\nOwls hunt mice at night.",
-        "birds/page.html": b"<style>p{}</style><p>Swifts <b>sleep</b> in flight</p><script>x</script>",
+        "birds/page.html": b"<p>Swifts <b>sleep</b> in flight</p><script>x</script>",
         "repairs/manual.PDF": pdf("Replace the gasket XK-4471 yearly"),
         "empty.txt": b"",
         "photo.jpg": b"\xff\xd8",

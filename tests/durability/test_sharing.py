@@ -2,6 +2,7 @@
 
 import itertools
 import sqlite3
+import sys
 import threading
 import time
 import warnings
@@ -13,7 +14,7 @@ import pytest
 from workload import POOL, advanced, apply, state_of
 
 import lvqstore
-from lvqstore import Collection, _view
+from lvqstore import Collection, _database, _native, _snapshots, _view
 from lvqstore._check import find_problems
 from support import FORK, SOAK, core, embeddings, ids_of, run_forked
 
@@ -92,6 +93,93 @@ def test_two_handles_see_each_others_commits(folder, either_path):
         apply(handles[number % 3 % 2], number)
         model = advanced(model, number)
         assert state_of(handles[number % 2]) == model
+
+
+def test_an_error_is_never_about_an_old_state(folder):
+    first, second = Collection(folder, keywords=False), Collection(folder)
+    first.upsert(["a"], [[1.0]], ["word"])
+    first.reconfigure(keywords=True)
+    assert ids_of(second.search(text="word")) == ["a"]
+
+
+def test_a_write_from_inside_a_call_raises_and_a_close_does_not_hang(folder):
+    store = Collection(folder)
+    apply(store, 0)
+    with pytest.raises(lvqstore.InvalidArgumentError, match="inside another call"):
+        store.delete(filter=lambda _: store.clear())
+    with pytest.raises(SystemExit):  # What a SIGTERM handler does.
+        store.delete(filter=lambda _: store.close() or sys.exit())
+    with Collection(folder, timeout=0) as again:
+        assert state_of(again) == advanced({}, 0)
+        again._upkeep.now(lambda _: again.close())
+
+
+@pytest.mark.parametrize("closing_down", [False, True])
+def test_another_handle_does_not_put_erased_vectors_back(folder, no_upkeep, closing_down):
+    first, second = Collection(folder), Collection(folder)
+    second.upsert(range(50), POOL[:50])
+    first.delete([7])
+    first.consolidate()
+    secret = core(second).reconstruct(np.array([8])).tobytes()
+    second.upsert(["more"], POOL[50:51])
+    second.close() if closing_down else second._upkeep.chores.save()
+    assert secret not in (folder / "index.lvq").read_bytes()
+
+
+def test_a_snapshot_replaced_while_it_loads(folder, no_upkeep, monkeypatch):
+    writer, load = Collection(folder), _snapshots.load
+    apply(writer, 0)
+    writer.consolidate()
+
+    def load_slowly(*arguments):
+        monkeypatch.setattr(_snapshots, "load", load)
+        loaded = load(*arguments)
+        writer.upsert(["late"], POOL[:1])
+        writer.consolidate()
+        return loaded
+
+    monkeypatch.setattr(_snapshots, "load", load_slowly)
+    with warnings.catch_warnings(action="error"), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(Collection, folder).result().get(["late"])
+
+
+def test_a_batch_is_never_linked_while_other_writers_wait(folder, no_upkeep, monkeypatch):
+    store, stage, while_writing = Collection(folder), _native.Index.stage, []
+    apply(store, 0)
+
+    def stage_and_lose_the_index(*arguments):
+        while_writing.append(store._connections.is_inside_a_call())
+        stage(*arguments)
+        if len(while_writing) == 1:
+            store.reconfigure(encoding="lvq8")
+
+    monkeypatch.setattr(_native.Index, "stage", stage_and_lose_the_index)
+    store.upsert(["new"], [[1.0] * 12])
+    assert ids_of(store.search([1.0] * 12, 1)) == ["new"]
+    assert while_writing == [False] * 3  # The batch, the rebuild, the batch again.
+
+
+def test_an_index_built_before_the_dimension_was_known_is_not_adopted(folder):
+    store = Collection(folder)
+    early = _view.build(store._connections, 1)
+    apply(store, 0)
+    assert not store._replica.adopt(early)
+
+
+def test_a_fork_waits_for_a_store_being_created(folder, monkeypatch):
+    inside, create, order = threading.Event(), _database.create, []
+
+    def create_slowly(*arguments):
+        inside.set()
+        time.sleep(0.1)
+        create(*arguments)
+        order.append("created")
+
+    monkeypatch.setattr(_database, "create", create_slowly)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(Collection, folder)
+        inside.wait(60)
+        run_forked(lambda: sys.exit(order != ["created"]))
 
 
 def test_two_handles_race_to_set_the_dimension(folder):

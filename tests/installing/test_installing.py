@@ -72,8 +72,10 @@ def test_one_extra_runs_its_pages(wheel, tmp_path, extra, other, pages):
     run(python, "-c", SMOKE, cwd=tmp_path)
     assert other.replace("_", "-") not in run(python.with_name("pip"), "list", cwd=tmp_path).stdout
     for page in ["../README", *pages, "migrating"]:
-        if page == "migrating" and extra == "langchain":  # Whoever moves in has these already.
-            run(python.with_name("pip"), "install", "faiss-cpu", "langchain-community", cwd=tmp_path)
+        if page == "migrating" and extra == "langchain":  # Whoever moves in has these.
+            run(
+                python.with_name("pip"), "install", "faiss-cpu", "langchain-community", cwd=tmp_path
+            )
         (home := tmp_path / page.strip("./")).mkdir()
         run(python, ROOT / "tests/snippets.py", ROOT / f"docs/{page}.md", other, cwd=home)
 

@@ -14,10 +14,12 @@ from lvqstore.distributed import ShardedCollection
 # These set a dimension of their own.
 NEEDS_A_NEW_STORE = {"test_a_refused_first_write_does_not_fix_the_dimension"}
 
-for module in (test_writes, test_search, test_filters):
-    for name, test in vars(module).items():
-        if name.startswith("test_") and "store" in inspect.signature(test).parameters:
-            globals()[name] = test
+globals().update(
+    (name, function)
+    for module in (test_writes, test_search, test_filters)
+    for name, function in vars(module).items()
+    if name.startswith("test_") and "store" in inspect.signature(function).parameters
+)
 
 
 @pytest.fixture

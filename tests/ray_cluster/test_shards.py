@@ -20,12 +20,11 @@ from support import ROOT, embeddings, ids_of, recall, run_python, search_all, wa
 X, QUERIES = embeddings(6000, 16), embeddings(40, 16, seed=1)
 
 
-def on_shard(store, shard, function):
-    return ray.get(store._shards._actor(shard).__ray_call__.remote(lambda _: function()))
-
-
-def node_label():
-    return ray.get_runtime_context().get_node_labels()["lvqstore/node"]
+def whereabouts(store, shard):
+    """Give the pid of a shard's actor, and the name of its node."""
+    ask = store._shards._actor(shard).__ray_call__.remote
+    pid, labels = ray.get(ask(lambda _: (os.getpid(), ray.get_runtime_context().get_node_labels())))
+    return pid, labels["lvqstore/node"]
 
 
 def test_the_hash_is_part_of_the_format():
@@ -48,7 +47,7 @@ def test_shards_agree_with_one_collection_and_copy_without_embedding(sharded, tm
         payloads=[b"p"] * 6000,
     )
     two = ShardedCollection.from_collection(plain, tmp_path / "two", shards=2)
-    assert [on_shard(two, shard, node_label) for shard in range(2)] == ["a", "b"]
+    assert [whereabouts(two, shard)[1] for shard in range(2)] == ["a", "b"]
     stats = two.stats()
     assert (stats["count"], stats["metric"], stats["graph"]) == (6000, "l2", True)
     assert all(2800 < shard["count"] < 3200 for shard in stats["shards"])
@@ -105,13 +104,13 @@ def test_killing_a_shard_during_ingest_loses_no_acknowledged_write(sharded):
     writer.start()
     try:
         for shard in (0, 1, 1):
-            before, victim = len(written), on_shard(store, shard, os.getpid)
+            before, victim = len(written), whereabouts(store, shard)[0]
             wait_until(lambda: len(written) > before + 100)  # noqa: B023
             os.kill(victim, signal.SIGKILL)
             before = len(written)
             wait_until(lambda: len(written) > before + 100)  # noqa: B023
-            assert on_shard(store, shard, os.getpid) != victim
-            assert on_shard(store, shard, node_label) == "ab"[shard]
+            assert whereabouts(store, shard)[0] != victim
+            assert whereabouts(store, shard)[1] == "ab"[shard]
     finally:
         done.set()
         writer.join()
@@ -128,7 +127,7 @@ def test_clients_share_shards_and_outlive_each_other(sharded, cluster, tmp_path)
     run_python(code, cluster.address, tmp_path / "store")
     first = sharded()
     second = pickle.loads(pickle.dumps(first))
-    assert on_shard(first, 1, os.getpid) == on_shard(second, 1, os.getpid)
+    assert whereabouts(first, 1)[0] == whereabouts(second, 1)[0]
     first.delete(["ab"])
     first.close()
     assert ids_of(second.search([1, 0])) == ["d"]
@@ -167,4 +166,4 @@ def test_while_a_node_is_down_and_after_it_returns(sharded, cluster):
     assert sorted(ids_of(lenient.search(X[0], 99)), key=int) == left
     cluster.restart("b")
     assert len(store.search(X[0], 99)) == 50
-    assert on_shard(store, 1, node_label) == "b"
+    assert whereabouts(store, 1)[1] == "b"

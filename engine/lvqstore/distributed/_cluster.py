@@ -24,7 +24,7 @@ _CALLS_AT_ONCE = 16
 _PATIENCE = 1.0  # Seconds before a silent shard is pinged.
 
 _run: Any = ray.remote(num_cpus=0)(lambda function, *arguments: function(*arguments))
-_ShardActor: Any = ray.remote(Shard)
+_ShardActor: Any = ray.remote(concurrency_groups={"health": 1})(Shard)  # type: ignore[call-overload]
 
 
 def connect() -> None:
@@ -107,10 +107,10 @@ class Shards:
         for _, node_id, _ in nodes:
             layout = _result(_start(node_id, _layout.propose, self._path, layout))
         for shard, home in enumerate(layout.homes):
-            node_id = next((id_ for name, id_, _ in nodes if name == home), None)
-            if node_id is None:
+            named = [id_ for name, id_, _ in nodes if name == home]
+            if not named:
                 raise ShardUnavailableError(f"shard {shard} cannot be created: {home} is down")
-            _result(_start(node_id, _layout.create_shard, self._path, layout, shard, options))
+            _result(_start(named[0], _layout.create_shard, self._path, layout, shard, options))
         self.mark_ready(self._path, layout)
         return replace(layout, ready=True)
 
@@ -145,7 +145,6 @@ class Shards:
                 num_cpus=0,
                 max_restarts=-1,
                 max_concurrency=_CALLS_AT_ONCE,
-                concurrency_groups={"health": 1},
                 scheduling_strategy=_on(holders[shard % len(holders)]),
             ).remote(self._path, self.layout, shard, self._options)
         self._actors[shard] = actor

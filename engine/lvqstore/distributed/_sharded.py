@@ -59,7 +59,11 @@ class ShardedCollection(BaseCollection):
         if threads is not None:
             _options.thread_count(threads)
         self._path, self._partial, self._read_only = _files.absolute(path), partial, read_only
-        self._client_options = {"partial": partial, "timeout": timeout, "read_only": read_only}
+        self._client_options: dict[str, Any] = {
+            "partial": partial,
+            "timeout": timeout,
+            "read_only": read_only,
+        }
         self._closed = False
         _cluster.connect()
         self._shards = _cluster.Shards(
@@ -188,7 +192,9 @@ class ShardedCollection(BaseCollection):
     def stats(self) -> dict[str, Any]:
         """Return `Collection`'s keys for the whole store, and under `shards` those of each."""
         each = self._open().everywhere("stats")
-        whole = dict(each[0], shards=each, graph=any(stats["graph"] for stats in each))
+        whole: dict[str, Any] = dict(
+            each[0], shards=each, graph=any(stats["graph"] for stats in each)
+        )
         for name in ("count", "deleted", "index_bytes", "disk_bytes"):
             whole[name] = sum(stats[name] for stats in each)
         for name, worst in (("estimated_recall", min), ("quantization_error", max)):
