@@ -74,7 +74,7 @@ FUZZ_SECONDS ?= 600
 fuzz: .venv/tools
 	$(call debian,clang-16 libclang-rt-16-dev)
 	$(call native,fuzz,$(CHECKED) -fsanitize=fuzzer-no-link -fsanitize=address -fsanitize=undefined \
-		-DFUZZING_BUILD_MODE_UNSAFE_FOR_PRODUCTION,-DCMAKE_CXX_COMPILER=clang++-16) \
+		-Wno-pass-failed -DFUZZING_BUILD_MODE_UNSAFE_FOR_PRODUCTION,-DCMAKE_CXX_COMPILER=clang++-16) \
 		snapshot_fuzzer snapshot_test
 	build/fuzz/tests/native/snapshot_test write build/fuzz/corpus
 	build/fuzz/tests/native/snapshot_fuzzer -max_total_time=$(FUZZ_SECONDS) -timeout=10 \

@@ -39,7 +39,7 @@ void search(const Index& index, Random& random) {
 }
 
 void run(Metric metric, Encoding encoding, int rounds) {
-  Index index({kDim, metric, encoding, 3, 12, 24, 200}, 3);
+  Index index(Options{kDim, metric, encoding, 3, 12, 24, 200}, 3);
   Random random(3);
   add(index, random_floats(random, kKept * kDim), id_range(0, kKept));
   std::atomic<bool> done = false;

@@ -28,7 +28,7 @@ std::vector<float> sample_vectors() {
 MemoryFile sample(int kind) {
   const Encoding encodings[kKinds] = {{4, 8}, {4, 4}, {4, 0}, {8, 0}, {8, 8}, {32, 0}, {4, 8}};
   const Metric metric = kind % 2 == 0 ? Metric::kCosine : Metric::kL2;
-  Index index({kDim, metric, encodings[kind], 2, 8, 16, kind == 6 ? 1000U : 0U}, 1);
+  Index index(Options{kDim, metric, encodings[kind], 2, 8, 16, kind == 6 ? 1000U : 0U}, 1);
   add(index, sample_vectors(), id_range(0, kCount));
   index.publish(nullptr, {}, id_range(2, 1), {});
   index.consolidate(no_poll);
