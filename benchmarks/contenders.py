@@ -192,7 +192,7 @@ class Svs(Contender):
     def search(self, queries: np.ndarray, k: int, window: int, threads: int) -> Any:
         if self.index.num_threads != threads:
             self.index.num_threads = threads
-        self.index.search_window_size = window
+        self.index.search_window_size = max(k, window)
         return self.index.search(queries, k)[0]
 
 

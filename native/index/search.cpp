@@ -102,7 +102,7 @@ class Search {
   // or too few were found.
   bool walk() {
     if (graph_ == nullptr || options_.window == 0) return false;
-    std::size_t window = std::max(options_.window, options_.k);
+    std::size_t window = options_.window;
     std::size_t capacity = std::max({window, options_.capacity, options_.k + kLeastEvidence});
     for (;; window = capacity *= kWidening) {
       if (!walk_once(window, capacity)) return false;
@@ -115,7 +115,7 @@ class Search {
   bool walk_once(std::size_t window, std::size_t capacity) {
     const auto matches = static_cast<double>(matches_);
     const double rate = matches / static_cast<double>(slots_.used_count());
-    const double plain_scores = kScoresPerPlace * static_cast<double>(window);
+    const double plain_scores = kScoresPerPlace * static_cast<double>(std::max(window, options_.k));
     if (rate < 0.5 && kWalkCost * plain_scores / rate > matches) return false;
     const WalkLimits limits{
         .window = window,
