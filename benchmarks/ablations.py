@@ -150,7 +150,7 @@ def heat_map(data: datasets.Dataset, target: float = 0.95) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=["gloss-384"], help="names, .npy or .fvecs")
-    parser.add_argument("--size", type=int, default=40_000, help="rows to use")
+    parser.add_argument("--size", type=int, default=30_000, help="rows to use")
     parser.add_argument("--no-heat-map", action="store_true")
     arguments = parser.parse_args()
     for source in arguments.sets:

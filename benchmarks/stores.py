@@ -22,7 +22,7 @@ from benchmarks.measure import in_fresh_process, report, resident_megabytes, sec
 from benchmarks.store_contenders import STORES, LangChainLvq, Where
 
 BATCH = 1_000
-ROUNDS = 6
+ROUNDS = 4
 TURN_SECONDS, TURN_QUERIES = 0.4, 100
 LARGEST_IN_MEMORY = 10_000  # The frameworks' own stores scan in Python.
 
@@ -108,7 +108,7 @@ class Worker:
     def summary(self, kind: str) -> str:
         if not (asked := self.asked[kind]):
             return "-"
-        milliseconds = f"{1e3 * statistics.median(taken for *_, taken in asked):.3g}"
+        milliseconds = f"{1e3 * statistics.median(taken for *_, taken in asked):,.2f}"
         if kind == "hybrid":
             return milliseconds
         scores = self.data.query[: len(asked)] @ self.data.base.T

@@ -205,7 +205,7 @@ def plot(name: str, logs: dict[str, dict[str, list[float]]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=["gloss-384"], help="names, .npy or .fvecs")
-    parser.add_argument("--size", type=int, default=42_000, help="rows to use")
+    parser.add_argument("--size", type=int, default=32_000, help="rows to use")
     parser.add_argument("--streams", nargs="*", default=list(STREAMS), choices=list(STREAMS))
     arguments = parser.parse_args()
     for source in arguments.sets:

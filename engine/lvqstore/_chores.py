@@ -23,7 +23,7 @@ _BUSY_TUNING_SECONDS = 60  # Under endless writes, how often to recalibrate at m
 _REAL_QUERIES = 500  # Kept for calibration, which starts using them at 200.
 _LEAST_REAL_QUERIES = 200
 _DRIFT_SAMPLE = 1_000
-_DRIFT_GAIN = 1.5  # Re-encode when fresh means would cut the error by this factor.
+_DRIFT_GAIN = 4  # Re-encode when fresh means would cut the error by this factor: a bit's worth.
 
 
 class Chores:

@@ -25,7 +25,7 @@ _STALE = "keywords_stale"  # Set by a write from a SQLite that lacks FTS5.
 
 # FTS5 scores every record it matches, so only the rarest terms, up to this many records in all,
 # nominate records. Commoner terms add to those records' scores, unless nearly worthless.
-_NOMINATIONS = 2_000
+_NOMINATIONS = 1_000
 _WORTHLESS_SHARE = 0.1
 
 

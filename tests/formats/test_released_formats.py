@@ -1,0 +1,90 @@
+"""What each released format version wrote still opens, whole. Never rewrite those folders.
+
+When a format changes, `python tests/formats/test_released_formats.py NAME` writes a new one.
+"""
+
+import shutil
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from llama_index.core.schema import NodeRelationship, RelatedNodeInfo, TextNode
+from llama_index.vector_stores.lvq import LVQVectorStore
+
+from lvqstore import Collection, Index, _options, _upkeep
+from lvqstore._check import find_problems
+
+VERSIONS = sorted(path.parent for path in Path(__file__).parent.glob("*/store"))
+VECTORS = ((np.arange(1, 41)[:, None] * np.arange(2, 11) ** 2) % 41 - 20).astype("f4")
+TEXTS = [f"Café {i} 東京\0\udc80" for i in range(40)]
+METADATAS = [{"n": i, "nested": {"big": [2**70, None]}} for i in range(40)]
+NODE = TextNode(
+    id_="node",
+    text="A node",
+    metadata={"file": "a.md"},
+    embedding=VECTORS[9].tolist(),
+    excluded_llm_metadata_keys=["file"],
+    relationships={
+        NodeRelationship.SOURCE: RelatedNodeInfo(node_id="a", metadata={"file": "a.md"})
+    },
+)
+
+
+def write(version):
+    """The store has a twin, deleted nodes, and commits that its snapshot lacks."""
+    _options.EXACT_BELOW, _upkeep.IDLE_SECONDS = 0, 1e6
+    store = Collection(version / "store", metric="l2", means=2, embedding_model="model")
+    store.upsert(range(35), VECTORS[:35], TEXTS[:35], METADATAS[:35])
+    LVQVectorStore(collection=store).add([NODE])
+    store.delete([0, 1])
+    store._upkeep.chores.save()
+    store.upsert(range(35, 40), VECTORS[35:], TEXTS[35:], METADATAS[35:])
+    store.delete([2])
+    store._upkeep._stopping.set()
+    store._connections.close()
+    for encoding in _options.ENCODINGS:
+        index = Index(9, encoding=encoding, degree=8, exact_below=0)
+        index.add(VECTORS[:12], range(12))
+        index.save(version / f"{encoding}.lvq")
+
+
+def test_there_is_a_version():
+    assert VERSIONS
+
+
+@pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.name)
+def test_the_store_opens_whole_and_takes_writes(version, folder):
+    shutil.copytree(version / "store", folder)
+    with (
+        warnings.catch_warnings(action="error"),
+        Collection(folder, embedding_model="model") as store,
+    ):
+        records = store.get(range(40), vectors=True)
+        assert [(r.text, r.metadata) for r in records] == list(zip(TEXTS, METADATAS, strict=True))[
+            3:
+        ]
+        assert np.array_equal([record.vector for record in records], VECTORS[3:])
+        assert (store.metric, store.stats()["graph"]) == ("l2", True)
+        for row in range(10, 40):
+            [hit] = store.search(VECTORS[row], 1)
+            assert (hit.id, hit.score) == (str(row), pytest.approx(0, abs=0.05))
+        assert {hit.id for hit in store.search(VECTORS[9], 2)} == {"9", "node"}
+        assert LVQVectorStore(collection=store).get_nodes(["node"]) == [NODE]
+        assert store.delete(filter={"n": {"$lt": 30}}) == 27
+        assert len(store.search(text="cafe", k=99)) == len(store.search(text="東京", k=99)) == 10
+    assert find_problems(folder) == []
+
+
+@pytest.mark.parametrize("encoding", _options.ENCODINGS)
+@pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.name)
+def test_the_saved_indexes_load(version, encoding):
+    index = Index.load(version / f"{encoding}.lvq")
+    units = VECTORS[:12] / np.linalg.norm(VECTORS[:12], axis=1, keepdims=True)
+    np.testing.assert_allclose(index.reconstruct(range(12)), units, atol=0.06)
+    assert index.search(VECTORS[:12], 1)[0][:, 0].tolist() == list(range(12))
+
+
+if __name__ == "__main__":
+    write(Path(__file__).parent / sys.argv[1])
