@@ -5,6 +5,7 @@
 
 #include <optional>
 #include <system_error>
+#include <utility>
 
 #include "index/index.h"
 #include "python/gil.h"
@@ -46,9 +47,9 @@ void raise_as(const char* name, const std::exception& error) {
   py::set_error(py::module_::import("lvqstore._errors").attr(name), error.what());
 }
 
-void translate(std::exception_ptr thrown) {  // NOLINT(performance-unnecessary-value-param)
+void translate(std::exception_ptr thrown) {
   try {
-    std::rethrow_exception(thrown);
+    std::rethrow_exception(std::move(thrown));
   } catch (const ArgumentError& error) {
     raise_as("InvalidArgumentError", error);
   } catch (const DamageError& error) {
