@@ -124,6 +124,8 @@ class Worker:
             times = [seconds(partial(self.contender.delete, ids)) for ids in batches]
         except NotImplementedError:
             return "-"
+        except ValueError:  # LanceDB's LlamaIndex adapter writes SQL that LanceDB rejects.
+            return "fails"
         return f"{1e3 * statistics.median(times):.3g}"
 
 
