@@ -85,7 +85,7 @@ def cite(number: int, passage: Document) -> str:
     source = passage.metadata["source"]
     page = f", page {passage.metadata['page']}" if source.lower().endswith(".pdf") else ""
     cited = f"[{number}] {source}{page}\n{passage.page_content}"
-    return cited.encode(errors="replace").decode()
+    return cited.encode(errors="replace").decode()  # PDFs can yield lone surrogates.
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -121,4 +121,5 @@ def main(argv: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
     main()

@@ -52,4 +52,4 @@ def read_pages(name: str, data: bytes, legacy: str | None = None) -> list[str]:
     else:
         pages = [decode(name, data, legacy)]
     tidied = ("\n".join(line.rstrip() for line in page.splitlines()) for page in pages)
-    return [unicodedata.normalize("NFC", page.replace("\xa0", " ")) for page in tidied]
+    return [unicodedata.normalize("NFC", page.replace("\xa0", " ").strip()) for page in tidied]

@@ -99,4 +99,5 @@ def main(argv: list[str] | None = None, llm: Any = None) -> None:
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
     main()

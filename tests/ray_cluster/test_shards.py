@@ -118,6 +118,14 @@ def test_killing_a_shard_during_ingest_loses_no_acknowledged_write(sharded):
     assert len(store.search(X[0], 10**6)) == store.count() == len(written)
 
 
+def test_a_shard_that_is_only_slow_is_waited_for(sharded):
+    store = sharded(shards=1, timeout=0)
+    pid, _ = whereabouts(store, 0)
+    os.kill(pid, signal.SIGSTOP)
+    threading.Timer(3, os.kill, (pid, signal.SIGCONT)).start()
+    assert store.count() == 0
+
+
 def test_clients_share_shards_and_outlive_each_other(sharded, cluster, tmp_path):
     code = """
         import sys, ray, lvqstore.distributed as d

@@ -22,6 +22,7 @@ NAMESPACE = "lvqstore"
 NODE_LABEL = "lvqstore/node"
 _CALLS_AT_ONCE = 16
 _PATIENCE = 1.0  # Seconds before a silent shard is pinged.
+_LEAST_SILENCE = 15.0  # A busy node is not a dead one, however short the timeout.
 
 _run: Any = ray.remote(num_cpus=0)(lambda function, *arguments: function(*arguments))
 _ShardActor: Any = ray.remote(concurrency_groups={"health": 1})(Shard)  # type: ignore[call-overload]
@@ -193,7 +194,8 @@ class Shards:
                 self._actors.pop(shard, None)
                 sent = None
             down_since = down_since or time.monotonic()
-            if time.monotonic() - down_since >= timeout:
+            allowed = timeout if sent is None else max(timeout, _LEAST_SILENCE)
+            if time.monotonic() - down_since >= allowed:
                 raise ShardUnavailableError(
                     f"shard {shard} of {self._path}, on node {self.layout.homes[shard]}, is down"
                 )
