@@ -106,9 +106,12 @@ class Search {
     std::size_t capacity = std::max({window, options_.capacity, options_.k + kLeastEvidence});
     for (;; window = capacity *= kWidening) {
       if (!walk_once(window, capacity)) return false;
-      const double clearance = rerank(kWalkMargin, /*with_twins=*/true);
+      // A walk that ran out of nodes has met them all, so reranking them all makes it exact.
+      const bool met_all = candidates_.size() < capacity;
+      const double margin = met_all ? std::numeric_limits<double>::infinity() : kWalkMargin;
+      const double clearance = rerank(margin, /*with_twins=*/true);
       if (answer_.nearest.size() < std::min(options_.k, matches_)) return false;
-      if (clearance >= kBlindMargin || candidates_.size() < capacity) return true;
+      if (met_all || clearance >= kBlindMargin) return true;
     }
   }
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lvqstore import Index
-from support import ENCODINGS, METRICS, embeddings, recall
+from support import ENCODINGS, METRICS, embeddings, recall, true_scores
 
 N = 3000
 BASE, QUERIES = embeddings(N), embeddings(100, seed=1)
@@ -44,6 +44,13 @@ def test_a_small_index_is_exact_and_then_becomes_a_graph():
         if len(index) == 2000:
             assert recall(index.search(QUERIES, 10)[0], BASE[:2000], QUERIES) == 1
     assert recall(walk(index, QUERIES), BASE, QUERIES) >= 0.98
+
+
+def test_a_walk_that_meets_every_node_is_exact():
+    base, queries = embeddings(120, 12), embeddings(20_000, 12, seed=1)
+    index = build(base)
+    scores = true_scores(index.reconstruct(range(120)), queries, "cosine")
+    np.testing.assert_allclose(index.search(queries, 10)[1], -np.sort(-scores)[:, :10], atol=1e-5)
 
 
 def test_the_graph_does_not_depend_on_the_number_of_threads(tmp_path):
