@@ -29,6 +29,7 @@ add_library(lvq_core STATIC
   native/index/index_write.cpp
   native/index/input.cpp
   native/index/locks.cpp
+  native/index/refine.cpp
   native/index/search.cpp
   native/index/sections.cpp
   native/index/slot_table.cpp
@@ -37,6 +38,7 @@ add_library(lvq_core STATIC
   native/quantize/lvq_codec.cpp
   native/quantize/lvq_vectors.cpp
   native/quantize/means.cpp
+  native/quantize/sketch.cpp
   native/simd/dispatch.cpp
   native/simd/scalar.cpp
   native/support/row_array.cpp

@@ -116,7 +116,7 @@ def _least_setting(trials: list[_Trial], k: int, target: float, largest: int) ->
         return Setting(k, window, max(window, capacity), worst)
 
     capacity = generous_capacity(k)
-    failed, window = k - 1, max(k, 8)
+    failed, window = k // 8, max(k // 2, 8)
     while window <= largest and (best := attempt(window, capacity)) is None:
         failed, window = window, 2 * window
     if window > largest or best is None:

@@ -32,7 +32,7 @@ Walker& search_for(const Site& site, Slot slot) {
   site.vectors.decode(slot, walker.probe.query.data());
   site.vectors.aim(walker.probe, Metric::kL2);
   walker.run(
-      site.graph, site.vectors, {.window = site.window, .capacity = site.window},
+      site.graph, site.vectors, {.window = Window::fixed(site.window), .capacity = site.window},
       [&](Slot node) { return node != slot && (!site.has_deleted || site.is_wanted(node)); });
   std::erase_if(walker.expanded, [&](Slot node) { return !site.is_wanted(node); });
   return walker;
@@ -114,7 +114,7 @@ void lead_edges_to(const Site& site, std::vector<Slot> nodes) {
   parallel_for(nodes.size(), site.threads, [&](std::size_t i) {
     const SearchBuffer& found = search_for(site, nodes[i]).buffer;
     for (std::size_t rank = 0; rank < found.size(); ++rank) {
-      if (found.admitted(rank)) nearest[i].push_back(found.slot(rank));
+      nearest[i].push_back(found.slot(rank));
     }
   });
   for (std::size_t i = 0; i < nodes.size(); ++i) {

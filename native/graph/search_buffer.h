@@ -1,82 +1,104 @@
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
 #include <limits>
 #include <vector>
 
+#include "graph/window.h"
 #include "support/types.h"
 
 namespace lvq {
 
-// The nearest nodes a walk has met, as a sorted array.
+// The nearest nodes a walk has met.
 //
-// A node is admitted if it may be a result. The others (deleted, filtered out) are only walked
-// through, and count toward neither limit.
+// Those that may be results are kept in a sorted array. The others (deleted, filtered out) are
+// detours: they are walked through, and count toward neither the window nor the capacity.
 //
-// Invariants:
-// 1. At most `capacity` entries are admitted; once that many are, the last entry is one of them.
-// 2. window_end_ is just past the `window`-th admitted entry, or kOpen while there are fewer.
-// 3. Every entry before cursor_ has been expanded.
+// Invariant: every entry before cursor_ has been expanded.
 class SearchBuffer {
  public:
-  // 1 <= window <= capacity.
-  void reset(std::size_t window, std::size_t capacity) {
+  // Keeps at least `capacity` entries, which is 1 or more, and all that the window covers.
+  void reset(Window window, std::size_t capacity) {
     window_ = window;
     capacity_ = capacity;
-    size_ = admitted_ = cursor_ = 0;
-    window_end_ = kOpen;
+    size_ = cursor_ = 0;
+    detours_.clear();
     bound_ = std::numeric_limits<float>::infinity();
   }
 
   // Nodes at this distance or beyond are of no use.
   [[nodiscard]] float bound() const { return bound_; }
 
-  // The distance must be below bound(), and the slot new.
-  void insert(float distance, Slot slot, bool admitted) {
-    const Ranked entry(distance, slot << 2 | (admitted ? kAdmitted : 0));
+  // The slot must be new, here and below.
+  void insert(float distance, Slot slot) {
+    const Ranked entry(distance, slot << 1);
     if (size_ == entries_.size()) entries_.resize(2 * size_ + 64);
     const std::size_t place = place_of(entry);
     Ranked* at = entries_.data() + place;
     std::memmove(at + 1, at, (size_ - place) * sizeof(Ranked));
     *at = entry;
     size_++;
-    if (place < cursor_) cursor_ = place;
-    if (window_end_ != kOpen && place < window_end_) {
-      window_end_ = admitted ? past_last_admitted(window_end_) : window_end_ + 1;
-    }
-    if (!admitted) return;
-    if (++admitted_ == window_) window_end_ = past_last_admitted(size_);
-    if (admitted_ < capacity_) return;
-    size_ = past_last_admitted(admitted_ > capacity_ ? size_ - 1 : size_);
-    admitted_ = capacity_;
-    bound_ = entries_[size_ - 1].distance();
+    cursor_ = std::min(cursor_, place);
   }
 
-  // The nearest unexpanded node within the window, or kNoSlot.
+  void insert_detour(float distance, Slot slot) {
+    detours_.emplace_back(distance, slot << 1);
+    std::push_heap(detours_.begin(), detours_.end(), is_farther);
+  }
+
+  // Drops the entries that are of no more use, and lowers bound().
+  void trim() {
+    const auto is_enough = [&](std::size_t size) {
+      return size >= capacity_ && !covers(size, distance(size - 1));
+    };
+    if (!is_enough(size_)) return;
+    while (is_enough(size_ - 1)) size_--;
+    bound_ = distance(size_ - 1);
+  }
+
+  // The nearest unexpanded node, within the window or not; or kNoSlot.
   Slot peek() {
-    const std::size_t end = window_end_ < size_ ? window_end_ : size_;
-    while (cursor_ < end && (entries_[cursor_].tag() & kExpanded) != 0) cursor_++;
-    return cursor_ < end ? slot(cursor_) : kNoSlot;
+    while (cursor_ < size_ && (entries_[cursor_].tag() & kExpanded) != 0) cursor_++;
+    if (detour_is_next()) return detours_.front().tag() >> 1;
+    return cursor_ < size_ ? slot(cursor_) : kNoSlot;
   }
 
-  // As peek(), and marks the node expanded.
+  // Marks that node expanded and returns it; or kNoSlot, if the buffer is at its capacity and the
+  // window does not cover the node. So a walk that ends short has met every node it can reach.
   Slot take() {
+    const bool is_full = size_ >= capacity_;
     const Slot next = peek();
-    if (next != kNoSlot) entries_[cursor_].set_tag_bits(kExpanded);
+    if (detour_is_next()) {
+      const Ranked detour = detours_.front();
+      if (is_full && !covers(place_of(detour), detour.distance())) return kNoSlot;
+      std::pop_heap(detours_.begin(), detours_.end(), is_farther);
+      detours_.pop_back();
+    } else if (next != kNoSlot) {
+      if (is_full && !covers(cursor_, distance(cursor_))) return kNoSlot;
+      entries_[cursor_].set_tag_bits(kExpanded);
+    }
     return next;
   }
 
   [[nodiscard]] std::size_t size() const { return size_; }
-  [[nodiscard]] Slot slot(std::size_t i) const { return entries_[i].tag() >> 2; }
+  [[nodiscard]] Slot slot(std::size_t i) const { return entries_[i].tag() >> 1; }
   [[nodiscard]] float distance(std::size_t i) const { return entries_[i].distance(); }
-  [[nodiscard]] bool admitted(std::size_t i) const { return (entries_[i].tag() & kAdmitted) != 0; }
 
  private:
-  static constexpr std::uint32_t kAdmitted = 1;
-  static constexpr std::uint32_t kExpanded = 2;
-  static constexpr std::size_t kOpen = std::numeric_limits<std::size_t>::max();
+  static constexpr std::uint32_t kExpanded = 1;
+
+  static bool is_farther(Ranked a, Ranked b) { return b < a; }
+
+  [[nodiscard]] bool covers(std::size_t rank, float at) const {
+    return window_.covers(rank, at, [&](std::size_t i) { return distance(i); });
+  }
+
+  [[nodiscard]] bool detour_is_next() const {
+    return !detours_.empty() && (cursor_ >= size_ || detours_.front() < entries_[cursor_]);
+  }
 
   // A binary search without branches to mispredict.
   [[nodiscard]] std::size_t place_of(Ranked entry) const {
@@ -88,18 +110,12 @@ class SearchBuffer {
     return low + (entries_[low] < entry ? 1 : 0);
   }
 
-  [[nodiscard]] std::size_t past_last_admitted(std::size_t end) const {
-    while (!admitted(end - 1)) end--;
-    return end;
-  }
-
   std::vector<Ranked> entries_;
-  std::size_t window_ = 0;
+  std::vector<Ranked> detours_;  // A heap of the unexpanded, nearest on top.
+  Window window_ = Window::fixed(1);
   std::size_t capacity_ = 0;
   std::size_t size_ = 0;
-  std::size_t admitted_ = 0;
   std::size_t cursor_ = 0;
-  std::size_t window_end_ = kOpen;
   float bound_ = 0;
 };
 

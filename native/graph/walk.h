@@ -1,4 +1,4 @@
-// Greedy best-first search (algorithm 1 of the paper), on first-level estimates.
+// Greedy best-first search (algorithm 1 of the paper), on the probe's quick estimates.
 #pragma once
 
 #include <algorithm>
@@ -16,8 +16,8 @@
 namespace lvq {
 
 struct WalkLimits {
-  std::size_t window = 1;    // Stop when this many admitted nodes, and all nearer, are expanded.
-  std::size_t capacity = 1;  // Keep this many admitted nodes; at least the window.
+  Window window;             // Stop when all the nodes that it covers are expanded.
+  std::size_t capacity = 1;  // Keep at least this many admitted nodes.
   std::size_t budget = std::numeric_limits<std::size_t>::max();  // Give up after so many scores.
   Slot skip = kNoSlot;  // Walk as if this node were absent.
 };
@@ -41,7 +41,7 @@ class Walker {
     const std::span<const Slot> entries(met_.data() + scored, met_count_ - scored);
     vectors.estimate(probe, entries, distances_.data());
     entry_distances.assign(&distances_[0], &distances_[entries.size()]);
-    offer(best_entries(entries, limits.window), admits);
+    offer(best_entries(entries, limits.window.width()), admits);
 
     // met_[scored, met_count_) is a queue that is scored a step at a time, while the next step's
     // rows are fetched. It is refilled before it runs dry, so that memory is never left idle.
@@ -67,6 +67,7 @@ class Walker {
 
  private:
   static constexpr std::size_t kStep = std::max(Graph::kMaxDegree, Graph::kMaxEntries) + 1;
+  static constexpr std::size_t kLeastEntries = 4;
 
   void begin(const Graph& graph, const WalkLimits& limits) {
     for (const Slot slot : std::span(met_).first(met_count_)) visited_[slot / 64] = 0;
@@ -80,8 +81,8 @@ class Walker {
 
   // Inserting entry points only to push them out again is slow. So a narrow walk keeps the best of
   // each small group, and forgets having met the others.
-  std::span<const Slot> best_entries(std::span<const Slot> entries, std::size_t window) {
-    const std::size_t group = entries.size() / window;
+  std::span<const Slot> best_entries(std::span<const Slot> entries, std::size_t width) {
+    const std::size_t group = entries.size() / std::max(width, kLeastEntries);
     if (group < 2) return entries;
     std::size_t count = 0;
     for (std::size_t start = 0; start < entries.size(); start += group, ++count) {
@@ -128,8 +129,13 @@ class Walker {
       count += distances_[i] < bound ? 1 : 0;
     }
     for (const std::uint32_t i : std::span(near_).first(count)) {
-      if (distances_[i] < buffer.bound()) buffer.insert(distances_[i], fresh[i], admits(fresh[i]));
+      if (admits(fresh[i])) {
+        buffer.insert(distances_[i], fresh[i]);
+      } else {
+        buffer.insert_detour(distances_[i], fresh[i]);
+      }
     }
+    if (count != 0) buffer.trim();
   }
 
   std::vector<std::uint64_t> visited_;  // A bit per slot, set only for those in met_.

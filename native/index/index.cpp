@@ -36,7 +36,8 @@ Stats Index::stats() const {
   const SlotTable& slots = *contents_.slots;
   const Graph* graph = contents_.graph.get();
   const Means* means = contents_.vectors->means();
-  std::size_t slot_bytes = sizeof(Id) + sizeof(Life) + 2 * sizeof(Slot);
+  std::size_t slot_bytes =
+      sizeof(Id) + sizeof(Life) + 2 * sizeof(Slot) + contents_.vectors->sketch_bytes();
   for (const RowArray* array : contents_.vectors->arrays()) slot_bytes += array->stride();
   if (graph != nullptr) slot_bytes += (graph->max_degree() + 2) * sizeof(Slot) + sizeof(Role);
   return {.live = slots.live_count(),

@@ -7,7 +7,9 @@
 #include <limits>
 
 #include "graph/walk.h"
+#include "index/best.h"
 #include "index/input.h"
+#include "index/refine.h"
 
 namespace lvq {
 namespace {
@@ -28,36 +30,6 @@ constexpr std::size_t kWidening = 4;
 
 constexpr std::size_t kLeastEvidence = 8;  // Errors seen, before their spread is trusted.
 
-// The k least of a stream.
-class Best {
- public:
-  explicit Best(std::size_t k) : k_(k) {}
-
-  [[nodiscard]] bool full() const { return heap_.size() == k_; }
-  [[nodiscard]] float bound() const {
-    return full() ? heap_.front().distance() : std::numeric_limits<float>::infinity();
-  }
-
-  void offer(Ranked entry) {
-    if (full()) {
-      if (!(entry < heap_.front())) return;
-      std::pop_heap(heap_.begin(), heap_.end());
-      heap_.pop_back();
-    }
-    heap_.push_back(entry);
-    std::push_heap(heap_.begin(), heap_.end());
-  }
-
-  std::vector<Ranked> sorted() && {
-    std::sort_heap(heap_.begin(), heap_.end());
-    return std::move(heap_);
-  }
-
- private:
-  std::size_t k_;
-  std::vector<Ranked> heap_;
-};
-
 class Search {
  public:
   Search(const Contents& contents, const SearchOptions& options, Slot skip)
@@ -75,12 +47,17 @@ class Search {
     probe.query.resize(vectors_.width());
     all_tie_ = !prepare(query, index, probe.query.data());
     vectors_.aim(probe, index.metric);
-    if (options_.prefetch != 0) probe.ahead = options_.prefetch;
+    set_level(Level::kFirst);
     if (!walk() || may_have_missed_zeros(index.metric)) scan();
     return std::move(answer_);
   }
 
  private:
+  void set_level(Level level) {
+    vectors_.set_level(walker_.probe, level);
+    if (options_.prefetch != 0) walker_.probe.ahead = options_.prefetch;
+  }
+
   [[nodiscard]] bool is_match(Slot slot) const {
     return (mask_ == nullptr || mask_->has(slot)) && slots_.is_live(slot) && slot != skip_;
   }
@@ -103,8 +80,16 @@ class Search {
   bool walk() {
     if (graph_ == nullptr || options_.window == 0) return false;
     std::size_t window = options_.window;
-    std::size_t capacity = std::max({window, options_.capacity, options_.k + kLeastEvidence});
-    for (;; window = capacity *= kWidening) {
+    std::size_t capacity = std::max(options_.capacity, options_.k + kLeastEvidence);
+    if (vectors_.sketch_bytes() != 0) {
+      const std::size_t wanted = capacity + std::max(capacity, window);  // Their order is rough.
+      set_level(Level::kSketch);
+      const bool finished = walk_once(window, wanted);
+      set_level(Level::kFirst);
+      if (!finished) return false;
+      if (candidates_.size() >= wanted && answer_from_sketches()) return true;
+    }
+    for (capacity = std::max(capacity, window);; window = capacity *= kWidening) {
       if (!walk_once(window, capacity)) return false;
       // A walk that ran out of nodes has met them all, so reranking them all makes it exact.
       const bool met_all = candidates_.size() < capacity;
@@ -115,13 +100,26 @@ class Search {
     }
   }
 
+  // False if they were too coarse, and the first level should be walked instead.
+  bool answer_from_sketches() {
+    const std::size_t k = options_.k;
+    // Some errors are far beyond the usual, so a wider window must also refine more.
+    const std::size_t least = std::max(k + kLeastEvidence, options_.window);
+    const bool is_clear = refine(vectors_, walker_.probe, k, least, candidates_);
+    answer_.scored += candidates_.size();
+    return is_clear && rerank(kWalkMargin, /*with_twins=*/true) >= kBlindMargin &&
+           answer_.nearest.size() == k;
+  }
+
   bool walk_once(std::size_t window, std::size_t capacity) {
     const auto matches = static_cast<double>(matches_);
     const double rate = matches / static_cast<double>(slots_.used_count());
     const double plain_scores = kScoresPerPlace * static_cast<double>(std::max(window, options_.k));
     if (rate < 0.5 && kWalkCost * plain_scores / rate > matches) return false;
     const WalkLimits limits{
-        .window = window,
+        // Inner products have no least value to take ratios from.
+        .window = walker_.probe.metric == Metric::kDot ? Window::fixed(window)
+                                                       : Window::elastic(window, options_.k),
         .capacity = capacity,
         .budget = static_cast<std::size_t>(std::max(matches / kWalkCost, 8 * plain_scores)) +
                   2 * Graph::kMaxEntries,
@@ -136,7 +134,7 @@ class Search {
     candidates_.clear();
     candidates_.reserve(found.size());
     for (std::size_t i = 0; i < found.size(); ++i) {
-      if (found.admitted(i)) candidates_.emplace_back(found.distance(i), found.slot(i));
+      candidates_.emplace_back(found.distance(i), found.slot(i));
     }
     return true;
   }

@@ -28,7 +28,7 @@ class Mask {
 struct SearchOptions {
   std::size_t k = 10;
   std::size_t window = 0;    // 0 scans. It may be below k: a walk meets more than it expands.
-  std::size_t capacity = 0;  // The most candidates to rerank. Raised to the window.
+  std::size_t capacity = 0;  // The least number of candidates to keep for reranking.
   std::size_t prefetch = 0;  // Rows fetched ahead; 0 chooses by their size.
   std::optional<Mask> mask;
 };

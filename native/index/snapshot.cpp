@@ -76,7 +76,8 @@ Options options_of(const Header& header) {
   return options;
 }
 
-std::unique_ptr<Vectors> read_vectors(SectionReader& reader, const Header& header) {
+std::unique_ptr<Vectors> read_vectors(SectionReader& reader, const Header& header,
+                                      std::size_t threads) {
   std::unique_ptr<Vectors> vectors = make_float_vectors(header.dim);
   if (header.centres != 0) {
     const std::size_t width = padded_width(header.dim);
@@ -91,6 +92,7 @@ std::unique_ptr<Vectors> read_vectors(SectionReader& reader, const Header& heade
   for (Slot slot = 0; slot < header.count; ++slot) {
     expect(vectors->is_sound(slot), "a code has no centre");
   }
+  vectors->restore(header.count, threads);
   return vectors;
 }
 
@@ -244,7 +246,7 @@ Snapshot read_snapshot(const Source& source, std::size_t threads) {
   snapshot.notes.assign(notes.begin(), notes.end());
   snapshot.contents.slots = std::make_unique<SlotTable>();
   snapshot.contents.slots->restore(reader.array<Id>(header.count));
-  snapshot.contents.vectors = read_vectors(reader, header);
+  snapshot.contents.vectors = read_vectors(reader, header, threads);
   if (header.has_graph != 0) snapshot.contents.graph = GraphSections::read(reader, header, threads);
   expect(reader.at_end(), "it has bytes past its end");
   return snapshot;

@@ -15,9 +15,13 @@
 
 namespace lvq {
 
+// What quick estimates read.
+enum class Level : std::uint8_t { kSketch, kFirst };
+
 // A query prepared for one Vectors, with its working space. Reusable; owned by one thread.
 struct Probe {
   Metric metric = Metric::kL2;
+  Level level = Level::kFirst;
   std::size_t ahead = 0;       // Rows to prefetch.
   AlignedVector<float> query;  // Filled by the caller before Vectors::aim().
 
@@ -42,7 +46,7 @@ class Vectors {
   [[nodiscard]] std::size_t width() const { return width_; }
 
   // May move the rows: nothing else may run.
-  void reserve(std::size_t slots) {
+  virtual void reserve(std::size_t slots) {
     for (RowArray* array : arrays()) array->reserve(slots);
   }
 
@@ -57,7 +61,10 @@ class Vectors {
   // Prepares probe.query. The metric is the index's own, or kL2 for building the graph.
   virtual void aim(Probe& probe, Metric metric) const = 0;
 
-  // Quick distances from the first level, for the first `count` slots of a queue. Its slots from
+  // Sets an aimed probe's level, and the prefetch depth that suits it. aim() sets kFirst.
+  virtual void set_level(Probe& /*probe*/, Level /*level*/) const {}
+
+  // Quick distances at the probe's level, for the first `count` slots of a queue. Its slots from
   // `fetched` on are prefetched meanwhile.
   virtual void estimate_front(Probe& probe, std::span<const Slot> queue, std::size_t count,
                               std::size_t fetched, float* out) const = 0;
@@ -72,8 +79,14 @@ class Vectors {
   // The distance to what decode() gives.
   virtual float distance(Probe& probe, Slot slot) const = 0;
 
-  // Every per-slot array, in snapshot order.
+  // The per-slot arrays that a snapshot holds, in its order.
   virtual std::vector<RowArray*> arrays() = 0;
+
+  // Derives the rest, once arrays() hold `count` sound rows from a snapshot.
+  virtual void restore(std::size_t /*count*/, std::size_t /*threads*/) {}
+
+  // Per slot; 0 if there are no sketches, and so no Level::kSketch.
+  [[nodiscard]] virtual std::size_t sketch_bytes() const { return 0; }
 
   // Null for float32.
   [[nodiscard]] virtual const Means* means() const { return nullptr; }
@@ -89,7 +102,7 @@ class Vectors {
 
   // Keeps about as many cache lines in flight as a core can track.
   static std::size_t default_ahead(std::size_t stride) {
-    return std::min<std::size_t>(16, 3 + 1024 / stride);
+    return std::min<std::size_t>(16, 3 + 1536 / stride);
   }
 
  private:

@@ -31,6 +31,19 @@ float total(__m256 v) {
   return _mm_cvtss_f32(_mm_add_ss(sum, _mm_movehdup_ps(sum)));
 }
 
+std::int32_t dot2(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
+  __m256i sum = _mm256_setzero_si256();
+  for (std::size_t at = 0; at < bytes; at += 32, query += 128) {
+    const auto part = [&, block = load(row + at)](int i) {
+      const __m256i codes = _mm256_and_si256(_mm256_srli_epi16(block, 2 * i), _mm256_set1_epi8(3));
+      return products(codes, query + std::ptrdiff_t{32} * i);
+    };
+    sum = accumulate(sum, _mm256_add_epi16(_mm256_add_epi16(part(0), part(1)),
+                                           _mm256_add_epi16(part(2), part(3))));
+  }
+  return total(sum);
+}
+
 // A block's eight nibble products per lane reach 8 * 15 * 127, which fits int16.
 std::int32_t dot4(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
   __m256i sum = _mm256_setzero_si256();
@@ -95,6 +108,29 @@ float float_sum(const float* query, const std::uint8_t* row, std::size_t bytes) 
   return total(_mm256_add_ps(_mm256_add_ps(a, b), _mm256_add_ps(c, d)));
 }
 
+// The default encoding. The compiler's version spends its time on shuffles.
+void decode_in_lanes(const Decoding& given, float* out) {
+  if (given.first_bits != 4 || given.second_bits != 8) return decode(given, out);
+  const Decoding codes = given;
+  const auto widen = [](const std::uint8_t* at) {
+    return _mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(at)));
+  };
+  const auto put = [&](std::size_t j, __m256i first) {
+    __m256 value = _mm256_fmadd_ps(_mm256_set1_ps(codes.step), _mm256_cvtepi32_ps(first),
+                                   _mm256_set1_ps(codes.base));
+    value = _mm256_fmadd_ps(_mm256_set1_ps(codes.fine_step),
+                            _mm256_cvtepi32_ps(widen(codes.second + j)), value);
+    _mm256_storeu_ps(out + j, _mm256_add_ps(value, _mm256_loadu_ps(codes.mean + j)));
+  };
+  for (std::size_t start = 0; start < codes.width; start += 128) {
+    for (std::size_t i = 0; i < 64; i += 8) {
+      const __m256i pairs = widen(codes.first + start / 2 + i);
+      put(start + i, _mm256_and_si256(pairs, _mm256_set1_epi32(15)));
+      put(start + 64 + i, _mm256_srli_epi32(pairs, 4));
+    }
+  }
+}
+
 // Pruning spends much of its time here, and the compiler's version is half as fast.
 Rounded round_in_lanes(const float* x, const float* origin, float weight, std::size_t width,
                        int limit, int zero, std::int8_t* codes) {
@@ -156,12 +192,13 @@ std::uint32_t sse42_crc32c(std::uint32_t crc, const std::uint8_t* data, std::siz
 
 const Kernels kAvx2Kernels = {
     .name = "avx2",
+    .dots2 = score_picks<dot2>,
     .dots4 = score_picks<dot4>,
     .dots7 = score_picks<dot7>,
     .dots8 = score_picks<dot8>,
     .float_dots = score_picks<float_sum<false>>,
     .float_distances = score_picks<float_sum<true>>,
-    .decode = decode,
+    .decode = decode_in_lanes,
     .round_difference = round_in_lanes,
     .crc32c = sse42_crc32c,
 };

@@ -13,7 +13,8 @@ namespace lvq {
 inline constexpr std::size_t kBlockBytes = 64;
 
 // Rows picked from an array. Kernels score the first `count` and read `bytes` of each, a multiple
-// of kBlockBytes. Beside each they prefetch one whole row of rows[fetch_begin, fetch_end).
+// of kBlockBytes (or of half that, for sketches). Beside each they prefetch one whole row of
+// rows[fetch_begin, fetch_end).
 struct Picks {
   const std::uint8_t* base;
   std::size_t stride;
@@ -51,6 +52,8 @@ using FloatSums = void (*)(const float* query, const Picks& picks, float* out);
 // Integer results are the same at every level; float results differ by rounding alone.
 struct Kernels {
   const char* name;
+  // Sketches: byte i of each 32 holds dimensions i, 32 + i, 64 + i and 96 + i, from its low bits.
+  IntegerDots dots2;
   IntegerDots dots4;  // Turbo nibbles; the query has 2 * bytes entries in [-127, 127].
   IntegerDots dots7;  // Bytes up to 127, which AVX2 multiplies twice as fast as full ones.
   IntegerDots dots8;

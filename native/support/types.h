@@ -16,7 +16,7 @@ using Id = std::int64_t;
 using Slot = std::uint32_t;
 
 inline constexpr Slot kNoSlot = ~Slot{0};
-inline constexpr std::size_t kMaxSlots = std::size_t{1} << 30;  // SearchBuffer keeps two flag bits.
+inline constexpr std::size_t kMaxSlots = std::size_t{1} << 30;  // Leaves a tag room for flag bits.
 inline constexpr std::size_t kMaxDim = 32768;                   // Integer dot products fit int32.
 
 // Inside the core a lower distance is closer: 2 - 2 cos, minus the inner product, or the squared

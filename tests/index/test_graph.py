@@ -159,6 +159,27 @@ def test_thousands_of_copies_hide_nothing(copy, encoding):
         assert walk(index, rows[:1001], 1)[:, 0].tolist() == list(range(1001))
 
 
+@pytest.mark.parametrize(("size", "k", "window"), [(50, 100, 100), (4, 10, 20)])
+def test_a_tight_cluster_smaller_than_k_does_not_end_the_walk(size, k, window):
+    random = np.random.default_rng(0)
+    centres = random.normal(size=(6000 // size, 24))
+    base = (centres.repeat(size, axis=0) + 0.1 * random.normal(size=(6000, 24))).astype("f4")
+    base, queries = random.permutation(base), centres[:100]
+    found = walk(build(base, metric="l2"), queries, k, window)
+    assert recall(found, base, queries, "l2", k=k) >= 0.97
+
+
+def test_a_query_far_from_everything_gets_a_wider_walk():
+    index = build(metric="l2")
+    far = QUERIES + 10 * np.random.default_rng(0).normal(size=QUERIES.shape)
+    costs = []
+    for queries in (QUERIES, far):
+        before = index._core.stats().scored
+        assert recall(walk(index, queries, window=12), BASE, queries, "l2") >= 0.97
+        costs.append(index._core.stats().scored - before)
+    assert costs[1] > 1.5 * costs[0]
+
+
 def test_an_early_outlier_stays_reachable_as_the_index_grows():
     outliers = 40 * np.random.default_rng(0).normal(size=(5, 48)).astype("f4")
     base = np.vstack([BASE[:50], outliers, embeddings(12_000, seed=2)])

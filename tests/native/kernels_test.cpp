@@ -16,6 +16,12 @@ const std::vector<std::uint32_t> kOrder = {3, 0, 6, 6, 1};
 
 bool close(double a, double b, double scale) { return std::abs(a - b) <= 1e-4 * scale; }
 
+int code_at(const std::uint8_t* row, int bits, std::size_t j) {
+  if (bits == 2) return row[j / 128 * 32 + j % 32] >> (j / 32 % 4 * 2) & 3;
+  if (bits == 4) return row[j / 128 * 64 + j % 64] >> (j / 64 % 2 * 4) & 15;
+  return row[j];
+}
+
 // The first row and the query are at their extremes when `extreme` is not 0, to expose saturation.
 void check_integer_dots(const Kernels& level, std::size_t dim, int extreme, Random& random) {
   const std::size_t width = padded_width(dim);
@@ -23,14 +29,17 @@ void check_integer_dots(const Kernels& level, std::size_t dim, int extreme, Rand
   for (std::size_t j = 0; j < dim; ++j) {
     query[j] = static_cast<std::int8_t>(extreme != 0 ? extreme : int(random.below(255)) - 127);
   }
-  for (const int bits : {4, 7, 8}) {
-    const std::size_t bytes = bits == 4 ? width / 2 : width;
+  for (const int bits : {2, 4, 7, 8}) {
+    const std::size_t bytes = bits < 7 ? width * bits / 8 : width;
     const std::size_t stride = bytes + 16;
     std::vector<std::uint8_t> rows(kRows * stride);
     for (std::size_t i = 0; i < rows.size(); ++i) {
       rows[i] = (i < stride ? 255 : random.below(256)) & (bits == 7 ? 127 : 255);
     }
-    const IntegerDots dots = bits == 4 ? level.dots4 : bits == 7 ? level.dots7 : level.dots8;
+    const IntegerDots dots = bits == 2   ? level.dots2
+                             : bits == 4 ? level.dots4
+                             : bits == 7 ? level.dots7
+                                         : level.dots8;
     std::vector<std::int32_t> got(kOrder.size());
     dots(query.data(), {rows.data(), stride, bytes, kOrder.data(), kOrder.size(), 1, 4},
          got.data());
@@ -38,8 +47,7 @@ void check_integer_dots(const Kernels& level, std::size_t dim, int extreme, Rand
       const std::uint8_t* row = &rows[kOrder[i] * stride];
       std::int64_t expected = 0;
       for (std::size_t j = 0; j < width; ++j) {
-        const int code = bits == 4 ? row[j / 128 * 64 + j % 64] >> (j / 64 % 2 * 4) & 15 : row[j];
-        expected += std::int64_t{code} * query[j];
+        expected += std::int64_t{code_at(row, bits, j)} * query[j];
       }
       CHECK(got[i] == expected);
     }

@@ -13,23 +13,24 @@
 namespace lvq {
 namespace {
 
-constexpr std::size_t kDim = 9;
 constexpr std::size_t kCount = 30;
 constexpr std::size_t kDeleted = 4;
-constexpr int kKinds = 7;
+constexpr int kKinds = 8;  // The last but one has no graph, and the last has sketches.
 
-std::vector<float> sample_vectors() {
+std::vector<float> sample_vectors(std::size_t dim) {
   Random random(5);
-  std::vector<float> vectors = random_floats(random, kCount * kDim);
-  std::copy_n(&vectors[kDim], kDim, vectors.begin());  // A twin.
+  std::vector<float> vectors = random_floats(random, kCount * dim);
+  std::copy_n(&vectors[dim], dim, vectors.begin());  // A twin.
   return vectors;
 }
 
 MemoryFile sample(int kind) {
-  const Encoding encodings[kKinds] = {{4, 8}, {4, 4}, {4, 0}, {8, 0}, {8, 8}, {32, 0}, {4, 8}};
+  const Encoding encodings[kKinds] = {{4, 8}, {4, 4},  {4, 0}, {8, 0},
+                                      {8, 8}, {32, 0}, {4, 8}, {4, 8}};
+  const std::size_t dim = kind == 7 ? 640 : 9;
   const Metric metric = kind % 2 == 0 ? Metric::kCosine : Metric::kL2;
-  Index index(Options{kDim, metric, encodings[kind], 2, 8, 16, kind == 6 ? 1000U : 0U}, 1);
-  add(index, sample_vectors(), id_range(0, kCount));
+  Index index(Options{dim, metric, encodings[kind], 2, 8, 16, kind == 6 ? 1000U : 0U}, 1);
+  add(index, sample_vectors(dim), id_range(0, kCount));
   index.publish(nullptr, {}, id_range(2, 1), {});
   index.consolidate(no_poll);
   index.publish(nullptr, {}, id_range(0, kDeleted), {7, 8});
@@ -44,9 +45,10 @@ void check_answers(const MemoryFile& file) {
   const Index index(std::move(snapshot), 1);
   index.check();
   CHECK(index.stats().live == kCount - kDeleted);
-  const std::vector<float> vectors = sample_vectors();
+  const std::size_t dim = index.options().dim;
+  const std::vector<float> vectors = sample_vectors(dim);
   for (std::size_t i = kDeleted; i < kCount; ++i) {
-    CHECK(nearest(index, &vectors[i * kDim], 1, 16)[0] == static_cast<Id>(i));
+    CHECK(nearest(index, &vectors[i * dim], 1, 16)[0] == static_cast<Id>(i));
   }
 }
 
@@ -60,7 +62,7 @@ bool is_refused(const MemoryFile& file) {
 }
 
 void check_damage(MemoryFile file) {
-  for (std::size_t at = 0; at < file.bytes.size(); at += at < 200 ? 1 : 7) {
+  for (std::size_t at = 0; at < file.bytes.size(); at += at < 200 ? 1 : 7 + at / 10000 * 100) {
     file.bytes[at] ^= 0x10;
     CHECK(is_refused(file));
     file.bytes[at] ^= 0x10;
