@@ -30,6 +30,9 @@ T = TypeVar("T")
 
 WAL_BYTES = 16 * 2**20  # A longer log is checkpointed, and then cut back to this.
 
+# Each thread has its own page cache, so only the first gets a large one.
+_FIRST_CACHE_KIB, _OTHER_CACHE_KIB = 32 * 1024, 8 * 1024
+
 
 def is_held_here(lock: Any) -> bool:
     """Whether this thread holds an RLock."""
@@ -211,6 +214,7 @@ class Connections:
             # With no log there is no writer, and a plain read-only connection would create one.
             if self.read_only and (fingerprint := self._fingerprint()) is not None:
                 target += "&immutable=1"
+        cache_kib = _FIRST_CACHE_KIB if len(self._mine) == 1 else _OTHER_CACHE_KIB
         connection = sqlite3.connect(
             target, max(self.timeout, 5), isolation_level=None, check_same_thread=False, uri=True
         )
@@ -219,7 +223,7 @@ class Connections:
                 f"""PRAGMA synchronous = {"FULL" if self._sync else "NORMAL"};
                 PRAGMA fullfsync = {int(self._sync)}; PRAGMA checkpoint_fullfsync = 1;
                 PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = {WAL_BYTES};
-                PRAGMA secure_delete = 0; PRAGMA cache_size = -8192"""
+                PRAGMA secure_delete = 0; PRAGMA cache_size = -{cache_kib}"""
             )
         except BaseException:
             connection.close()

@@ -7,6 +7,7 @@ another. So what a commit added is a range of keys, and only removals have to be
 import secrets
 import sqlite3
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -176,8 +177,19 @@ def key_page(connection: sqlite3.Connection, limit: int = -1, offset: int = 0) -
 
 def rows_of(connection: sqlite3.Connection, keys: Sequence[int]) -> dict[int, tuple[Any, ...]]:
     """Give the columns of `Row`, for the keys that exist."""
-    rows = _where_in(connection, f"SELECT key, {_COLUMNS} FROM records WHERE key", keys)
-    return {row[0]: row[1:] for row in rows}
+    rows = {}
+    for start in range(0, len(keys), _CHUNK):
+        chunk = keys[start : start + _CHUNK]
+        for row in connection.execute(_rows_statement(len(chunk)), chunk).fetchall():
+            rows[row[0]] = row[1:]
+    return rows
+
+
+@cache
+def _rows_statement(count: int) -> str:
+    """Every search ends in this. For an IN list, SQLite would first build an index of the keys."""
+    asked = ",".join(["(?)"] * count)
+    return f"SELECT key, {_COLUMNS} FROM (VALUES {asked}) CROSS JOIN records ON key = column1"
 
 
 def texts_of(connection: sqlite3.Connection, keys: Sequence[int]) -> list[tuple[int, Any]]:

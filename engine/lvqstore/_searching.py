@@ -97,8 +97,12 @@ def search(
             )
         )
     ranked = query.combine(by_vector or [], by_text, lambda keys: originals(connections, keys, dim))
-    found = fetch(connections, [key for key, _ in ranked], dim if with_vectors else None)
-    return [to_hit(row, ranked[position][1], vector) for position, row, vector in found]
+    keys = [key for key, _ in ranked]
+    if with_vectors:
+        found = fetch(connections, keys, dim)
+        return [to_hit(row, ranked[position][1], vector) for position, row, vector in found]
+    rows = connections.run(lambda c: _database.rows_of(c, keys))
+    return [to_hit(rows[key], score) for key, score in ranked if key in rows]
 
 
 def _require_keywords(connections: Connections, view: View) -> None:
