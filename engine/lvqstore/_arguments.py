@@ -16,6 +16,7 @@ Keys: TypeAlias = NDArray[np.int64]
 
 MAX_K = 1_000_000_000
 NO_KEYS: Keys = np.empty(0, np.int64)
+_FLOAT32 = np.dtype(np.float32)
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
@@ -46,6 +47,8 @@ def matrix(vectors: Any, noun: str = "vector") -> Floats:
     """Convert rows of numbers; one flat vector is one row. The native core checks the values."""
     if type(vectors) is list and (quick := _native.float_rows(vectors)) is not None:
         return quick
+    if type(vectors) is np.ndarray and vectors.ndim == 2 and _is_native(vectors):
+        return vectors
     if isinstance(vectors, Iterable) and not hasattr(vectors, "__len__"):
         vectors = list(vectors)
     try:
@@ -62,10 +65,14 @@ def matrix(vectors: Any, noun: str = "vector") -> Floats:
         array = array.reshape(min(1, array.size), array.size)
     if array.ndim != 2:
         raise InvalidArgumentError(f"expected one {noun} per row, not the shape {array.shape}")
-    if array.dtype == np.float32 and array.flags.c_contiguous and array.flags.aligned:
+    if _is_native(array):
         return array
     with np.errstate(over="ignore"):  # An overflow is reported as an infinity, with its row.
         return array.astype(np.float32, order="C")
+
+
+def _is_native(array: NDArray[Any]) -> bool:
+    return array.dtype == _FLOAT32 and array.flags.c_contiguous and array.flags.aligned
 
 
 def _bad_row(vectors: Any, noun: str) -> InvalidArgumentError:

@@ -152,7 +152,7 @@ class Collection(BaseCollection):
         )
 
     def _search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:
-        hits = self._replica.read(
+        hits = self._replica.read_with_token(
             lambda view: _searching.search(self._connections, view, query, node, vectors), node
         )
         if hits and query.vector is not None and self._upkeep.chores.note_query(query.vector):

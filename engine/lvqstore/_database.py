@@ -175,21 +175,30 @@ def key_page(connection: sqlite3.Connection, limit: int = -1, offset: int = 0) -
     return [key for (key,) in connection.execute(statement, (limit, offset)).fetchall()]
 
 
-def rows_of(connection: sqlite3.Connection, keys: Sequence[int]) -> dict[int, tuple[Any, ...]]:
-    """Give the columns of `Row`, for the keys that exist."""
+def rows_of(
+    connection: sqlite3.Connection, keys: Sequence[int]
+) -> tuple[dict[int, tuple[Any, ...]], int | None]:
+    """Give the columns of `Row` for the keys that exist, and the last commit's token by then.
+
+    The token spares a search a second transaction. It is None if no key is asked for.
+    """
     rows = {}
     for start in range(0, len(keys), _CHUNK):
         chunk = keys[start : start + _CHUNK]
         for row in connection.execute(_rows_statement(len(chunk)), chunk).fetchall():
             rows[row[0]] = row[1:]
-    return rows
+    return rows, rows.pop(0)[0] if keys else None
 
 
 @cache
 def _rows_statement(count: int) -> str:
     """Every search ends in this. For an IN list, SQLite would first build an index of the keys."""
     asked = ",".join(["(?)"] * count)
-    return f"SELECT key, {_COLUMNS} FROM (VALUES {asked}) CROSS JOIN records ON key = column1"
+    token = "SELECT token FROM commits ORDER BY sequence DESC LIMIT 1"
+    return (
+        f"SELECT key, {_COLUMNS} FROM (VALUES {asked}) CROSS JOIN records ON key = column1 "
+        f"UNION ALL SELECT 0, ({token}), NULL, NULL, NULL, NULL"  # No record has key 0.
+    )
 
 
 def texts_of(connection: sqlite3.Connection, keys: Sequence[int]) -> list[tuple[int, Any]]:

@@ -51,21 +51,29 @@ class Replica:
 
         `work` may be repeated, and must bear records that vanish under it.
         """
+        return self.read_with_token(lambda view: (work(view), None), filter)
+
+    def read_with_token(
+        self, work: Callable[[View], tuple[T, int | None]], filter: Node | None = None
+    ) -> T:
+        """As `read`. `work` also gives the last commit's token, if its final statement read it."""
         view = self.view
         for _ in range(_OPTIMISTIC_TRIES):
             before = view.commit
             try:
-                result = work(view)
+                result, token = work(view)
             except MissingColumn:
                 break
             except LVQStoreError:  # It may only be true of the state that the view holds.
                 if self.connections.run(_database.head) == before:
                     raise
             else:
-                if self.connections.run(_database.head) == before:
+                if token is None:
+                    token = self.connections.run(_database.head).token
+                if token == before.token:
                     return result
             view = self.current()
-        return self.frozen(work, filter)
+        return self.frozen(work, filter)[0]
 
     def frozen(self, work: Callable[[View], T], filter: Node | None = None) -> T:
         """Run `work` on an up-to-date view that cannot move, with the filter's columns loaded."""

@@ -57,7 +57,7 @@ def fetch(
     connections: Connections, keys: list[int], vector_dim: int | None
 ) -> list[tuple[int, tuple[Any, ...], Floats | None]]:
     """Give (position in `keys`, row, vector) for the keys that exist; vectors only with a dim."""
-    rows = connections.run(lambda c: _database.rows_of(c, keys))
+    rows, _ = connections.run(lambda c: _database.rows_of(c, keys))
     vectors = None if vector_dim is None else originals(connections, keys, vector_dim)
     return [
         (position, rows[key], None if vectors is None else vectors[position])
@@ -72,12 +72,13 @@ def records(connections: Connections, keys: list[int], vector_dim: int | None) -
 
 def search(
     connections: Connections, view: View, query: Query, filter: Node | None, with_vectors: bool
-) -> list[Hit]:
+) -> tuple[list[Hit], int | None]:
+    """Give the hits, and a token for `Replica.read_with_token`."""
     if query.text is not None:
         _require_keywords(connections, view)
     dim = view.settings.dim
     if dim is None:
-        return []
+        return [], None
     mask, by_vector, by_text = None, None, []
     if isinstance(filter, Predicate) and query.vector is not None and query.text is None:
         by_vector = _probe(connections, view, query.vector, query.vector_k, filter)
@@ -100,9 +101,9 @@ def search(
     keys = [key for key, _ in ranked]
     if with_vectors:
         found = fetch(connections, keys, dim)
-        return [to_hit(row, ranked[position][1], vector) for position, row, vector in found]
-    rows = connections.run(lambda c: _database.rows_of(c, keys))
-    return [to_hit(rows[key], score) for key, score in ranked if key in rows]
+        return [to_hit(row, ranked[position][1], vector) for position, row, vector in found], None
+    rows, token = connections.run(lambda c: _database.rows_of(c, keys))
+    return [to_hit(rows[key], score) for key, score in ranked if key in rows], token
 
 
 def _require_keywords(connections: Connections, view: View) -> None:

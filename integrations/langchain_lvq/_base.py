@@ -23,8 +23,18 @@ _STRATEGIES = {
 }
 
 
+_BLANK_DOCUMENT = Document("", id="", metadata={}).__getstate__()
+
+
 def to_document(record: Record | Hit) -> Document:
-    return Document(record.text or "", id=record.id, metadata=record.metadata)
+    """Made as unpickling makes one: the fields are valid, and checking them again is slow."""
+    fields = {"id": record.id, "metadata": record.metadata, "page_content": record.text or ""}
+    state = _BLANK_DOCUMENT.copy()
+    state["__dict__"] = state["__dict__"] | fields
+    state["__pydantic_fields_set__"] = set(fields)
+    document = Document.__new__(Document)
+    document.__setstate__(state)
+    return document
 
 
 def refuse_foreign_filters(keywords: Mapping[str, Any]) -> None:

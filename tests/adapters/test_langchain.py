@@ -4,6 +4,7 @@ import asyncio
 import copy
 import datetime
 import json
+import pickle
 import threading
 
 import pytest
@@ -39,6 +40,16 @@ def vectors(store):
     made = LVQVectorStore(WordEmbeddings(), collection=store)
     made.add_documents(DOCUMENTS)
     return made
+
+
+def test_a_found_document_is_as_its_constructor_makes_it(vectors):
+    first, second = vectors.similarity_search("owls hunt at night", 2)
+    made = DOCUMENTS[0]
+    assert first.__getstate__() == made.__getstate__()
+    assert (repr(first), first.to_json()) == (repr(made), made.to_json())
+    assert pickle.loads(pickle.dumps(first)) == copy.deepcopy(first) == made
+    first.id, first.type = 7, "Document"
+    assert (second.id, second.model_fields_set) == ("barn", made.model_fields_set)
 
 
 def test_adding_takes_generators_fills_gaps_and_leaves_inputs_alone(vectors):

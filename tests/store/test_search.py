@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from lvqstore import Collection, InvalidArgumentError, _keywords
+from lvqstore import Collection, InvalidArgumentError, _keywords, _searching
 from support import ENCODINGS, METRICS, core, embeddings, ids_of, recall, search_all, unit
 
 X, QUERIES = embeddings(1000), embeddings(50, seed=1)
@@ -16,6 +16,25 @@ def test_an_empty_store_and_a_large_k(store):
     store.upsert(range(3), X[:3])
     assert sorted(ids_of(store.search(X[0], 10**9))) == ["0", "1", "2"]
     assert store.search(X[0], 0) == []
+
+
+@pytest.mark.parametrize("vectors", [False, True])
+@pytest.mark.parametrize("k", [3, 700])
+def test_a_search_that_a_write_overtakes_is_repeated(store, monkeypatch, k, vectors):
+    store.upsert(range(1000), X)
+    nearest = _searching._nearest
+
+    def overtaken(*arguments):
+        found = nearest(*arguments)
+        monkeypatch.setattr(_searching, "_nearest", nearest)
+        with Collection(store.path) as other:
+            other.delete([0])
+        return found
+
+    monkeypatch.setattr(_searching, "_nearest", overtaken)
+    found = ids_of(store.search(X[0], k, vectors=vectors))
+    assert len(found) == k
+    assert "0" not in found
 
 
 @pytest.mark.parametrize(
