@@ -189,7 +189,7 @@ class Search {
   // Scores candidates in full, in order, until the next is `margin` standard deviations of the
   // errors seen so far from making the top k. Returns how many that was for the last one looked at.
   double rerank(double margin, bool with_twins) {
-    constexpr std::size_t kAhead = 3;
+    constexpr std::size_t kAhead = 2;
     const std::size_t size = candidates_.size();
     const auto fetch = [&](std::size_t i) {
       if (i >= size) return;

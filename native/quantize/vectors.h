@@ -102,7 +102,7 @@ class Vectors {
 
   // Keeps about as many cache lines in flight as a core can track.
   static std::size_t default_ahead(std::size_t stride) {
-    return std::min<std::size_t>(16, 3 + 1536 / stride);
+    return std::min<std::size_t>(16, 3 + 1024 / stride);
   }
 
  private:

@@ -31,9 +31,11 @@ float total(__m256 v) {
   return _mm_cvtss_f32(_mm_add_ss(sum, _mm_movehdup_ps(sum)));
 }
 
-std::int32_t dot2(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
+std::int32_t dot2(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes,
+                  const std::uint8_t* ahead) {
   __m256i sum = _mm256_setzero_si256();
   for (std::size_t at = 0; at < bytes; at += 32, query += 128) {
+    if (at % 64 == 0) prefetch_line(ahead + at);
     const auto part = [&, block = load(row + at)](int i) {
       const __m256i codes = _mm256_and_si256(_mm256_srli_epi16(block, 2 * i), _mm256_set1_epi8(3));
       return products(codes, query + std::ptrdiff_t{32} * i);
@@ -45,9 +47,11 @@ std::int32_t dot2(const std::int8_t* query, const std::uint8_t* row, std::size_t
 }
 
 // A block's eight nibble products per lane reach 8 * 15 * 127, which fits int16.
-std::int32_t dot4(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
+std::int32_t dot4(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes,
+                  const std::uint8_t* ahead) {
   __m256i sum = _mm256_setzero_si256();
   for (std::size_t at = 0; at < bytes; at += 64, query += 128) {
+    prefetch_line(ahead + at);
     const __m256i a = load(row + at);
     const __m256i b = load(row + at + 32);
     const __m256i low =

@@ -30,7 +30,7 @@ std::int32_t dot2(const std::int8_t* query, const std::uint8_t* row, std::size_t
   for (std::size_t at = 0; at < bytes; at += 32, query += 128) {
     const __m256i half = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(row + at));
     const __m512i block =
-        _mm512_inserti64x4(_mm512_castsi256_si512(half), _mm256_srli_epi16(half, 2), 1);
+        _mm512_maskz_inserti64x4(0xff, _mm512_castsi256_si512(half), _mm256_srli_epi16(half, 2), 1);
     low = _mm512_dpbusd_epi32(low, _mm512_and_si512(block, mask), _mm512_loadu_si512(query));
     high = _mm512_dpbusd_epi32(high, _mm512_and_si512(_mm512_srli_epi16(block, 4), mask),
                                _mm512_loadu_si512(query + 64));

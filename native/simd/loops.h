@@ -11,6 +11,9 @@
 namespace lvq {
 
 // out[i] = kScore(query, row i, bytes), with prefetching.
+//
+// A kScore that takes a fourth argument prefetches that many bytes of that row itself, a line at a
+// time between its sums: a burst of prefetches stalls the core. The row's last line is left to us.
 template <auto kScore, typename Query, typename Result>
 static void score_picks(const Query* query, const Picks& given, Result* out) {
   const Picks picks = given;  // A local copy cannot alias `out`.
@@ -19,8 +22,14 @@ static void score_picks(const Query* query, const Picks& given, Result* out) {
   // Any surplus goes first, so that a caller can get the stream started.
   for (; fetch + picks.count < picks.fetch_end; ++fetch) prefetch(row(fetch), picks.stride);
   for (std::size_t i = 0; i < picks.count; ++i, ++fetch) {
-    if (fetch < picks.fetch_end) prefetch(row(fetch), picks.stride);
-    out[i] = kScore(query, row(i), picks.bytes);
+    if constexpr (requires { kScore(query, row(i), picks.bytes, row(i)); }) {
+      const std::uint8_t* ahead = row(fetch < picks.fetch_end ? fetch : i);
+      out[i] = kScore(query, row(i), picks.bytes, ahead);
+      prefetch_line(ahead + picks.bytes);
+    } else {
+      if (fetch < picks.fetch_end) prefetch(row(fetch), picks.stride);
+      out[i] = kScore(query, row(i), picks.bytes);
+    }
   }
 }
 
