@@ -94,7 +94,7 @@ def window_for(
 ) -> float:
     """Walk the index, and rerank the whole window, as the paper does."""
     queries, previous = data.query[:500], None
-    for window in curves.WINDOWS[4:19]:
+    for window in (w for w in curves.WINDOWS if 10 <= w <= 240):
         found = index.search(queries, window, window=window)[0]
         gaps = np.array(
             [np.square(reranked_by[row] - q).sum(1) for row, q in zip(found, queries, strict=True)]

@@ -65,6 +65,18 @@ class Lvqstore(Contender):
         return self.index.search(queries, k, window=window, threads=threads)[0]
 
 
+class TurnedOver(Lvqstore):
+    """After its build, every vector is deleted and added anew, a tenth at a time."""
+
+    def build(self, base: np.ndarray) -> None:
+        super().build(base)
+        for ids in np.array_split(np.random.default_rng(0).permutation(len(base)), 10):
+            self.delete(ids)
+            self.consolidate()
+            for batch in np.array_split(ids, len(ids) // 100):
+                self.add(base[batch], batch)
+
+
 class Hnswlib(Contender):
     """M = 16. The rows are unit already, so cosine is run as the cheaper inner product."""
 
@@ -219,6 +231,7 @@ class SymphonyQg(RabitqHnsw):
 
 CONTENDERS: dict[str, type[Contender]] = {
     "lvqstore": Lvqstore,
+    "turned-over": TurnedOver,
     "hnswlib": Hnswlib,
     "faiss-sq8": FaissSq8,
     "usearch": Usearch,

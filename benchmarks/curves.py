@@ -13,31 +13,8 @@ from benchmarks.measure import take_turns
 K = TypeVar("K", bound=Hashable)
 Search: TypeAlias = Callable[[int], Any]  # From a window to the ids found for every query.
 
-WINDOWS = (
-    4,
-    5,
-    6,
-    8,
-    10,
-    12,
-    15,
-    19,
-    24,
-    30,
-    38,
-    48,
-    60,
-    76,
-    96,
-    120,
-    150,
-    190,
-    240,
-    300,
-    400,
-    600,
-    900,
-)
+WINDOWS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19, 24, 30, 38, 48, 60, 76, 96, 120, 150, 190, 240, 300,
+           400, 600, 900)  # fmt: skip
 
 
 class Point(NamedTuple):

@@ -45,6 +45,16 @@ def one_at_a_time(contender: Contender, queries: np.ndarray, window: int) -> Non
         contender.search(queries[row : row + 1], 10, window, 1)
 
 
+def vectors_scored(contender: Contender, queries: np.ndarray, recalls: dict[int, float]) -> float:
+    """How many lvqstore scores for a query at recall 0.95."""
+    counts = []
+    for window in recalls:
+        before = contender.index._core.stats().scored
+        contender.search(queries, 10, window, 1)
+        counts.append((contender.index._core.stats().scored - before) / len(queries))
+    return float(np.interp(0.95, list(recalls.values()), counts))
+
+
 def plot(name: str, lines: dict[str, list[curves.Point]]) -> None:
     canvas, (axes,) = figure()
     for label, curve in lines.items():
@@ -69,6 +79,9 @@ def compare(dataset: str, names: list[str], reuse: list[str], rounds: int) -> No
         found = curves.recalls_up_to(searches[name, "batch"], data.truth, TARGETS[-1])
         recalls[name, "batch"] = curves.around(found, *TARGETS, 0.97)
         recalls[name, "two"] = recalls[name, "single"] = curves.around(found, 0.95)
+        if name == "lvqstore":
+            scored = vectors_scored(contender, data.query, recalls[name, "single"])
+            print(f"lvqstore scores {scored:,.0f} vectors a query at recall 0.95", flush=True)
     lines = curves.time_curves(searches, recalls, len(data.query), rounds)
 
     def cell(name: str, mode: str, target: float) -> str:
@@ -87,19 +100,21 @@ def compare(dataset: str, names: list[str], reuse: list[str], rounds: int) -> No
             for name in names
         ],
     )
-    plot(data.name, {name: lines[name, "batch"] for name in names})
+    plot(data.name, {name: lines[name, "batch"] for name in names if name != "turned-over"})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=["gloss-384"], help="names, .npy or .fvecs")
-    parser.add_argument("--peers", nargs="*", default=[], choices=list(CONTENDERS)[2:])
+    parser.add_argument("--peers", nargs="*", default=[], choices=list(CONTENDERS)[3:])
     parser.add_argument("--reuse-peers", action="store_true", help="keep their earlier builds")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--turnover", action="store_true", help="also after replacing every row")
+    parser.add_argument("--rounds", type=int, default=7)
     arguments = parser.parse_args()
-    names = ["lvqstore", "hnswlib", *arguments.peers]
+    peers = ["hnswlib", *arguments.peers]
+    names = ["lvqstore", *(["turned-over"] if arguments.turnover else []), *peers]
     for dataset in arguments.sets:
-        compare(dataset, names, names[1:] if arguments.reuse_peers else [], arguments.rounds)
+        compare(dataset, names, peers if arguments.reuse_peers else [], arguments.rounds)
 
 
 if __name__ == "__main__":

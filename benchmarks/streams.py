@@ -128,7 +128,9 @@ def run(data: datasets.Dataset, name: str) -> None:
         for label, log in logs.items():
             if label not in windows:
                 fits = (
-                    w for w in curves.WINDOWS[4:] if stream.recall(search(label, w), truth) >= 0.9
+                    w
+                    for w in curves.WINDOWS
+                    if w >= 10 and stream.recall(search(label, w), truth) >= 0.9
                 )
                 windows[label] = next(fits)
             found: list[Any] = []

@@ -18,15 +18,15 @@ bench-data: .venv/with-bench
 # Some minutes, once the data is there.
 bench: bench-data
 	$(RUN).indexes $(SETS)
-	$(RUN).stores langchain llamaindex --size 10000
+	$(RUN).stores langchain llamaindex --size 5000
 
 # Some hours.
 bench-full: bench-kernels
 	$(MAKE) bench-data SETS='$(ALL_SETS)'
-	$(RUN).indexes $(filter-out text-256,$(ALL_SETS)) --reuse-peers --peers $(PEERS)
-	$(RUN).indexes text-256 --reuse-peers --peers symphonyqg
+	$(RUN).indexes $(filter-out text-256,$(ALL_SETS)) --turnover --reuse-peers --peers $(PEERS)
+	$(RUN).indexes text-256 --turnover --reuse-peers --peers symphonyqg
 	$(RUN).stores langchain llamaindex
-	$(RUN).stores langchain llamaindex --size 10000
+	$(RUN).stores langchain llamaindex --size 5000
 	$(RUN).targets $(ALL_SETS)
 	$(RUN).scale gloss-384 text-256
 	$(RUN).contention
