@@ -113,7 +113,7 @@ def _least_setting(trials: list[_Trial], k: int, target: float, largest: int) ->
             if mean - error < target:
                 return None
             worst = min(worst, mean)
-        return Setting(k, window, max(window, capacity), worst)
+        return Setting(k, window, capacity, worst)
 
     capacity = generous_capacity(k)
     failed, window = k // 8, max(k // 2, 8)

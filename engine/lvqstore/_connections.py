@@ -30,8 +30,8 @@ T = TypeVar("T")
 
 WAL_BYTES = 16 * 2**20  # A longer log is checkpointed, and then cut back to this.
 
-# Each thread has its own page cache, so only the first gets a large one.
-_FIRST_CACHE_KIB, _OTHER_CACHE_KIB = 32 * 1024, 8 * 1024
+# Each thread has its own page cache, so only one that connects while it is alone gets a large one.
+_SOLE_CACHE_KIB, _OTHER_CACHE_KIB = 32 * 1024, 8 * 1024
 
 
 def is_held_here(lock: Any) -> bool:
@@ -214,7 +214,7 @@ class Connections:
             # With no log there is no writer, and a plain read-only connection would create one.
             if self.read_only and (fingerprint := self._fingerprint()) is not None:
                 target += "&immutable=1"
-        cache_kib = _FIRST_CACHE_KIB if len(self._mine) == 1 else _OTHER_CACHE_KIB
+        cache_kib = _SOLE_CACHE_KIB if len(self._mine) == 1 else _OTHER_CACHE_KIB
         connection = sqlite3.connect(
             target, max(self.timeout, 5), isolation_level=None, check_same_thread=False, uri=True
         )

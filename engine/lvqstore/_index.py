@@ -89,7 +89,8 @@ class Index:
         """Return the ids and scores of each query's k nearest, best first, both of shape (n, k).
 
         With fewer than k vectors, rows end in id -1 and score minus infinity. A wider `window`
-        gives more recall and less speed; by default it is what `calibrate` found.
+        gives more recall and less speed; by default it is what `calibrate` found. It is the number
+        of vectors that a typical query expands: a hard one gets more, and an easy one fewer.
         """
         rows, k = matrix(queries, "query"), integer("k", k, 0, MAX_K)
         if len(rows) * k > _MAX_RESULTS:

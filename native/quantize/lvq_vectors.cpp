@@ -205,7 +205,7 @@ class LvqVectors final : public Vectors {
   [[nodiscard]] bool is_sound(Slot slot) const override { return centre_of(slot) < means_.count(); }
 
  private:
-  // From the codes alone, so that a loaded index has the sketches of the one that was saved.
+  // From the codes alone, so that a loaded index walks as the saved one did.
   void draw_sketches(std::size_t begin, std::size_t end) {
     std::vector<float> decoded(width());
     std::vector<std::int8_t> bytes(width());
