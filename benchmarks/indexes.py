@@ -77,7 +77,7 @@ def compare(dataset: str, names: list[str], reuse: list[str], rounds: int) -> No
         searches[name, "two"] = partial(contender.search, data.query, 10, threads=2)
         searches[name, "single"] = partial(one_at_a_time, contender, data.query)
         found = curves.recalls_up_to(searches[name, "batch"], data.truth, TARGETS[-1])
-        recalls[name, "batch"] = curves.around(found, *TARGETS, 0.97)
+        recalls[name, "batch"] = curves.around(found, *TARGETS)
         recalls[name, "two"] = recalls[name, "single"] = curves.around(found, 0.95)
         if name == "lvqstore":
             scored = vectors_scored(contender, data.query, recalls[name, "single"])
@@ -108,13 +108,15 @@ def main() -> None:
     parser.add_argument("sets", nargs="*", default=["gloss-384"], help="names, .npy or .fvecs")
     parser.add_argument("--peers", nargs="*", default=[], choices=list(CONTENDERS)[3:])
     parser.add_argument("--reuse-peers", action="store_true", help="keep their earlier builds")
+    parser.add_argument("--reuse-all", action="store_true", help="keep ours too")
     parser.add_argument("--turnover", action="store_true", help="also after replacing every row")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=21)
     arguments = parser.parse_args()
     peers = ["hnswlib", *arguments.peers]
     names = ["lvqstore", *(["turned-over"] if arguments.turnover else []), *peers]
+    reuse = names if arguments.reuse_all else peers if arguments.reuse_peers else []
     for dataset in arguments.sets:
-        compare(dataset, names, peers if arguments.reuse_peers else [], arguments.rounds)
+        compare(dataset, names, reuse, arguments.rounds)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ from benchmarks.datasets import RESULTS
 K = TypeVar("K", bound=Hashable)
 T = TypeVar("T")
 
+_SHORT_SECONDS = 0.15
+
 
 def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
@@ -25,11 +27,16 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def take_turns(jobs: Mapping[K, Callable[[], object]], rounds: int) -> dict[K, float]:
-    """Give each job's median seconds. Turns expose all of them to the same noise."""
+    """Give each job's median seconds. Turns expose all of them to the same noise.
+
+    A long job averages the noise by itself, and sits out some rounds: it runs three times or more.
+    """
     times: dict[K, list[float]] = {name: [] for name in jobs}
-    for _ in range(rounds):
+    for turn in range(rounds):
         for name, job in jobs.items():
-            times[name].append(seconds(job))
+            period = min(rounds // 3, int(times[name][0] / _SHORT_SECONDS)) if turn else 1
+            if turn % max(1, period) == 0:
+                times[name].append(seconds(job))
     return {name: statistics.median(taken) for name, taken in times.items()}
 
 
