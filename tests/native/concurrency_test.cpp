@@ -10,25 +10,25 @@
 namespace lvq {
 namespace {
 
-constexpr std::size_t kDim = 20;
 constexpr std::size_t kKept = 40;  // Ids that are replaced over and over, but never deleted.
 
 void churn(Index& index, Id first, int rounds) {
+  const std::size_t dim = index.options().dim;
   Random random(first);
   for (int round = 0; round < rounds; ++round) {
     const std::size_t count = 1 + random.below(300);
-    std::vector<float> vectors = random_floats(random, count * kDim);
-    std::fill_n(vectors.begin(), count / 4 * kDim, static_cast<float>(round % 3));  // Twins, zeros.
+    std::vector<float> vectors = random_floats(random, count * dim);
+    std::fill_n(vectors.begin(), count / 4 * dim, static_cast<float>(round % 3));  // Twins, zeros.
     add(index, vectors, id_range(first + static_cast<Id>(random.below(300)), count));
     index.publish(nullptr, {}, id_range(first + static_cast<Id>(random.below(500)), 100), {});
-    add(index, random_floats(random, kKept * kDim), id_range(0, kKept));
+    add(index, random_floats(random, kKept * dim), id_range(0, kKept));
     Batch abandoned(index);
-    index.stage(abandoned, {vectors.data(), 1, kDim}, no_poll);
+    index.stage(abandoned, {vectors.data(), 1, dim}, no_poll);
   }
 }
 
 void search(const Index& index, Random& random) {
-  const std::vector<float> query = random_floats(random, kDim);
+  const std::vector<float> query = random_floats(random, index.options().dim);
   const std::vector<Id> near = nearest(index, query.data(), 10, 20);
   const std::set<Id> distinct(near.begin(), near.end());
   CHECK(distinct.size() == 10 && *distinct.begin() >= 0);
@@ -38,10 +38,10 @@ void search(const Index& index, Random& random) {
         kKept);
 }
 
-void run(Metric metric, Encoding encoding, int rounds) {
-  Index index(Options{kDim, metric, encoding, 3, 12, 24, 200}, 3);
+void run(Metric metric, Encoding encoding, std::size_t dim, int rounds) {
+  Index index(Options{dim, metric, encoding, 3, 12, 24, 200}, 3);
   Random random(3);
-  add(index, random_floats(random, kKept * kDim), id_range(0, kKept));
+  add(index, random_floats(random, kKept * dim), id_range(0, kKept));
   std::atomic<bool> done = false;
   std::vector<std::thread> background;
   const auto repeat = [&](auto step) {
@@ -81,7 +81,8 @@ void run(Metric metric, Encoding encoding, int rounds) {
 
 int main(int argc, char** argv) {
   const int rounds = 4 * (argc > 1 ? static_cast<int>(std::strtol(argv[1], nullptr, 10)) : 1);
-  lvq::run(lvq::Metric::kCosine, {4, 8}, rounds);
-  lvq::run(lvq::Metric::kDot, {8, 0}, rounds);
-  lvq::run(lvq::Metric::kL2, {32, 0}, rounds);
+  lvq::run(lvq::Metric::kCosine, {4, 8}, 20, rounds);
+  lvq::run(lvq::Metric::kDot, {8, 0}, 20, rounds);
+  lvq::run(lvq::Metric::kL2, {32, 0}, 20, rounds);
+  lvq::run(lvq::Metric::kL2, {4, 8}, 640, rounds / 4);  // With sketches.
 }
