@@ -19,9 +19,11 @@ namespace {
 __m256i load(const void* at) { return _mm256_loadu_si256(static_cast<const __m256i*>(at)); }
 
 // Byte i holds dimensions 2i and 2i + 1, so nibbles must be spread and interleaved.
-std::int32_t sequential_dot(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
+std::int32_t sequential_dot(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes,
+                            const std::uint8_t* ahead) {
   __m256i sum = _mm256_setzero_si256();
   for (std::size_t at = 0; at < bytes; at += 64) {
+    prefetch_line(ahead + at);
     __m256i pairs = _mm256_setzero_si256();
     for (std::size_t i = at; i < at + 64; i += 16) {
       const __m256i wide =

@@ -53,13 +53,25 @@ class _Trial:
         return np.vstack([ids for ids, _ in parts]), np.vstack([scores for _, scores in parts])
 
     def recall(self, k: int, window: int, capacity: int) -> tuple[float, float]:
-        """Give the mean and its standard error. A tie with the k-th true neighbour is a hit."""
+        """Give the mean and its standard error. A tie with the k-th true neighbour is a hit.
+
+        A result added since the truth was found would hide a miss. It is left out, and the other
+        results are held to that many fewer true neighbours.
+        """
         count = min(len(self.queries), _DEEP_QUERIES) if k == _KS[-1] else len(self.queries)
-        _, scores = self.search(count, k, window, capacity)
+        ids, scores = self.search(count, k, window, capacity)
         truth = self.true_ids[:count]
         alive = (self.index.slots_of(truth.ravel()) >= 0).reshape(truth.shape).cumsum(axis=1)
-        kth = self.true_scores[np.arange(count), (alive >= k).argmax(axis=1)]
-        recalls = (scores >= kth[:, None]).mean(axis=1)[alive[:, -1] >= k]
+
+        def true_score_at(ranks: int | Keys) -> Floats:
+            places = (alive >= ranks).argmax(axis=1, keepdims=True)
+            return np.take_along_axis(self.true_scores[:count], places, axis=1)
+
+        is_new = (scores > true_score_at(k)) & (ids[:, :, None] != truth[:, None, :]).all(axis=2)
+        wanted = k - is_new.sum(axis=1)
+        hits = (~is_new & (scores >= true_score_at(wanted[:, None]))).sum(axis=1)
+        usable = (alive[:, -1] >= k) & (wanted > 0)
+        recalls = hits[usable] / wanted[usable]
         if len(recalls) == 0:
             return 0.0, 0.0
         return float(recalls.mean()), float(recalls.std()) / math.sqrt(len(recalls))

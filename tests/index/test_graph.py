@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lvqstore import Index
+from lvqstore import Index, _calibration
 from support import ENCODINGS, METRICS, embeddings, recall, true_scores
 
 N = 3000
@@ -222,6 +222,18 @@ def test_calibration_reaches_its_target_for_any_k(metric, tmp_path):
     assert loaded._tuning == index._tuning
     for k in (1, 4, 10, 30, 100, 250):
         assert recall(loaded.search(queries, k)[0], base, queries, metric, k=k) >= 0.97
+
+
+@pytest.mark.parametrize("k", [1, 10, 100])
+def test_vectors_added_during_a_calibration_do_not_flatter_its_recall(k):
+    base, queries = embeddings(12_000, 24), embeddings(250, 24, seed=1)
+    index = build(base[:8000], degree=6, build_window=10)
+    trial = _calibration._Trial(index._core, queries, None, 1, lambda: None)
+    index.add(base[8000:], range(8000, 12_000))
+    found = index._core.search(queries, k, 8, 0)[0]
+    actual = recall(found, base, queries, k=k)
+    assert actual < 0.95
+    assert trial.recall(k, 8, 0)[0] <= actual + 0.02
 
 
 def test_calibration_prefers_real_queries():
