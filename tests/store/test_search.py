@@ -20,19 +20,20 @@ def test_an_empty_store_and_a_large_k(store):
 
 @pytest.mark.parametrize("vectors", [False, True])
 @pytest.mark.parametrize("k", [3, 700])
-def test_a_search_that_a_write_overtakes_is_repeated(store, monkeypatch, k, vectors):
-    store.upsert(range(1000), X)
+def test_a_search_that_a_write_overtakes_is_repeated(folder, either_path, monkeypatch, k, vectors):
     nearest = _searching._nearest
 
     def overtaken(*arguments):
         found = nearest(*arguments)
         monkeypatch.setattr(_searching, "_nearest", nearest)
-        with Collection(store.path) as other:
+        with Collection(folder) as other:
             other.delete([0])
         return found
 
     monkeypatch.setattr(_searching, "_nearest", overtaken)
-    found = ids_of(store.search(X[0], k, vectors=vectors))
+    with Collection(folder) as store:
+        store.upsert(range(1000), X)
+        found = ids_of(store.search(X[0], k, vectors=vectors))
     assert len(found) == k
     assert "0" not in found
 
