@@ -23,6 +23,7 @@ from lvqstore._filters import Node
 from lvqstore._query import Query
 from lvqstore._records import Hit, Record, Rows, Stored
 from lvqstore._replica import Replica
+from lvqstore._selection import Selection
 from lvqstore._upkeep import Upkeep
 from lvqstore._view import View
 
@@ -148,7 +149,8 @@ class Collection(BaseCollection):
         if node is None:
             return self._connections.run(_database.head).records
         return self._replica.read(
-            lambda view: len(view.index.ids(view.columns.select(node, self._connections.run))), node
+            lambda view: len(view.index.ids(Selection(self._connections, view, node).matches())),
+            node,
         )
 
     def _search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:

@@ -1,31 +1,32 @@
-"""One field of every record, dictionary-encoded by slot.
-
-A condition is decided once per distinct value, and then spread over the slots.
-"""
+"""One field of every record, dictionary-encoded by slot, and the conditions on it."""
 
 import copy
 import datetime
-import math
 import operator
-import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from lvqstore._arguments import Keys
 from lvqstore._filters import Condition
-
-Mask: TypeAlias = NDArray[np.bool_]
+from lvqstore._ordering import Codes, Comparison, Mask, Ordering, Scale, grown, scale_for
+from lvqstore._postings import Postings, Runs, Slots
 
 MISSING: Any = object()
 
 _COMPARISONS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
 _FEW_CODES = 6  # Up to here, comparing every slot with each code beats a table look-up.
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+
+
+class Test(NamedTuple):
+    """A condition, ready to be asked of one column."""
+
+    passes: Callable[[Codes], Mask]
+    locate: Callable[[], Runs]
 
 
 def _identity(value: Any) -> Hashable:
@@ -40,96 +41,17 @@ def _identity(value: Any) -> Hashable:
     return value  # type: ignore[no-any-return]
 
 
-def _as_datetime(value: Any) -> datetime.date | None:
-    if isinstance(value, str) and _ISO_DATE.match(value):
-        try:
-            return datetime.datetime.fromisoformat(value)
-        except ValueError:
-            return None
-    return value if isinstance(value, datetime.date) else None
-
-
-def _day(value: Any) -> int | None:
-    moment = _as_datetime(value)
-    return None if moment is None else moment.toordinal()
-
-
-def _microseconds(value: Any) -> int | None:
-    """A time without a zone counts as UTC."""
-    moment = _as_datetime(value)
-    if not isinstance(moment, datetime.datetime):
-        return None
-    aware = moment.replace(tzinfo=moment.tzinfo or datetime.UTC)
-    return (aware - _EPOCH) // datetime.timedelta(microseconds=1)
-
-
-def _number(value: Any) -> int | float | None:
-    return value if type(value) in (int, float) else None
-
-
-def _string(value: Any) -> bytes | None:
-    return value.encode(errors="surrogatepass") if type(value) is str else None
-
-
-def _scale_for(operand: Any) -> Callable[[Any], Any]:
-    """Give the function that puts values on the operand's scale; it gives None for a mismatch."""
-    if isinstance(operand, datetime.date):
-        return _microseconds if isinstance(operand, datetime.datetime) else _day
-    return _string if isinstance(operand, str) else _number
-
-
-def _grown(array: NDArray[Any], size: int) -> NDArray[Any]:
-    if size <= len(array):
-        return array
-    larger = np.zeros(size + size // 2, array.dtype)
-    larger[: len(array)] = array
-    return larger
-
-
-class _Ordering:
-    """Distinct values on one scale, rounded to fit an array. Only ties need the exact value."""
-
-    def __init__(self, scale: Callable[[Any], Any]) -> None:
-        self._scale = scale
-        self._rounded = np.zeros(0, "S32" if scale is _string else np.float64)
-        self._comparable = np.zeros(0, bool)
-        self._size = 0
-
-    def _round(self, exact: Any) -> Any:
-        if self._scale is _string:
-            return (exact or b"")[:32]
-        try:
-            return float(exact or 0)
-        except OverflowError:
-            return math.inf if exact > 0 else -math.inf
-
-    def select(self, values: list[Any], compare: Callable[[Any, Any], Any], operand: Any) -> Mask:
-        size = len(values)
-        if self._size < size:
-            fresh = [self._scale(value) for value in values[self._size :]]
-            self._rounded = _grown(self._rounded, size)
-            self._comparable = _grown(self._comparable, size)
-            self._rounded[self._size : size] = [self._round(exact) for exact in fresh]
-            self._comparable[self._size : size] = [exact is not None for exact in fresh]
-            self._size = size
-        bound = self._scale(operand)
-        rounded, comparable = self._rounded[:size], self._comparable[:size]
-        table: Mask = compare(rounded, self._round(bound)) & comparable
-        for code in np.flatnonzero((rounded == self._round(bound)) & comparable):
-            table[code] = compare(self._scale(values[code]), bound)
-        return table
-
-
 class Column:
     """Not thread-safe. Code 0 means missing; a deleted slot keeps its code until it is reused."""
 
     def __init__(self) -> None:
-        self._codes: NDArray[np.int32] = np.zeros(0, np.int32)
+        self._codes: Codes = np.zeros(1, np.int32)
         self._values: list[Any] = [MISSING]
         self._code_of: dict[Hashable, int] = {MISSING: 0}
         self._strings: list[int] = []
         self._holders: defaultdict[Hashable, list[int]] = defaultdict(list)  # By list item.
-        self._orderings: dict[Callable[[Any], Any], _Ordering] = {}
+        self._orderings: dict[Scale, Ordering] = {}
+        self._postings: dict[Ordering | None, Postings] = {}  # None orders by code.
 
     @property
     def distinct(self) -> int:
@@ -137,9 +59,14 @@ class Column:
 
     def assign(self, slots: Keys, values: Iterable[Any]) -> None:
         codes = [self._code_of.get(_identity(value)) or self._intern(value) for value in values]
-        if len(slots):
-            self._codes = _grown(self._codes, int(slots.max()) + 1)
-            self._codes[slots] = codes
+        if not len(slots):
+            return
+        self._codes = grown(self._codes, int(slots.max()) + 1)
+        self._codes[slots] = codes
+        for ordering, postings in list(self._postings.items()):
+            postings.note_written(slots.astype(np.uint32))
+            if postings.backlog > len(self._codes):  # Unused for long: sorting anew costs no more.
+                del self._postings[ordering]
 
     def _intern(self, value: Any) -> int:
         if value is MISSING:
@@ -154,29 +81,70 @@ class Column:
                 self._holders[_identity(item)].append(code)
         return code
 
-    def select(self, condition: Condition, size: int) -> Mask:
-        """Give a fresh mask over the first `size` slots."""
-        self._codes = _grown(self._codes, size)
-        codes = self._codes[:size]
-        if condition.test == "$exists":
-            return np.not_equal(codes, 0)
-        if condition.test in _COMPARISONS:
-            return self._compare(_COMPARISONS[condition.test], condition.operand).take(codes)
-        matching = self._matching_codes(condition)
+    def codes_at(self, slots: NDArray[Any] | slice) -> Codes:
+        """A slot that was never assigned gets any code."""
+        if isinstance(slots, slice):
+            self._codes = grown(self._codes, slots.stop)
+            return self._codes[slots]
+        return self._codes.take(slots, mode="clip")
+
+    def test(self, condition: Condition) -> Test:
+        name, operand = condition.test, condition.operand
+        if name == "$exists":
+            return Test(partial(np.not_equal, 0), lambda: self._locate(None, [1], [self.distinct]))
+        if name in _COMPARISONS:
+            return self._comparison(_COMPARISONS[name], operand)
+        if name == "$in" and len(operand) == 1 and isinstance(operand[0], datetime.date):
+            return self._comparison(operator.eq, operand[0])
+        matching = np.array(self._matching_codes(condition), np.int32)
+        return Test(partial(self._among, matching), partial(self._locate, None, matching, matching))
+
+    def _is_most(self, codes: Codes) -> bool:
+        """True if deciding every distinct value once is cheaper than deciding these."""
+        return 4 * len(codes) > self.distinct
+
+    def _among(self, matching: Codes, codes: Codes) -> Mask:
         if 0 < len(matching) <= _FEW_CODES:
             mask: Mask = codes == matching[0]
             for code in matching[1:]:
                 mask |= codes == code
             return mask
-        table = np.zeros(len(self._values), bool)
+        if not self._is_most(codes):
+            return np.isin(codes, matching)
+        table = np.zeros(self.distinct, bool)
         table[matching] = True
         return table.take(codes)
 
-    def _compare(self, compare: Callable[[Any, Any], Any], operand: Any) -> Mask:
-        scale = _scale_for(operand)
+    def _comparison(self, compare: Comparison, operand: Any) -> Test:
+        ordering = self._ordering(operand)
+
+        def passes(codes: Codes) -> Mask:
+            if self._is_most(codes):
+                return ordering.decide(compare, operand).take(codes)
+            return ordering.decide(compare, operand, codes)
+
+        key, (least, greatest) = ordering.key_of(operand), ordering.extremes
+        low = least if compare in (operator.lt, operator.le) else key
+        high = greatest if compare in (operator.gt, operator.ge) else key
+        return Test(passes, partial(self._locate, ordering, [low], [high]))
+
+    def _ordering(self, operand: Any) -> Ordering:
+        scale = scale_for(operand)
         if scale not in self._orderings:
-            self._orderings[scale] = _Ordering(scale)
-        return self._orderings[scale].select(self._values, compare, operand)
+            self._orderings[scale] = Ordering(scale, self._values)
+        return self._orderings[scale]
+
+    def _locate(self, ordering: Ordering | None, lows: ArrayLike, highs: ArrayLike) -> Runs:
+        def keys_of(slots: Slots) -> tuple[NDArray[Any], Mask]:
+            codes = self._codes[slots]
+            return (codes, codes != 0) if ordering is None else ordering.keys_of(codes)
+
+        size = len(self._codes)
+        if ordering in self._postings:
+            self._postings[ordering] = self._postings[ordering].refreshed(size, keys_of)
+        else:
+            self._postings[ordering] = Postings.of(np.arange(size, dtype=np.uint32), keys_of)
+        return self._postings[ordering].between(lows, highs)
 
     def _matching_codes(self, condition: Condition) -> list[int]:
         values, operand = self._values, condition.operand
@@ -189,14 +157,14 @@ class Column:
 
     def _equal_to(self, item: Any) -> list[int]:
         if isinstance(item, datetime.date):
-            return list(np.flatnonzero(self._compare(operator.eq, item)))
+            return list(np.flatnonzero(self._ordering(item).decide(operator.eq, item)))
         code = self._code_of.get(_identity(item))
         return [code] if code else []
 
     def _containing(self, item: Any) -> list[int]:
         """A list contains its items, a dict its keys, and a string its substrings."""
         if isinstance(item, datetime.date):
-            scale = _scale_for(item)
+            scale = scale_for(item)
             same = [held for held in self._holders if scale(held) == scale(item)]
             return [code for held in same for code in self._holders[held]]
         codes = self._holders.get(_identity(item), [])

@@ -98,15 +98,17 @@ class Index:
         capacity: int = 0,
         prefetch: int = 0,
         threads: int = 1,
-        mask: NDArray[np.bool_] | None = None,
+        mask: NDArray[np.bool_] | NDArray[np.uint32] | None = None,
         skips: NDArray[np.int64] | None = None,
     ) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
-        """A window of 0 scans. `mask` is indexed by slot."""
+        """A window of 0 scans. `mask` has a flag for each slot, or lists slots, ascending."""
 
     def quantization_error(self, sample: NDArray[np.float32], /) -> float: ...
     def reconstruct(self, ids: NDArray[np.int64], /) -> NDArray[np.float32]: ...
     def slots_of(self, ids: NDArray[np.int64], /) -> NDArray[np.int64]: ...
-    def ids(self, mask: NDArray[np.bool_] | None = None) -> NDArray[np.int64]: ...
+    def ids(
+        self, mask: NDArray[np.bool_] | NDArray[np.uint32] | None = None
+    ) -> NDArray[np.int64]: ...
     def validate(self, vectors: NDArray[np.float32], /) -> None:
         """Raise as `stage` would."""
 

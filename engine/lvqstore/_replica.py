@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from lvqstore import _database, _files, _settings, _snapshots, _view
+from lvqstore._columns import MissingColumn
 from lvqstore._connections import Connections
 from lvqstore._errors import CorruptionError, LVQStoreError, StorageError
 from lvqstore._filters import Node, fields_of
-from lvqstore._selection import MissingColumn
 from lvqstore._view import View
 
 T = TypeVar("T")

@@ -1,19 +1,22 @@
 """Reads of one view. Run them under `Replica.read`, which discards a result that raced a write."""
 
+from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from lvqstore import _database, _keywords, _options, _ranking
 from lvqstore._arguments import Floats
-from lvqstore._column import Mask
 from lvqstore._connections import Connections
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._filters import Node, Predicate
+from lvqstore._ordering import Mask
+from lvqstore._postings import Slots
 from lvqstore._query import Query
 from lvqstore._records import Hit, Record, Stored, to_hit, to_record
-from lvqstore._selection import Candidate
+from lvqstore._selection import Candidate, Selection
 from lvqstore._view import View
 
 # These encodings blur the order of near neighbours, so this many times k are rescored from the
@@ -22,6 +25,10 @@ _RESCORING = {(4, 0): 4, (4, 4): 2, (8, 0): 2}
 
 # A filter function is tried on up to this many of the nearest before it is run on every record.
 _MOST_PROBED = 4_096
+
+# So is a broad filter, from this size of store, while that costs less than a pass over the slots.
+_LEAST_PROBED_STORE = 2**18
+_SLOTS_PER_PROBE = 1_024
 
 
 def select_keys(
@@ -36,12 +43,10 @@ def select_keys(
     if sources is not None:
         sourced = connections.run(lambda c: _database.keys_from_sources(c, sources))
         keys = sorted(sourced) if keys is None else [key for key in keys if key in sourced]
-    if filter is None and keys is not None:
-        return keys
-    mask = None if filter is None else view.columns.select(filter, connections.run)
+    selection = None if filter is None else Selection(connections, view, filter)
     if keys is None:
-        return list(np.sort(view.index.ids(mask)).tolist())
-    return [key for key, kept in zip(keys, view.columns.admits(mask, keys), strict=True) if kept]
+        return list(np.sort(view.index.ids(selection.matches() if selection else None)).tolist())
+    return keys if selection is None else list(compress(keys, selection.admits(keys)))
 
 
 def originals(connections: Connections, keys: list[int], dim: int) -> Floats:
@@ -79,13 +84,17 @@ def search(
     dim = view.settings.dim
     if dim is None:
         return [], None
-    mask, by_vector, by_text = None, None, []
-    if isinstance(filter, Predicate) and query.vector is not None and query.text is None:
-        by_vector = _probe(connections, view, query.vector, query.vector_k, filter)
-    if by_vector is None and filter is not None:
-        mask = view.columns.select(filter, connections.run)
-    if by_vector is None and query.vector is not None:
-        by_vector = _nearest(connections, view, query.vector, query.vector_k, mask)
+    selection = None if filter is None else Selection(connections, view, filter)
+    by_vector, by_text = None, []
+    if (vector := query.vector) is not None:
+        nearest = partial(_nearest, connections, view, vector)
+        if isinstance(filter, Predicate) and query.text is None:
+            by_vector = _probe(nearest, query.vector_k, _judge(connections, filter), _MOST_PROBED)
+        elif selection and selection.size >= _LEAST_PROBED_STORE and selection.few is None:
+            most = selection.size // _SLOTS_PER_PROBE
+            by_vector = _probe(nearest, query.vector_k, selection.admits, most)
+        if by_vector is None:
+            by_vector = nearest(query.vector_k, selection.matches() if selection else None)
     if (text := query.text) is not None:
         by_text = connections.run(
             lambda c: _keywords.search(
@@ -94,7 +103,7 @@ def search(
                 query.text_k,
                 view.commit.records,
                 view.common_counts(),
-                partial(view.columns.admits, mask),
+                selection.admits if selection else partial(_are_live, view),
             )
         )
     ranked = query.combine(by_vector or [], by_text, lambda keys: originals(connections, keys, dim))
@@ -119,8 +128,12 @@ def _require_keywords(connections: Connections, view: View) -> None:
         )
 
 
+def _are_live(view: View, keys: list[int]) -> Mask:
+    return view.index.slots_of(np.array(keys, np.int64)) >= 0
+
+
 def _nearest(
-    connections: Connections, view: View, vector: Floats, k: int, mask: Mask | None
+    connections: Connections, view: View, vector: Floats, k: int, mask: Mask | Slots | None = None
 ) -> list[tuple[int, float]]:
     options = view.index.options
     factor = _RESCORING.get(options.bits)
@@ -139,19 +152,31 @@ def _nearest(
     return sorted(zip(keys, exact.tolist(), strict=True), key=lambda pair: -pair[1])[:k]
 
 
-def _probe(
-    connections: Connections, view: View, vector: Floats, k: int, filter: Predicate
-) -> list[tuple[int, float]] | None:
-    """Look for k matches among ever more of the nearest records; None if they are too rare."""
+def _judge(connections: Connections, predicate: Predicate) -> Callable[[list[int]], list[bool]]:
+    """Give a function that tells which keys pass, and tries each record once."""
     verdicts: dict[int, bool] = {}
-    wanted = 4 * k + 16
-    while wanted <= _MOST_PROBED:
-        nearest = _nearest(connections, view, vector, wanted, None)
-        untried = [key for key, _ in nearest if key not in verdicts]
+
+    def admits(keys: list[int]) -> list[bool]:
+        untried = [key for key in keys if key not in verdicts]
         for position, (id_, _, text, metadata, _), _ in fetch(connections, untried, None):
-            verdicts[untried[position]] = bool(filter.function(Candidate(id_, text, metadata)))
-        matches = [pair for pair in nearest if verdicts.get(pair[0])]
-        if len(matches) >= k or len(nearest) < wanted:
+            verdicts[untried[position]] = bool(predicate.function(Candidate(id_, text, metadata)))
+        return [verdicts.get(key, False) for key in keys]
+
+    return admits
+
+
+def _probe(
+    nearest: Callable[[int], list[tuple[int, float]]],
+    k: int,
+    admits: Callable[[list[int]], Iterable[bool]],
+    most: int,
+) -> list[tuple[int, float]] | None:
+    """Look for k matches among ever more of the nearest records; None if it takes over `most`."""
+    wanted = 4 * k + 16
+    while wanted <= most:
+        found = nearest(wanted)
+        matches = list(compress(found, admits([key for key, _ in found])))
+        if len(matches) >= k or len(found) < wanted:
             return matches[:k]
-        wanted *= 4
+        wanted = int(wanted * 2 * k / max(0.5, len(matches)))  # Twice what the rate so far needs.
     return None

@@ -1,21 +1,26 @@
-"""Turns a filter tree into a mask over the index's slots."""
+"""Works out which of the index's slots a filter lets through."""
 
-import os
 import sqlite3
-import threading
-import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lvqstore import _database, _metadata, _native
-from lvqstore._arguments import Keys
-from lvqstore._column import MISSING, Column, Mask
-from lvqstore._filters import ID, SOURCE, All, Condition, Field, Node, Not
+from lvqstore import _database, _metadata
+from lvqstore._column import Column, Test
+from lvqstore._connections import Connections
+from lvqstore._filters import All, Condition, Node, Not, Predicate
+from lvqstore._ordering import Mask
+from lvqstore._postings import Postings, Runs, Slots, distinct
 from lvqstore._records import from_stored
+from lvqstore._view import View
 
-_MAX_COLUMNS = 64
+# A pass over the slots is cheaper than a list of the matches in a store smaller than this, and
+# for a greater share of any store.
+_LEAST_LISTED = 32_768
+_LISTED_SHARE = 1 / 32
 
 
 class Candidate(dict[str, Any]):
@@ -34,122 +39,105 @@ class Candidate(dict[str, Any]):
         return self
 
 
-class MissingColumn(Exception):
-    """The filter needs a column that must first be loaded, with writes held off."""
+class Selection:
+    """One filter, for one call. Its answers are right for the live slots; the index ignores others.
 
+    Its methods may raise `MissingColumn`.
+    """
 
-def _value(field: Field, id_: Any, source: Any, metadata: dict[str, Any]) -> Any:
-    if field == ID:
-        return from_stored(id_)
-    if field == SOURCE:
-        return MISSING if source is None else from_stored(source)
-    if isinstance(field, str):
-        if field in metadata or "." not in field:
-            return metadata.get(field, MISSING)
-        field = tuple(field.split("."))
-    value: Any = metadata
-    for key in field:
-        value = value.get(key, MISSING) if type(value) is dict else MISSING
-    return value
+    def __init__(self, connections: Connections, view: View, filter: Node) -> None:
+        self._connections = connections
+        self._index = view.index
+        self._columns = view.columns
+        self._filter = filter
+        self.size = view.index.stats().slots
+        # By the identity of the node, whose operand may not be hashable.
+        self._tests: dict[int, tuple[Column, Test]] = {}
+        self._verdicts: dict[int, Mask] = {}
 
-
-class Columns:
-    """The fields filtered on so far. Each is loaded on first use, and then kept up by writes."""
-
-    def __init__(self, index: _native.Index) -> None:
-        self._index = index
-        self._columns: dict[Field, Column] = {}
-        self._lock = threading.RLock()
-        _instances.add(self)
-
-    def clear(self) -> None:
-        self._columns = {}
-
-    def load(self, connection: sqlite3.Connection, fields: set[Field]) -> None:
-        """The connection must see the state that the index holds, and keep seeing it."""
-        fresh = {field: Column() for field in fields - self._columns.keys()}
-        if fresh:
-            self._fill_from(connection, 0, fresh)
-            with self._lock:
-                if len(self._columns) + len(fresh) > _MAX_COLUMNS:
-                    self._columns = {f: c for f, c in self._columns.items() if f in fields}
-                self._columns |= fresh
-
-    def catch_up(self, connection: sqlite3.Connection, after_key: int) -> None:
-        if self._columns:
-            self._fill_from(connection, after_key, self._columns)
-
-    def add(self, keys: Keys, records: Iterable[tuple[Any, Any, dict[str, Any]]]) -> None:
-        """Take in the (id, source, metadata) of records that the index has just published."""
-        if self._columns:
-            self._fill(keys, list(records), self._columns)
-
-    def _fill_from(
-        self, connection: sqlite3.Connection, after_key: int, columns: dict[Field, Column]
-    ) -> None:
-        wanted = "id, source, NULL" if columns.keys() <= {ID, SOURCE} else "id, source, metadata"
-        for rows in _database.scan(connection, wanted, after_key):
-            records = [(i, s, _metadata.loads(from_stored(m))) for _, i, s, m in rows]
-            self._fill(np.array([row[0] for row in rows], np.int64), records, columns)
-
-    def _fill(self, keys: Keys, records: list[Any], columns: dict[Field, Column]) -> None:
-        slots = self._index.slots_of(keys)
-        most = 2 * self._index.stats().live + 1_024
-        with self._lock:
-            for field, column in list(columns.items()):
-                column.assign(slots, (_value(field, *record) for record in records))
-                if column.distinct > most:  # Mostly deleted records' values: load it anew.
-                    del columns[field]
-
-    def select(self, node: Node, run: Callable[[Callable[[sqlite3.Connection], Any]], Any]) -> Mask:
-        """Give a mask that is right for the live slots. The index ignores the others."""
-        size = self._index.stats().slots
-
-        def evaluate(node: Node) -> Mask:
-            if isinstance(node, Condition):
-                with self._lock:
-                    if node.field not in self._columns:
-                        raise MissingColumn
-                    return self._columns[node.field].select(node, size)
-            if isinstance(node, Not):
-                mask = evaluate(node.part)
-                return np.logical_not(mask, out=mask)
-            if isinstance(node, All):
-                mask = evaluate(node.parts[0]) if node.parts else np.ones(size, bool)
-                for part in node.parts[1:]:
-                    mask &= evaluate(part)
-                return mask
-            function = node.function
-            keys = run(lambda connection: _keys_passing(connection, function))
-            slots = self._index.slots_of(np.array(keys, np.int64))
-            mask = np.zeros(size, bool)
-            mask[slots[(slots >= 0) & (slots < size)]] = True
-            return mask
-
-        return evaluate(node)
-
-    def admits(self, mask: Mask | None, keys: list[int]) -> Mask:
-        """Tell which keys are live and, if there is a mask, in it."""
+    def admits(self, keys: list[int]) -> Mask:
+        """Tell which keys are live and match."""
         slots = self._index.slots_of(np.array(keys, np.int64))
-        admitted = slots >= 0
-        if mask is not None:
-            admitted &= slots < len(mask)
-            admitted[admitted] = mask[slots[admitted]]
-        return admitted
+        return (slots >= 0) & self._passes(self._filter, slots)
+
+    @cached_property
+    def few(self) -> Slots | None:
+        """The matches in ascending order, if the postings narrow them down to few."""
+        if self.size < _LEAST_LISTED:
+            return None
+        with self._columns.lock:
+            cover = self._cover(self._filter, True)
+            if cover is None or _size(cover) > _LISTED_SHARE * self.size:
+                return None
+            pieces = [postings.written for postings in {runs.postings for runs in cover}]
+        pieces += [piece for runs in cover for piece in runs.pieces()]
+        slots = distinct(np.concatenate([np.zeros(0, np.uint32), *pieces]))
+        return slots[self._passes(self._filter, slots)]
+
+    def matches(self) -> Slots | Mask:
+        """Give them in either form that the index takes."""
+        return self._passes(self._filter, slice(self.size)) if self.few is None else self.few
+
+    def _test(self, condition: Condition) -> tuple[Column, Test]:
+        if id(condition) not in self._tests:
+            column = self._columns[condition.field]
+            self._tests[id(condition)] = column, column.test(condition)
+        return self._tests[id(condition)]
+
+    def _passes(self, node: Node, slots: NDArray[Any] | slice) -> Mask:
+        """Give a fresh mask."""
+        if isinstance(node, Condition):
+            with self._columns.lock:
+                column, test = self._test(node)
+                return test.passes(column.codes_at(slots))
+        if isinstance(node, Not):
+            mask = self._passes(node.part, slots)
+            return np.logical_not(mask, out=mask)
+        if isinstance(node, Predicate):
+            verdicts = self._verdicts_of(node)
+            if isinstance(slots, slice):
+                return verdicts[slots].copy()
+            return verdicts.take(slots, mode="clip")
+        if not node.parts:
+            return np.ones(slots.stop if isinstance(slots, slice) else len(slots), bool)
+        mask = self._passes(node.parts[0], slots)
+        for part in node.parts[1:]:
+            mask &= self._passes(part, slots)
+        return mask
+
+    def _verdicts_of(self, predicate: Predicate) -> Mask:
+        """Call the function on every record, once. The mask ends in a spare False."""
+        if id(predicate) not in self._verdicts:
+            keys = self._connections.run(partial(_keys_passing, function=predicate.function))
+            slots = self._index.slots_of(np.array(keys, np.int64))
+            mask = np.zeros(self.size + 1, bool)
+            mask[slots[(slots >= 0) & (slots < self.size)]] = True
+            self._verdicts[id(predicate)] = mask
+        return self._verdicts[id(predicate)]
+
+    def _cover(self, node: Node, outcome: bool) -> list[Runs] | None:
+        """Give runs that hold every slot where the node has this outcome; None if any slot may."""
+        if isinstance(node, Not):
+            return self._cover(node.part, not outcome)
+        if isinstance(node, Condition) and outcome:
+            return [self._test(node)[1].locate()]
+        if not isinstance(node, All):
+            return None
+        covers = [self._cover(part, outcome) for part in node.parts]
+        known = [cover for cover in covers if cover is not None]
+        if not outcome:  # Any one part may fail.
+            return None if len(known) < len(covers) else [runs for part in known for runs in part]
+        # The two ends of a range each match many, and together few.
+        overlaps: dict[Postings, Runs] = {}
+        for runs in (cover[0] for cover in known if len(cover) == 1 == len(cover[0].starts)):
+            overlaps[runs.postings] = runs.overlap(overlaps.get(runs.postings, runs))
+        return min([[runs] for runs in overlaps.values()] + known, key=_size, default=None)
+
+
+def _size(cover: list[Runs]) -> int:
+    return sum(runs.size for runs in cover)
 
 
 def _keys_passing(connection: sqlite3.Connection, function: Callable[[Any], object]) -> list[int]:
     chunks = _database.scan(connection, "id, text, metadata")
     return [row[0] for rows in chunks for row in rows if function(Candidate(*row[1:]))]
-
-
-_instances: weakref.WeakSet[Columns] = weakref.WeakSet()
-
-
-def _unlock_in_child() -> None:
-    """A thread of the parent may have been evaluating a filter."""
-    for columns in _instances:
-        columns._lock = threading.RLock()
-
-
-os.register_at_fork(after_in_child=_unlock_in_child)

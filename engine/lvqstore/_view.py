@@ -10,10 +10,10 @@ import numpy as np
 
 from lvqstore import _database, _native, _options, _settings
 from lvqstore._arguments import NO_KEYS, Floats, Keys
+from lvqstore._columns import Columns
 from lvqstore._connections import Connections
 from lvqstore._database import Commit
 from lvqstore._errors import CorruptionError, InvalidArgumentError
-from lvqstore._selection import Columns
 from lvqstore._settings import Settings
 from lvqstore._tuning import SCAN, Tuning
 

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
-#include <cstring>
 #include <limits>
 
 #include "graph/walk.h"
@@ -151,10 +150,9 @@ class Search {
   // The matches with the least estimates, in order.
   std::vector<Ranked> shortlist(std::size_t capacity) {
     constexpr std::size_t kBatch = 256;
-    constexpr std::size_t kWord = sizeof(std::uint64_t);
     Best best(capacity);
-    std::array<Slot, kBatch + kWord> batch;
-    std::array<float, kBatch + kWord> distances;
+    std::array<Slot, kBatch> batch;
+    std::array<float, kBatch> distances;
     std::size_t count = 0;
     const auto flush = [&] {
       vectors_.estimate(walker_.probe, {batch.data(), count}, distances.data());
@@ -167,20 +165,17 @@ class Search {
       answer_.scored += count;
       count = 0;
     };
-    const std::size_t end = mask_ ? std::min(mask_->bytes().size(), slots_.end()) : slots_.end();
-    for (std::size_t start = 0; start < end; start += kWord) {
-      if (mask_ != nullptr && start + kWord <= end) {
-        std::uint64_t word = 0;
-        std::memcpy(&word, &mask_->bytes()[start], kWord);
-        if (word == 0) continue;
-      }
-      for (auto slot = static_cast<Slot>(start); slot < std::min(start + kWord, end); ++slot) {
-        batch[count] = slot;
-        const bool passes = mask_ == nullptr || mask_->bytes()[slot] != 0;
-        count += static_cast<int>(passes) & static_cast<int>(slots_.is_live(slot)) &
-                 static_cast<int>(slot != skip_);
-      }
-      if (count >= kBatch) flush();
+    const auto gather = [&](Slot slot, bool passes) {
+      batch[count] = slot;
+      count += static_cast<int>(passes) & static_cast<int>(slots_.is_live(slot)) &
+               static_cast<int>(slot != skip_);
+      if (count == kBatch) flush();
+    };
+    const std::size_t end = slots_.end();
+    if (mask_ != nullptr) {
+      mask_->for_each(end, gather);
+    } else {
+      for (Slot slot = 0; slot < end; ++slot) gather(slot, true);
     }
     flush();
     return std::move(best).sorted();
@@ -238,16 +233,6 @@ class Search {
 };
 
 }  // namespace
-
-Mask::Mask(std::span<const std::uint8_t> bytes) : bytes_(bytes) {
-  // Byte-wide sums vectorise far better than wide ones.
-  for (std::size_t start = 0; start < bytes.size(); start += 240) {
-    std::uint8_t part = 0;
-    const std::size_t end = std::min(bytes.size(), start + 240);
-    for (std::size_t i = start; i < end; ++i) part += bytes[i] != 0 ? 1 : 0;
-    count_ += part;
-  }
-}
 
 Answer search_one(const Contents& contents, const Options& index, const float* query,
                   const SearchOptions& options, Slot skip) {

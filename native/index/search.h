@@ -2,28 +2,13 @@
 #pragma once
 
 #include <cstddef>
-#include <cstdint>
 #include <optional>
-#include <span>
 #include <vector>
 
 #include "index/contents.h"
+#include "index/mask.h"
 
 namespace lvq {
-
-// The slots a filter lets through: a nonzero byte for each. Slots past its end are excluded.
-class Mask {
- public:
-  explicit Mask(std::span<const std::uint8_t> bytes);
-
-  [[nodiscard]] bool has(Slot slot) const { return slot < bytes_.size() && bytes_[slot] != 0; }
-  [[nodiscard]] std::size_t count() const { return count_; }
-  [[nodiscard]] std::span<const std::uint8_t> bytes() const { return bytes_; }
-
- private:
-  std::span<const std::uint8_t> bytes_;
-  std::size_t count_ = 0;
-};
 
 struct SearchOptions {
   std::size_t k = 10;

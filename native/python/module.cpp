@@ -6,6 +6,7 @@
 #include <optional>
 #include <system_error>
 #include <utility>
+#include <variant>
 
 #include "index/index.h"
 #include "python/gil.h"
@@ -31,9 +32,13 @@ Matrix matrix_of(const Array<float>& array) {
           static_cast<std::size_t>(array.shape(1))};
 }
 
-std::optional<Mask> mask_of(const std::optional<Array<bool>>& array) {
+using MaskArray = std::optional<std::variant<Array<bool>, Array<Slot>>>;
+
+std::optional<Mask> mask_of(const MaskArray& array) {
   if (!array) return std::nullopt;
-  return Mask({reinterpret_cast<const std::uint8_t*>(array->data()), span_of(*array).size()});
+  if (const auto* listed = std::get_if<Array<Slot>>(&*array)) return Mask(span_of(*listed));
+  const std::span<const bool> flags = span_of(std::get<Array<bool>>(*array));
+  return Mask(std::span(reinterpret_cast<const std::uint8_t*>(flags.data()), flags.size()));
 }
 
 // Runs work() without the GIL.
@@ -64,7 +69,7 @@ void translate(std::exception_ptr thrown) {
 
 py::tuple search(const Index& index, const Array<float>& queries, std::size_t k, std::size_t window,
                  std::size_t capacity, std::size_t prefetch, std::size_t threads,
-                 const std::optional<Array<bool>>& mask, const std::optional<Array<Id>>& skips) {
+                 const MaskArray& mask, const std::optional<Array<Id>>& skips) {
   const Matrix matrix = matrix_of(queries);
   Array<Id> ids({matrix.rows, k});
   Array<float> scores({matrix.rows, k});
@@ -177,7 +182,7 @@ void bind_reads(py::class_<Index>& index) {
            })
       .def(
           "ids",
-          [](const Index& self, const std::optional<Array<bool>>& array) {
+          [](const Index& self, const MaskArray& array) {
             const std::vector<Id> ids = unlocked([&] {
               const std::optional<Mask> mask = mask_of(array);
               return self.ids(mask ? &*mask : nullptr);

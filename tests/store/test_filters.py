@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lvqstore import Collection, InvalidArgumentError
+from lvqstore import Collection, InvalidArgumentError, _searching, _selection
 from support import embeddings, ids_of
 
 X = embeddings(40, 8)
@@ -118,9 +118,19 @@ FILTERS = st.recursive(
 STEPS = st.tuples(st.dictionaries(st.integers(0, 39), METADATA, min_size=4), FILTERS, st.booleans())
 
 
+@pytest.fixture(params=["as a small store", "as a large store"])
+def either_plan(request, monkeypatch):
+    """As a large store: matches are listed wherever postings can, and else probed for."""
+    if request.param == "as a large store":
+        monkeypatch.setattr(_selection, "_LEAST_LISTED", 0)
+        monkeypatch.setattr(_selection, "_LISTED_SHARE", 100)
+        monkeypatch.setattr(_searching, "_LEAST_PROBED_STORE", 0)
+        monkeypatch.setattr(_searching, "_SLOTS_PER_PROBE", 0.1)
+
+
 @settings(max_examples=80)
 @given(st.lists(STEPS, min_size=2, max_size=5))
-def test_records_writes_and_filters_agree_with_the_model(either_path, steps):
+def test_records_writes_and_filters_agree_with_the_model(either_path, either_plan, steps):
     model, seen = {}, []
     with Collection() as store:
         for written, filter, delete in steps:
@@ -172,11 +182,11 @@ MIXED = [1, 2.5, "2", True, None, 2**60 + 1, ABSENT]
         (lambda value: value is None, [None]),
     ],
 )
-def test_mixed_types(store, spec, expected):
+def test_mixed_types(store, either_plan, spec, expected):
     assert repr(matching(store, MIXED, spec)) == repr(expected)
 
 
-def test_dates(store):
+def test_dates(store, either_plan):
     day, noon = datetime.date(2024, 5, 1), datetime.datetime(2024, 5, 1, 12)
     tokyo = datetime.datetime.fromisoformat("2024-05-01T20:00:00+09:00")  # 11:00 UTC
     values = [day, noon, tokyo, "2024-05-02", "2024-99-99", 2024, [day]]
@@ -194,7 +204,7 @@ def test_like_escapes_and_never_backtracks_for_long(store):
     assert matching(store, values, {"$like": "%a" * 40 + "%b"}) == []
 
 
-def test_paths_own_fields_and_functions(store):
+def test_paths_own_fields_and_functions(store, either_plan):
     metadatas = [{"a": {"b": 1}}, {"a.b": 1}, {"$id": 1}]
     store.upsert([0, 1, 2], X[:3], ["x", "y", "z"], metadatas, sources=["s", None, "t"])
     for filter, expected in [
@@ -240,7 +250,7 @@ def test_bad_filters_are_refused_even_by_an_empty_store(store, filter, message):
             call(filter=filter)
 
 
-def test_the_deepest_filter_allowed(store):
+def test_the_deepest_filter_allowed(store, either_plan):
     store.upsert([0], X[:1], metadatas=[{"a": 1}])
     filter = {"a": 1}
     for _ in range(64):
