@@ -63,7 +63,8 @@ def costs_per_call(stores: dict[int, Collection], data: datasets.Dataset) -> dic
         stores[size].upsert(added[size], data.learn[rows], [data.texts[row] for row in rows])
 
     def delete(size: int) -> None:
-        stores[size].delete(added[size])
+        if stores[size].delete(added[size]) != len(added[size]):
+            raise RuntimeError("a delete was timed with nothing to delete")
 
     def query(size: int) -> None:
         stores[size]._replica.view.index.search(data.learn, 10, 64)
@@ -71,7 +72,9 @@ def costs_per_call(stores: dict[int, Collection], data: datasets.Dataset) -> dic
     jobs = {
         (job.__name__, size): partial(job, size) for job in (add, delete, query) for size in stores
     }
-    return take_turns(jobs, 10)
+    rounds = [take_turns(jobs, 1) for _ in range(10)]  # Each delete needs the add before it.
+    print("first round, ms:", {name: round(1e3 * taken, 1) for name, taken in rounds[0].items()})
+    return {name: statistics.median(taken[name] for taken in rounds) for name in jobs}
 
 
 def filtered_recall(store: Collection, data: datasets.Dataset) -> None:

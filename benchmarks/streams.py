@@ -127,11 +127,7 @@ def run(data: datasets.Dataset, name: str) -> None:
         truth = stream.truth()
         for label, log in logs.items():
             if label not in windows:
-                fits = (
-                    w
-                    for w in curves.WINDOWS
-                    if w >= 10 and stream.recall(search(label, w), truth) >= 0.9
-                )
+                fits = (w for w in curves.WINDOWS if stream.recall(search(label, w), truth) >= 0.9)
                 windows[label] = next(fits)
             found: list[Any] = []
             taken = seconds(lambda: found.append(search(label, windows[label])))  # noqa: B023
