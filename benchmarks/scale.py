@@ -73,7 +73,6 @@ def costs_per_call(stores: dict[int, Collection], data: datasets.Dataset) -> dic
         (job.__name__, size): partial(job, size) for job in (add, delete, query) for size in stores
     }
     rounds = [take_turns(jobs, 1) for _ in range(10)]  # Each delete needs the add before it.
-    print("first round, ms:", {name: round(1e3 * taken, 1) for name, taken in rounds[0].items()})
     return {name: statistics.median(taken[name] for taken in rounds) for name in jobs}
 
 
