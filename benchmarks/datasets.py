@@ -67,7 +67,10 @@ def _read(path: Path) -> np.ndarray:
     if not path.is_file() or path.suffix.lower() not in (".npy", ".fvecs"):
         sys.exit(f"{path} is neither a .npy or .fvecs file nor one of {', '.join(NAMES)}")
     if path.suffix.lower() == ".npy":
-        rows = np.load(path)
+        try:
+            rows = np.load(path)
+        except (ValueError, EOFError) as error:
+            sys.exit(f"{path} is not a whole .npy file of numbers: {error}")
     else:  # Each row is its dimension as an int32, then its floats.
         words = np.fromfile(path, "<i4")
         width = int(words[0]) + 1 if len(words) else 0
@@ -76,7 +79,12 @@ def _read(path: Path) -> np.ndarray:
         rows = words.reshape(-1, width)[:, 1:].view("<f4")
     if rows.ndim != 2 or len(rows) < 1_000:
         sys.exit(f"{path} must hold at least 1,000 rows of vectors, not the shape {rows.shape}")
-    return np.ascontiguousarray(rows, np.float32)
+    if rows.dtype.kind not in "fiu":
+        sys.exit(f"{path} must hold real numbers, not {rows.dtype}")
+    rows = np.ascontiguousarray(rows, np.float32)
+    if len(bad := np.flatnonzero(~np.isfinite(rows).all(axis=1))):
+        sys.exit(f"row {bad[0]} of {path} has a NaN or an infinity")
+    return rows
 
 
 def exact_top(base: np.ndarray, queries: np.ndarray, k: int, metric: str = "l2") -> np.ndarray:
