@@ -30,6 +30,11 @@ def store(request, emptied, sharded):
 
 
 @pytest.fixture
+def either_plan():
+    """Shards plan in their own processes, which a test cannot patch."""
+
+
+@pytest.fixture
 def reopen():
     def restart(collection):
         collection._shards.stop()
