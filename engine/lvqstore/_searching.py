@@ -11,7 +11,7 @@ from lvqstore import _database, _keywords, _options, _ranking
 from lvqstore._arguments import Floats
 from lvqstore._connections import Connections
 from lvqstore._errors import InvalidArgumentError
-from lvqstore._filters import Node, Predicate
+from lvqstore._filters import EVERYTHING, Node, Predicate
 from lvqstore._ordering import Mask
 from lvqstore._postings import Slots
 from lvqstore._query import Query
@@ -103,7 +103,7 @@ def search(
                 query.text_k,
                 view.commit.records,
                 view.common_counts(),
-                selection.admits if selection else partial(_are_live, view),
+                (selection or Selection(connections, view, EVERYTHING)).admits,
             )
         )
     ranked = query.combine(by_vector or [], by_text, lambda keys: originals(connections, keys, dim))
@@ -126,10 +126,6 @@ def _require_keywords(connections: Connections, view: View) -> None:
         raise InvalidArgumentError(
             "the keyword index missed writes made without FTS5; reconfigure(keywords=True) mends it"
         )
-
-
-def _are_live(view: View, keys: list[int]) -> Mask:
-    return view.index.slots_of(np.array(keys, np.int64)) >= 0
 
 
 def _nearest(

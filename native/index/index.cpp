@@ -127,15 +127,9 @@ std::vector<Id> Index::ids(const Mask* mask) const {
   const std::shared_lock view(locks_.view);
   const SlotTable& slots = *contents_.slots;
   std::vector<Id> found;
-  const auto gather = [&](Slot slot, bool passes) {
+  for_each_slot(mask, slots.end(), [&](Slot slot, bool passes) {
     if (passes && slots.is_live(slot)) found.push_back(slots.id(slot));
-  };
-  const std::size_t end = slots.end();
-  if (mask != nullptr) {
-    mask->for_each(end, gather);
-  } else {
-    for (Slot slot = 0; slot < end; ++slot) gather(slot, true);
-  }
+  });
   return found;
 }
 

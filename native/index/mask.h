@@ -57,4 +57,14 @@ class Mask {
   std::size_t count_ = 0;
 };
 
+// As Mask::for_each. Without a mask, every slot passes.
+template <typename Visit>
+void for_each_slot(const Mask* mask, std::size_t end, Visit visit) {
+  if (mask != nullptr) {
+    mask->for_each(end, visit);
+  } else {
+    for (Slot slot = 0; slot < end; ++slot) visit(slot, true);
+  }
+}
+
 }  // namespace lvq

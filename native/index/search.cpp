@@ -165,18 +165,12 @@ class Search {
       answer_.scored += count;
       count = 0;
     };
-    const auto gather = [&](Slot slot, bool passes) {
+    for_each_slot(mask_, slots_.end(), [&](Slot slot, bool passes) {
       batch[count] = slot;
       count += static_cast<int>(passes) & static_cast<int>(slots_.is_live(slot)) &
                static_cast<int>(slot != skip_);
       if (count == kBatch) flush();
-    };
-    const std::size_t end = slots_.end();
-    if (mask_ != nullptr) {
-      mask_->for_each(end, gather);
-    } else {
-      for (Slot slot = 0; slot < end; ++slot) gather(slot, true);
-    }
+    });
     flush();
     return std::move(best).sorted();
   }
