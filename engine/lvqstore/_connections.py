@@ -8,6 +8,7 @@ Lock order across the engine: a thread's link, the write turn, the replica, its 
 
 import os
 import sqlite3
+import sys
 import threading
 import time
 import weakref
@@ -67,9 +68,12 @@ class _Link:
             connection.close()
 
     def __del__(self) -> None:
-        if self.connection is not None:
-            with _registry_lock:  # Not during a fork.
+        # Never during a fork. At exit a stopped daemon thread may hold the lock for good.
+        if self.connection is not None and _registry_lock.acquire(not sys.is_finalizing()):
+            try:
                 self.close()
+            finally:
+                _registry_lock.release()
 
 
 class Connections:
