@@ -34,6 +34,8 @@ add_library(lvq_core STATIC
   native/index/sections.cpp
   native/index/slot_table.cpp
   native/index/snapshot.cpp
+  native/port/sqlite_calls.cpp
+  native/port/system.cpp
   native/quantize/float_vectors.cpp
   native/quantize/lvq_codec.cpp
   native/quantize/lvq_vectors.cpp

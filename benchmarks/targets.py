@@ -15,13 +15,13 @@ KS = (1, 10, 100)
 
 def wait_until_tuned(collection: Collection) -> None:
     """Wait for the background thread to run out of work."""
-    while collection._upkeep._thread is not None:
+    while collection._upkeep.due_at is not None:
         time.sleep(0.05)
 
 
 def recalls(collection: Collection, data: datasets.Dataset, truth: np.ndarray) -> list[str]:
     """The store is kept from learning these queries, so that it is not tuned on the test."""
-    collection._upkeep.chores.note_query = lambda _: False  # type: ignore[method-assign, assignment]
+    collection._upkeep.queries.add = lambda _: False  # type: ignore[method-assign, assignment]
     cells = []
     for k in KS:
         found = [[int(hit.id) for hit in collection.search(query, k)] for query in data.query]

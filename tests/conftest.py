@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import lvqstore
-from lvqstore import _options, _upkeep
+from lvqstore import _options, _registry, _upkeep
 
 os.environ["ANONYMIZED_TELEMETRY"] = "False"  # Chroma's.
 os.environ["LANGSMITH_TRACING"] = "false"
@@ -54,11 +54,14 @@ def store(folder, either_path):
 
 
 @pytest.fixture(autouse=True)
-def _stop_upkeep_left_running():
-    before = set(_upkeep._instances)
+def _close_stores_left_open():
+    registry = _registry._registry
+    before = set(registry.leases)
     yield
-    for upkeep in set(_upkeep._instances) - before:
-        upkeep.stop()
+    for store in set(registry.leases) - before:
+        for lease in list(registry.leases.get(store, ())):
+            registry.release(lease)
+        registry._settle(store)
 
 
 @pytest.fixture

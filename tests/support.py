@@ -8,8 +8,11 @@ import sys
 import textwrap
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+
+from lvqstore import Collection, _folder
 
 ROOT = Path(__file__).parent.parent
 SOAK = bool(os.environ.get("LVQSTORE_SOAK"))
@@ -61,6 +64,25 @@ def search_all(collection, queries, k=10, **options):
 
 def core(collection):
     return collection._replica.view.index
+
+
+def apart(path, **options):
+    """Open a store with an index and connections of its own, as another process would."""
+    locate = _folder.locate
+    with mock.patch.object(_folder, "locate", lambda *a: locate(*a)._replace(identity=object())):
+        return Collection(path, **options)
+
+
+def chore(collection, work):
+    return collection._upkeep.now(work, collection._access)
+
+
+def save_snapshot(collection, **options):
+    chore(collection, lambda chores: chores.save(**options))
+
+
+def wait_for_upkeep(collection):
+    wait_until(lambda: collection._upkeep.due_at is None)
 
 
 def digest(folder):

@@ -1,6 +1,5 @@
 """Looks for damage in a store, changing nothing."""
 
-import sqlite3
 from contextlib import closing
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from lvqstore import _database, _folder, _keywords, _native, _options, _settings
 from lvqstore._errors import CorruptionError, StorageError
 from lvqstore._records import to_record
 from lvqstore._replica import SNAPSHOT_NOTE
-from lvqstore._settings import Settings
+from lvqstore._sqlite import Connection
 from lvqstore._view import Progress, no_progress
 
 _MOST_LISTED = 20
@@ -19,7 +18,7 @@ _MOST_LISTED = 20
 def find_problems(folder: Path, progress: Progress = no_progress) -> list[str]:
     """Check the database, the snapshot's checksums and graph, and that the two agree."""
     try:
-        connections = _folder.open_store(folder, Settings(), read_only=True, sync=True, timeout=30)
+        connections = _folder.connect(folder, read_only=True)
         with closing(connections):
             # The snapshot is read first: the database is then never older than it.
             index, problems = _load_index(folder / _folder.SNAPSHOT)
@@ -41,8 +40,8 @@ def _load_index(path: Path) -> tuple[_native.Index | None, list[str]]:
     return index, []
 
 
-def _check_tables(connection: sqlite3.Connection) -> list[str]:
-    report = connection.execute(f"PRAGMA integrity_check({_MOST_LISTED})").fetchall()
+def _check_tables(connection: Connection) -> list[str]:
+    report = list(connection.execute(f"PRAGMA integrity_check({_MOST_LISTED})"))
     if report != [("ok",)]:
         return [f"the database is damaged: {line}" for (line,) in report]
     settings, head = _settings.read(connection), _database.head(connection)
@@ -78,7 +77,7 @@ def _check_tables(connection: sqlite3.Connection) -> list[str]:
 
 
 def _check_index(
-    connection: sqlite3.Connection, index: _native.Index | None, reported: bool, progress: Progress
+    connection: Connection, index: _native.Index | None, reported: bool, progress: Progress
 ) -> list[str]:
     if index is None:
         expected = _settings.note(connection, SNAPSHOT_NOTE) is not None and not reported

@@ -1,17 +1,28 @@
 """What keeps a store fast and small, and when each piece is due. One thread runs them at a time."""
 
-import sqlite3
 import time
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from lvqstore import _database, _files, _folder, _keywords, _native, _settings, _snapshots, _view
+from lvqstore import (
+    _database,
+    _files,
+    _folder,
+    _keywords,
+    _native,
+    _platform,
+    _settings,
+    _snapshots,
+    _view,
+    _waiting,
+)
 from lvqstore._arguments import Floats
 from lvqstore._calibration import calibrate
+from lvqstore._connections import Access
 from lvqstore._replica import SCRUB_NOTE, SNAPSHOT_NOTE, Replica
+from lvqstore._sqlite import Connection
 from lvqstore._view import View
 
 # Shares of the store's size, while writes go on and once they have paused.
@@ -26,30 +37,45 @@ _DRIFT_SAMPLE = 1_000
 _DRIFT_GAIN = 4  # Re-encode when fresh means would cut the error by this factor: a bit's worth.
 
 
+class RecentQueries:
+    """Real queries to calibrate on. They are kept in memory only."""
+
+    def __init__(self) -> None:
+        self._queries: deque[bytes] = deque(maxlen=_REAL_QUERIES)
+        self._seen = 0
+
+    def add(self, vector: Floats) -> bool:
+        """True when there have just become enough."""
+        self._queries.append(vector.tobytes())
+        self._seen += 1
+        return self._seen == _LEAST_REAL_QUERIES
+
+    def distinct(self, dim: int) -> Floats | None:
+        """None while there are too few."""
+        recent = [query for query in self._queries.copy() if len(query) == 4 * dim]
+        if len(recent) < _LEAST_REAL_QUERIES:
+            return None
+        return np.frombuffer(b"".join(dict.fromkeys(recent)), np.float32).reshape(-1, dim)
+
+
 class Chores:
-    def __init__(self, replica: Replica, poll: Callable[[], None]) -> None:
+    """Long chores call `_waiting.poll`, through which they are cancelled."""
+
+    def __init__(self, replica: Replica, access: Access, queries: RecentQueries) -> None:
         self._replica = replica
         self._connections = replica.connections
-        self._poll = poll
-        self._tuned_at = time.monotonic()
-        self._queries: deque[bytes] = deque(maxlen=_REAL_QUERIES)
-        self._queries_seen = 0
-
-    def note_query(self, vector: Floats) -> bool:
-        """Remember a real query, in memory only. True when there have just become enough."""
-        self._queries.append(vector.tobytes())
-        self._queries_seen += 1
-        return self._queries_seen == _LEAST_REAL_QUERIES
+        self._access = access
+        self._queries = queries
 
     def run_due(self, mood: str) -> None:
         """`mood` is `busy` or `idle`. Saving comes before and after the slow chores."""
         view = self._replica.current()
         stats = view.index.stats()
         if stats.deleted > _DELETED_SHARE[mood] * stats.live:
-            freed = view.consolidate(self._poll)
+            freed = view.consolidate()
             view.unsaved |= mood == "idle" and freed > _UNSAVED_SHARE[mood] * stats.live
         self.save_if_due(mood)
-        if mood == "idle" or time.monotonic() - self._tuned_at > _BUSY_TUNING_SECONDS:
+        if mood == "idle" or time.monotonic() - self._replica.view.tuned_at > _BUSY_TUNING_SECONDS:
             self._fit(threads=1)
             self.save_if_due(mood)
 
@@ -60,45 +86,38 @@ class Chores:
     def run_all(self) -> None:
         """Do everything now, and leave no trace of deleted records in the files."""
         view = self._replica.current()
-        view.unsaved |= view.consolidate(self._poll) > 0
+        self._replica.use_threads(self._access.threads)
+        view.unsaved |= view.consolidate() > 0
         self._fit(self._replica.threads)
-        if not self._connections.read_only:
+        if not self._access.read_only:
             self._scrub()
             self.save(forget_all=True)
 
     def _rebuild(self) -> None:
         """Learn the means afresh and index the stored originals, while the old index serves."""
         threads = self._replica.threads
-        while not self._replica.adopt(
-            _view.build(self._connections, threads, lambda *_: self._poll())
-        ):
-            self._poll()  # Other processes saved twice meanwhile, and the changes are forgotten.
+        while not self._replica.adopt(_view.build(self._connections, threads)):
+            _waiting.poll()  # Other processes saved twice meanwhile, and the changes are forgotten.
 
     def _fit(self, threads: int) -> None:
         view = self._replica.current()
+        _waiting.poll()
         if not view.settings.describes(view.index) or self._has_drifted(view):
             self._rebuild()
             view = self._replica.view
             self._has_drifted(view)  # Measures the new error.
         if not view.index.stats().has_graph:
             return
-        queries = self._real_queries(view)
+        queries = self._queries.distinct(view.index.options.dim)
         if view.tuning_is_stale or (queries is not None and not view.tuning.real_queries):
             mark = view.commit.last_key
             target = view.settings.target_recall
             tuning = calibrate(
-                view.index, target, queries=queries, threads=threads, poll=self._poll
+                view.index, target, queries=queries, threads=threads, poll=_waiting.poll
             )
             view.tuning = replace(tuning, mark=mark)
             view.unsaved = True
-            self._tuned_at = time.monotonic()
-
-    def _real_queries(self, view: View) -> Floats | None:
-        dim = view.index.options.dim
-        recent = [query for query in self._queries.copy() if len(query) == 4 * dim]
-        if len(recent) < _LEAST_REAL_QUERIES:
-            return None
-        return np.frombuffer(b"".join(dict.fromkeys(recent)), np.float32).reshape(-1, dim)
+            view.tuned_at = time.monotonic()
 
     def _has_drifted(self, view: View) -> bool:
         """Compare the means with fresh ones on held-out originals, if enough has changed."""
@@ -120,8 +139,9 @@ class Chores:
         return view.quantization_error > _DRIFT_GAIN * fresh.quantization_error(held_out)
 
     def save_if_due(self, mood: str) -> None:
-        if self._connections.read_only:
+        if self._access.read_only:
             return
+        self._record_earlier_save(closing=mood == "closing")
         view = self._replica.view
         saved = self._connections.run(_saved_commit)
         changes = view.commit.changes - (saved.changes if saved else 0)
@@ -137,12 +157,15 @@ class Chores:
         Keeping that one generation lets a handle that is a little behind catch up without loading.
         """
         path = self._replica.snapshot
-        self._connections.require_writable()
+        self._access.require_writable()
         if path is None:
             self._replica.view.unsaved = False
             self._record_saved(self._replica.current().commit.sequence, forget_all, closing)
             return
-        with _files.reporting(f"save {path}"), _files.exclusive(path.parent, wait=wait) as locked:
+        with (
+            _files.reporting(f"save {path}"),
+            _platform.folder_lock(path.parent, wait=wait) as locked,
+        ):
             if not locked:
                 return
             # Under the lock, so that an older state never replaces a newer one.
@@ -156,14 +179,31 @@ class Chores:
             if view.purged < scrubbed and view.index.stats().deleted:
                 if closing:
                     return
-                view.consolidate(self._poll)  # Or it would put erased vectors back on disk.
+                view.consolidate()  # Or it would put erased vectors back on disk.
+            self._connections.require_present()
             _folder.remove_leftovers(path.parent)
-            sequence, _ = _snapshots.save(path, view.index, view.tuning)
+            sequence, _ = _snapshots.save(
+                path, view.index, view.tuning, self._connections.require_present
+            )
             view.unsaved = False
+            self._replica.unnoted_snapshot = sequence, _files.version(path)
             self._record_saved(sequence, forget_all, closing)
 
+    def _record_earlier_save(self, *, closing: bool) -> None:
+        """Finish a save that another writer held up, rather than write the file again."""
+        path, unnoted = self._replica.snapshot, self._replica.unnoted_snapshot
+        if path is None or unnoted is None:
+            return
+        with (
+            _files.reporting(f"save {path}"),
+            _platform.folder_lock(path.parent, wait=False) as locked,
+        ):
+            if locked and _files.version(path) == unnoted[1]:
+                self._record_saved(unnoted[0], False, closing)
+            self._replica.unnoted_snapshot = None
+
     def _record_saved(self, sequence: int, forget_all: bool, closing: bool) -> None:
-        def record(connection: sqlite3.Connection) -> bool:
+        def record(connection: Connection) -> bool:
             previous = _settings.note(connection, SNAPSHOT_NOTE) or 0
             oldest = sequence if forget_all else min(previous, sequence)
             _database.forget_commits_before(connection, oldest)
@@ -172,20 +212,24 @@ class Chores:
             [(pages,)] = connection.execute("PRAGMA page_count")
             return bool(free > 64 + pages // 4)
 
-        while self._connections.write(record, timeout=1 if closing else None) and not closing:
-            self._poll()
-            self._connections.maintain("PRAGMA incremental_vacuum(1024)")
+        def shrink(connection: Connection) -> None:
+            list(connection.execute("PRAGMA incremental_vacuum(1024)"))
+
+        while self._connections.write(record, self._access) and not closing:
+            _waiting.poll()
+            self._connections.write(shrink, self._access)
+        self._replica.unnoted_snapshot = None
 
     def _scrub(self) -> None:
         removed = self._connections.run(_database.head).removed
         if removed == (self._connections.run(lambda c: _settings.note(c, SCRUB_NOTE)) or 0):
             return
         if self._replica.view.settings.keywords:
-            self._connections.write(_keywords.purge)
-        self._connections.maintain("VACUUM")
-        self._connections.empty_log()
-        self._connections.write(lambda c: _settings.set_note(c, SCRUB_NOTE, removed))
+            self._connections.write(_keywords.purge, self._access)
+        self._connections.vacuum(self._access)
+        self._connections.empty_log(self._access)
+        self._connections.write(lambda c: _settings.set_note(c, SCRUB_NOTE, removed), self._access)
 
 
-def _saved_commit(connection: sqlite3.Connection) -> _database.Commit | None:
+def _saved_commit(connection: Connection) -> _database.Commit | None:
     return _database.commit_at(connection, _settings.note(connection, SNAPSHOT_NOTE))

@@ -1,4 +1,4 @@
-"""The store."""
+"""The public handle on a store."""
 
 from functools import partial
 from pathlib import Path
@@ -8,9 +8,11 @@ from lvqstore import (
     _database,
     _files,
     _folder,
+    _forks,
     _keywords,
     _native,
     _options,
+    _registry,
     _searching,
     _settings,
     _writes,
@@ -18,13 +20,13 @@ from lvqstore import (
 from lvqstore._arguments import number
 from lvqstore._base import BaseCollection
 from lvqstore._chores import Chores
+from lvqstore._connections import Access
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._filters import Node
 from lvqstore._query import Query
 from lvqstore._records import Hit, Record, Rows, Stored
 from lvqstore._replica import Replica
 from lvqstore._selection import Selection
-from lvqstore._upkeep import Upkeep
 from lvqstore._view import View
 
 
@@ -32,7 +34,8 @@ class Collection(BaseCollection):
     """Records with string ids, text, metadata and a vector, in a folder or in memory.
 
     A write is atomic, and durable once it returns. Any number of threads and processes may use one
-    folder. Consolidation, tuning and snapshots happen in the background.
+    folder. Consolidation, tuning and snapshots happen in the background. All of a process's
+    collections on one folder share one index, so opening another is cheap.
 
     The options from `dim` to `embedding_model` are stored. Left out, they take the stored value;
     one that contradicts it raises, and `reconfigure` changes it.
@@ -48,7 +51,7 @@ class Collection(BaseCollection):
         embedding_model: The name of what made the vectors. Another name later gives a warning.
         read_only: Open an existing store, and write nothing.
         sync: False makes writes faster; the latest then survive a crash but not a power cut.
-        timeout: Seconds to wait for another process's write.
+        timeout: Seconds to wait for another handle's or process's write.
         threads: For indexing. By default, the CPUs this process may use.
     """
 
@@ -77,35 +80,51 @@ class Collection(BaseCollection):
             keywords=keywords,
             embedding_model=embedding_model,
         )
-        thread_count = _options.thread_count(threads)
+        self._access = Access(
+            bool(read_only),
+            bool(sync),
+            number("timeout", timeout, 0, 1e6),
+            _options.thread_count(threads),
+        )
+        self._threads = threads
         self._path = None if path is None else _files.absolute(path)
-        self._handle_options: dict[str, Any] = {
-            "read_only": bool(read_only),
-            "sync": bool(sync),
-            "timeout": number("timeout", timeout, 0, 1e6),
-        }
+        self._file = None if self._path is None else str(self._path / _folder.DATABASE)
         initial = _settings.Settings(**{"keywords": _keywords.available(), **given})
-        self._connections = _folder.open_store(self._path, initial, **self._handle_options)
-        self._handle_options["threads"] = threads
+        if self._path is None and read_only:
+            raise InvalidArgumentError("read_only=True needs a path")
+        _forks.notice()
+        create_with = None if read_only else initial
+        location = None if self._path is None else _folder.locate(self._path, create_with)
+        self._lease = _registry.acquire(self, location, self._access)
+        store = self._lease.store
+        self._connections = store.connections
+        self._replica = store.replica
+        self._upkeep = store.upkeep
         try:
-            self._start(given, thread_count)
+            if location is None:
+                self._connections.run(lambda connection: _database.create(connection, initial))
+            self._start(given)
         except BaseException:
-            self._connections.close()
+            self.close()
             raise
 
-    def _start(self, given: dict[str, Any], threads: int) -> None:
+    def _start(self, given: dict[str, Any]) -> None:
+        self._connections.run(lambda connection: _database.check_format(connection, self._file))
         stored = self._connections.run(_settings.read)
         _settings.require_agreement(stored, given)
         _settings.warn_of_another_model(stored, given)
-        snapshot = None if self._path is None else self._path / _folder.SNAPSHOT
-        self._replica = Replica(self._connections, snapshot, threads)
         self._replica.current()
-        if not self._connections.read_only:
+        if not self._access.read_only:
             unset = {name: value for name, value in given.items() if getattr(stored, name) is None}
             if unset or (_keywords.available() and stored.keywords and self._keywords_are_stale()):
-                _writes.reconfigure(self._replica, unset)
-        self._upkeep = Upkeep(self._replica)
-        self._upkeep.wake()
+                _writes.reconfigure(self._replica, self._access, unset)
+
+    def _enter(self) -> Replica:
+        """Every call starts here, so that none answers from a store that has left its folder."""
+        self._access.require_open()
+        _forks.notice()
+        self._connections.require_present(self._file)
+        return self._replica
 
     def _keywords_are_stale(self) -> bool:
         return self._connections.run(_keywords.is_stale)
@@ -120,15 +139,15 @@ class Collection(BaseCollection):
 
     def clear(self) -> None:
         """Delete every record. The store keeps its options and its dimension."""
-        _writes.clear(self._replica)
+        _writes.clear(self._enter(), self._access)
 
     def _upsert(self, batch: Rows) -> None:
-        _writes.upsert(self._replica, batch)
+        _writes.upsert(self._enter(), self._access, batch)
 
     def _delete(
         self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
     ) -> int:
-        return _writes.delete(self._replica, ids, sources, node)
+        return _writes.delete(self._enter(), self._access, ids, sources, node)
 
     def _get(
         self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
@@ -143,31 +162,32 @@ class Collection(BaseCollection):
                 self._connections, keys, view.settings.dim if vectors else None
             )
 
-        return self._replica.read(read, node)
+        return self._enter().read(read, node)
 
     def _count(self, node: Node | None) -> int:
+        replica = self._enter()
         if node is None:
             return self._connections.run(_database.head).records
-        return self._replica.read(
+        return replica.read(
             lambda view: len(view.index.ids(Selection(self._connections, view, node).matches())),
             node,
         )
 
     def _search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:
-        hits = self._replica.read_with_token(
+        hits = self._enter().read_with_token(
             lambda view: _searching.search(self._connections, view, query, node, vectors), node
         )
-        if hits and query.vector is not None and self._upkeep.chores.note_query(query.vector):
+        if hits and query.vector is not None and self._upkeep.queries.add(query.vector):
             self._upkeep.wake()
         return hits
 
     def _reconfigure(self, changes: dict[str, Any]) -> None:
-        _writes.reconfigure(self._replica, changes)
-        self._upkeep.now(lambda chores: chores.run_due("idle"))
+        _writes.reconfigure(self._enter(), self._access, changes)
+        self._upkeep.now(lambda chores: chores.run_due("idle"), self._access)
 
     def stats(self) -> dict[str, Any]:
         """Return the store's options and health; docs/collection.md lists the keys."""
-        view = self._replica.current()
+        view = self._enter().current()
         index, settings = view.index.stats(), view.settings
         measured = None if view.tuning_is_stale else view.tuning.recall
         return {
@@ -192,30 +212,29 @@ class Collection(BaseCollection):
 
     def consolidate(self) -> None:
         """Do all upkeep now, and erase deleted records from the files. Searches go on."""
-        self._upkeep.now(Chores.run_all)
+        self._enter()
+        self._upkeep.now(Chores.run_all, self._access)
 
     def backup(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
         """Write a consistent copy of the store to a new or empty folder, while writes go on.
 
         With `overwrite`, the folder may hold another store, whose records are replaced in one step.
         """
-        target = _files.absolute(path)
-        self._upkeep.now(lambda _: _folder.back_up(self._replica, target, overwrite))
+        target, replica = _files.absolute(path), self._enter()
+        self._upkeep.now(lambda _: _folder.back_up(replica, target, overwrite), self._access)
 
     def close(self) -> None:
-        """Stop background work and release the files. Optional: every write is durable already."""
-        try:
-            self._upkeep.stop()
-        finally:
-            self._connections.close()
-            self._replica.release()
+        """Let go of the store, and of its files if no other handle has it. Optional."""
+        _forks.notice()
+        _registry.release(self._lease)
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._path is None:
             raise InvalidArgumentError(
                 "a collection in memory cannot be pickled or copied; save it with backup(path)"
             )
-        return partial(type(self), self._path, **self._handle_options), ()
+        options = {name: getattr(self._access, name) for name in ("read_only", "sync", "timeout")}
+        return partial(type(self), self._path, threads=self._threads, **options), ()
 
     def __repr__(self) -> str:
         return f"Collection({None if self._path is None else str(self._path)!r})"

@@ -1,20 +1,18 @@
 """Loads the fields that filters ask about, and keeps them in step with the index."""
 
-import os
-import sqlite3
 import threading
-import weakref
 from collections.abc import Iterable
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from lvqstore import _database, _metadata, _native
+from lvqstore import _database, _forks, _metadata, _native
 from lvqstore._arguments import Keys
 from lvqstore._column import MISSING, Column
 from lvqstore._filters import ID, SOURCE, Field
 from lvqstore._records import from_stored
+from lvqstore._sqlite import Connection
 
 _MAX_COLUMNS = 64
 
@@ -44,8 +42,11 @@ class Columns:
     def __init__(self, index: _native.Index) -> None:
         self._index = index
         self._columns: dict[Field, Column] = {}
+        self.after_fork()
+        _forks.track(self)
+
+    def after_fork(self) -> None:
         self.lock = threading.RLock()  # Held to use any column.
-        _instances.add(self)
 
     def __getitem__(self, field: Field) -> Column:
         try:
@@ -56,7 +57,7 @@ class Columns:
     def clear(self) -> None:
         self._columns = {}
 
-    def load(self, connection: sqlite3.Connection, fields: set[Field]) -> None:
+    def load(self, connection: Connection, fields: set[Field]) -> None:
         """The connection must see the state that the index holds, and keep seeing it."""
         fresh = {field: Column() for field in fields - self._columns.keys()}
         if fresh:
@@ -66,7 +67,7 @@ class Columns:
                     self._columns = {f: c for f, c in self._columns.items() if f in fields}
                 self._columns |= fresh
 
-    def catch_up(self, connection: sqlite3.Connection, after_key: int) -> None:
+    def catch_up(self, connection: Connection, after_key: int) -> None:
         if self._columns:
             self._fill_from(connection, after_key, self._columns)
 
@@ -76,7 +77,7 @@ class Columns:
             self._fill(keys, list(records), self._columns)
 
     def _fill_from(
-        self, connection: sqlite3.Connection, after_key: int, columns: dict[Field, Column]
+        self, connection: Connection, after_key: int, columns: dict[Field, Column]
     ) -> None:
         wanted = "id, source, NULL" if columns.keys() <= {ID, SOURCE} else "id, source, metadata"
         for rows in _database.scan(connection, wanted, after_key):
@@ -93,15 +94,3 @@ class Columns:
                 column.assign(slots, (_value(field, *record) for record in records))
                 if column.distinct > most:  # Mostly deleted records' values: load it anew.
                     del columns[field]
-
-
-_instances: weakref.WeakSet[Columns] = weakref.WeakSet()
-
-
-def _unlock_in_child() -> None:
-    """A thread of the parent may have been evaluating a filter."""
-    for columns in _instances:
-        columns.lock = threading.RLock()
-
-
-os.register_at_fork(after_in_child=_unlock_in_child)

@@ -15,13 +15,22 @@ from typing import Any, cast
 
 from tqdm import tqdm
 
-from lvqstore import _check, _files, _folder, _options, _settings, _transfer, _view, _writes
-from lvqstore._chores import Chores
+from lvqstore import (
+    _check,
+    _files,
+    _folder,
+    _options,
+    _settings,
+    _transfer,
+    _view,
+    _waiting,
+    _writes,
+)
+from lvqstore._chores import Chores, RecentQueries
 from lvqstore._collection import Collection
-from lvqstore._connections import Connections
+from lvqstore._connections import Access
 from lvqstore._errors import LVQStoreError
 from lvqstore._replica import Replica
-from lvqstore._settings import Settings
 from lvqstore._view import Progress
 
 DAMAGED, FAILED = 1, 2  # Exit codes.
@@ -40,14 +49,21 @@ def _bar(label: str, *, counts: bool = True) -> Iterator[Progress]:
         yield show
 
 
-def _connect(folder: Path, *, read_only: bool) -> Connections:
-    _folder.require_store(folder)
-    return _folder.open_store(folder, Settings(), read_only=read_only, sync=True, timeout=30)
+@contextmanager
+def _replica_of(folder: Path, access: Access) -> Iterator[Replica]:
+    """Open a store without loading its index."""
+    with closing(_folder.connect(folder, read_only=False)) as connections:
+        yield Replica(connections, folder / _folder.SNAPSHOT, access.threads)
+
+
+def _run_all_chores(replica: Replica, access: Access, label: str) -> None:
+    with _bar(label, counts=False) as tick:
+        _waiting.cancellable(Chores(replica, access, RecentQueries()).run_all, lambda: tick(0, 0))
 
 
 def _stats(arguments: argparse.Namespace) -> int:
     with Collection(arguments.store, read_only=True) as collection:
-        collection._upkeep.now(Chores.measure)
+        collection._upkeep.now(Chores.measure, collection._access)
         stats = collection.stats()
     if arguments.json:
         print(json.dumps(stats))
@@ -69,30 +85,25 @@ def _run_check(arguments: argparse.Namespace) -> int:
 
 
 def _rebuild(arguments: argparse.Namespace) -> int:
-    with closing(_connect(arguments.store, read_only=False)) as connections:
-        replica = Replica(
-            connections, arguments.store / _folder.SNAPSHOT, _options.thread_count(None)
-        )
+    access = Access(threads=_options.thread_count(None))
+    with _replica_of(arguments.store, access) as replica:
+        connections = replica.connections
         changes = _settings.checked(encoding=arguments.encoding, means=arguments.means)
         with _bar("indexing") as progress:
             while not replica.adopt(_view.build(connections, replica.threads, progress, changes)):
                 pass
         if changes:
-            _writes.reconfigure(replica, changes)
-        with _bar("tuning and saving", counts=False) as tick:
-            Chores(replica, lambda: tick(0, 0)).run_all()
+            _writes.reconfigure(replica, access, changes)
+        _run_all_chores(replica, access, "tuning and saving")
         print(f"rebuilt the index of {replica.view.commit.records:,} records")
     return 0
 
 
 def _consolidate(arguments: argparse.Namespace) -> int:
-    with closing(_connect(arguments.store, read_only=False)) as connections:
+    access = Access(threads=_options.thread_count(None))
+    with _replica_of(arguments.store, access) as replica:
         before = _folder.size(arguments.store)
-        replica = Replica(
-            connections, arguments.store / _folder.SNAPSHOT, _options.thread_count(None)
-        )
-        with _bar("consolidating", counts=False) as tick:
-            Chores(replica, lambda: tick(0, 0)).run_all()
+        _run_all_chores(replica, access, "consolidating")
     sizes = {"bytes_before": before, "bytes_after": _folder.size(arguments.store)}
     summary = "consolidated: {bytes_before:,} bytes before, {bytes_after:,} after".format(**sizes)
     print(json.dumps(sizes) if arguments.json else summary)
@@ -110,7 +121,7 @@ def _export(arguments: argparse.Namespace) -> int:
     # A read-only connection restarts its work when a writer appears, which a stream cannot do.
     read_only = not os.access(arguments.store, os.W_OK)
     with (
-        closing(_connect(arguments.store, read_only=read_only)) as source,
+        closing(_folder.connect(arguments.store, read_only=read_only)) as source,
         _bar("exporting") as bar,
     ):
         if arguments.file == "-":
@@ -144,14 +155,17 @@ def _import(arguments: argparse.Namespace) -> int:
             shown = tqdm(records, "reading", promised, unit=" records", disable=None, leave=False)
             try:
                 batches = _transfer.batches(shown, replica.view.settings, promised)
-                count = _writes.upsert_stream(replica, batches)
+                count = _writes.upsert_stream(replica, collection._access, batches)
             except BaseException:
                 if is_new and collection.count() == 0:
                     collection.close()
                     shutil.rmtree(arguments.store)
                 raise
-            with _bar("indexing") as replica.progress:
-                replica.current()
+            try:
+                with _bar("indexing") as replica.progress:
+                    replica.current()
+            finally:
+                replica.progress = _view.no_progress
     print(f"imported {count:,} records")
     return 0
 

@@ -5,7 +5,6 @@ another. So what a commit added is a range of keys, and only removals have to be
 """
 
 import secrets
-import sqlite3
 from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -17,11 +16,13 @@ from lvqstore._arguments import NO_KEYS, Floats, Keys
 from lvqstore._errors import CorruptionError, FormatVersionError
 from lvqstore._records import Row, Stored
 from lvqstore._settings import Settings
+from lvqstore._sqlite import Connection
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"LVQS")
-_CHUNK = 500  # Values in one IN list; old SQLite builds allow 999.
+_CHUNK = 500  # Values in one IN list.
 _COLUMNS = "id, source, text, metadata, payload"
+_COMMITS = "SELECT sequence, token, last_key, count FROM commits"
 
 _SCHEMA = f"""
 PRAGMA page_size = 16384;
@@ -61,16 +62,16 @@ class Commit(NamedTuple):
         return self.last_key + self.removed
 
 
-def create(connection: sqlite3.Connection, settings: Settings) -> None:
-    connection.executescript(_SCHEMA)
+def create(connection: Connection, settings: Settings) -> None:
+    connection.execute(_SCHEMA)
     _settings.write(connection, settings)
     if settings.keywords:
         _keywords.rebuild(connection)
     append_commit(connection, Commit(0, 0, 0, 0))
-    connection.commit()
+    connection.execute("COMMIT")
 
 
-def check_format(connection: sqlite3.Connection, where: object) -> None:
+def check_format(connection: Connection, where: object) -> None:
     [(application,)] = connection.execute("PRAGMA application_id")
     [(version,)] = connection.execute("PRAGMA user_version")
     if application != _APPLICATION_ID:
@@ -81,30 +82,26 @@ def check_format(connection: sqlite3.Connection, where: object) -> None:
         )
 
 
-def head(connection: sqlite3.Connection) -> Commit:
-    rows = connection.execute(
-        "SELECT sequence, token, last_key, count FROM commits ORDER BY sequence DESC LIMIT 1"
-    ).fetchall()
+def head(connection: Connection) -> Commit:
+    rows = list(connection.execute(f"{_COMMITS} ORDER BY sequence DESC LIMIT 1"))
     if not rows:
         raise CorruptionError("the store's list of changes is empty")
     return Commit(*rows[0])
 
 
-def commit_at(connection: sqlite3.Connection, sequence: int | None) -> Commit | None:
-    rows = connection.execute(
-        "SELECT sequence, token, last_key, count FROM commits WHERE sequence = ?", (sequence,)
-    ).fetchall()
+def commit_at(connection: Connection, sequence: int | None) -> Commit | None:
+    rows = list(connection.execute(f"{_COMMITS} WHERE sequence = ?", (sequence,)))
     return Commit(*rows[0]) if rows else None
 
 
-def commit_with(connection: sqlite3.Connection, stamp: tuple[int, int]) -> Commit | None:
+def commit_with(connection: Connection, stamp: tuple[int, int]) -> Commit | None:
     """None if the stamp is of another history, or older than the list of changes."""
     commit = commit_at(connection, stamp[0]) if stamp[0] < 2**63 else None
     return commit if commit is not None and commit.stamp == stamp else None
 
 
 def append_commit(
-    connection: sqlite3.Connection, last: Commit, added: int = 0, removed: Keys = NO_KEYS
+    connection: Connection, last: Commit, added: int = 0, removed: Keys = NO_KEYS
 ) -> Commit:
     commit = Commit(
         last.sequence + 1,
@@ -117,18 +114,16 @@ def append_commit(
     return commit
 
 
-def removed_after(connection: sqlite3.Connection, sequence: int) -> Keys:
-    rows = connection.execute("SELECT removed FROM commits WHERE sequence > ?", (sequence,))
-    return np.frombuffer(b"".join(listed for (listed,) in rows.fetchall()), "<i8").copy()
+def removed_after(connection: Connection, sequence: int) -> Keys:
+    rows = list(connection.execute("SELECT removed FROM commits WHERE sequence > ?", (sequence,)))
+    return np.frombuffer(b"".join(listed for (listed,) in rows), "<i8").copy()
 
 
-def forget_commits_before(connection: sqlite3.Connection, sequence: int) -> None:
+def forget_commits_before(connection: Connection, sequence: int) -> None:
     connection.execute("DELETE FROM commits WHERE sequence < ?", (sequence,))
 
 
-def insert(
-    connection: sqlite3.Connection, keys: list[int], rows: Sequence[Row], vectors: Floats
-) -> None:
+def insert(connection: Connection, keys: list[int], rows: Sequence[Row], vectors: Floats) -> None:
     connection.executemany(
         f"INSERT INTO records (key, {_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?)",
         [(key, *row) for key, row in zip(keys, rows, strict=True)],
@@ -139,44 +134,44 @@ def insert(
     )
 
 
-def remove(connection: sqlite3.Connection, keys: list[int]) -> None:
+def remove(connection: Connection, keys: list[int]) -> None:
     for table in ("records", "vectors"):
         _where_in(connection, f"DELETE FROM {table} WHERE key", keys)
 
 
-def remove_all(connection: sqlite3.Connection) -> None:
+def remove_all(connection: Connection) -> None:
     connection.execute("DELETE FROM records")
     connection.execute("DELETE FROM vectors")
 
 
-def _where_in(connection: sqlite3.Connection, statement: str, values: Sequence[Any]) -> list[Any]:
+def _where_in(connection: Connection, statement: str, values: Sequence[Any]) -> list[Any]:
     rows: list[Any] = []
     for start in range(0, len(values), _CHUNK):
         chunk = values[start : start + _CHUNK]
-        rows += connection.execute(f"{statement} IN ({'?,' * (len(chunk) - 1)}?)", chunk).fetchall()
+        rows += connection.execute(f"{statement} IN ({'?,' * (len(chunk) - 1)}?)", chunk)
     return rows
 
 
-def keys_of(connection: sqlite3.Connection, ids: Sequence[Stored]) -> list[int]:
+def keys_of(connection: Connection, ids: Sequence[Stored]) -> list[int]:
     """Give the keys of the known ids, once each, in the order asked."""
     found = dict(_where_in(connection, "SELECT id, key FROM records WHERE id", ids))
     return [found[id_] for id_ in dict.fromkeys(ids) if id_ in found]
 
 
-def keys_from_sources(connection: sqlite3.Connection, sources: Sequence[Stored]) -> set[int]:
+def keys_from_sources(connection: Connection, sources: Sequence[Stored]) -> set[int]:
     """A record without a source counts as its own."""
     rows = _where_in(connection, "SELECT key FROM records WHERE source", sources)
     rows += _where_in(connection, "SELECT key FROM records WHERE +source IS NULL AND id", sources)
     return {key for (key,) in rows}
 
 
-def key_page(connection: sqlite3.Connection, limit: int = -1, offset: int = 0) -> list[int]:
+def key_page(connection: Connection, limit: int = -1, offset: int = 0) -> list[int]:
     statement = "SELECT key FROM records ORDER BY key LIMIT ? OFFSET ?"
-    return [key for (key,) in connection.execute(statement, (limit, offset)).fetchall()]
+    return [key for (key,) in connection.execute(statement, (limit, offset))]
 
 
 def rows_of(
-    connection: sqlite3.Connection, keys: Sequence[int]
+    connection: Connection, keys: Sequence[int]
 ) -> tuple[dict[int, tuple[Any, ...]], int | None]:
     """Give the columns of `Row` for the keys that exist, and the last commit's token by then.
 
@@ -185,7 +180,7 @@ def rows_of(
     rows = {}
     for start in range(0, len(keys), _CHUNK):
         chunk = keys[start : start + _CHUNK]
-        for row in connection.execute(_rows_statement(len(chunk)), chunk).fetchall():
+        for row in connection.execute(_rows_statement(len(chunk)), chunk):
             rows[row[0]] = row[1:]
     return rows, rows.pop(0)[0] if keys else None
 
@@ -201,26 +196,19 @@ def _rows_statement(count: int) -> str:
     )
 
 
-def texts_of(connection: sqlite3.Connection, keys: Sequence[int]) -> list[tuple[int, Any]]:
+def texts_of(connection: Connection, keys: Sequence[int]) -> list[tuple[int, Any]]:
     return _where_in(connection, "SELECT key, text FROM records WHERE key", keys)
 
 
-def vectors_of(
-    connection: sqlite3.Connection, keys: Sequence[int], dim: int
-) -> tuple[Keys, Floats]:
+def vectors_of(connection: Connection, keys: Sequence[int], dim: int) -> tuple[Keys, Floats]:
     """Give the keys that exist, in no set order, and their original vectors."""
     return _stack(_where_in(connection, "SELECT key, vector FROM vectors WHERE key", keys), dim)
 
 
-def vectors_between(
-    connection: sqlite3.Connection, after: int, last: int, dim: int
-) -> tuple[Keys, Floats]:
+def vectors_between(connection: Connection, after: int, last: int, dim: int) -> tuple[Keys, Floats]:
     """Give the next few megabytes of vectors with keys in (after, last]."""
-    rows = connection.execute(
-        "SELECT key, vector FROM vectors WHERE key > ? AND key <= ? ORDER BY key LIMIT ?",
-        (after, last, max(256, 2**20 // dim)),
-    )
-    return _stack(rows.fetchall(), dim)
+    statement = "SELECT key, vector FROM vectors WHERE key > ? AND key <= ? ORDER BY key LIMIT ?"
+    return _stack(list(connection.execute(statement, (after, last, max(256, 2**20 // dim)))), dim)
 
 
 def _stack(rows: list[Any], dim: int) -> tuple[Keys, Floats]:
@@ -231,9 +219,9 @@ def _stack(rows: list[Any], dim: int) -> tuple[Keys, Floats]:
     return np.array([key for key, _ in rows], np.int64), vectors.reshape(len(rows), dim)
 
 
-def scan(connection: sqlite3.Connection, columns: str, after: int = 0) -> Iterator[list[Any]]:
+def scan(connection: Connection, columns: str, after: int = 0) -> Iterator[list[Any]]:
     """Yield chunks of (key, *columns) for the keys past `after`, in order."""
     statement = f"SELECT key, {columns} FROM records WHERE key > ? ORDER BY key LIMIT 4096"
-    while rows := connection.execute(statement, (after,)).fetchall():
+    while rows := list(connection.execute(statement, (after,))):
         yield rows
         after = rows[-1][0]

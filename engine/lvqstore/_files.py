@@ -1,22 +1,19 @@
-"""Every file operation outside SQLite. Tests replace these functions to inject faults."""
+"""Paths, and files that are replaced whole or not at all."""
 
-import fcntl
 import os
 import secrets
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 from lvqstore._errors import InvalidArgumentError, LVQStoreError, StorageError
+from lvqstore._platform import sync
 
 PathLike: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
 
 TEMPORARY_SUFFIX = ".partial"
-
-_lock_descriptors: set[int] = set()
 
 
 def absolute(path: PathLike) -> Path:
@@ -38,29 +35,28 @@ def reporting(action: str) -> Iterator[None]:
         raise StorageError(error.errno, f"cannot {action}: {error.strerror or error}") from error
 
 
-def version(path: Path) -> tuple[int, ...] | None:
+class Version(NamedTuple):
+    inode: int
+    size: int
+    modified: int
+
+
+def version(path: PathLike) -> Version | None:
     """Give something that changes when the file does; None if there is no file."""
     try:
-        status = path.stat()
+        status = os.stat(path)
     except OSError:
         return None
-    return status.st_ino, status.st_size, status.st_mtime_ns
+    return Version(status.st_ino, status.st_size, status.st_mtime_ns)
 
 
-def sync(path: Path) -> None:
-    """Force a file's bytes, or a folder's names, onto the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
+def identity(path: PathLike) -> tuple[int, int] | None:
+    """Give something that changes when the name comes to mean another file; None if none."""
     try:
-        os.fsync(descriptor)
-        if sys.platform == "darwin":  # There, fsync stops at the drive's cache.
-            with suppress(OSError):
-                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
-    finally:
-        os.close(descriptor)
-
-
-def rename(source: Path, target: Path) -> None:
-    os.replace(source, target)
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return status.st_dev, status.st_ino
 
 
 def make_folder(path: Path) -> None:
@@ -82,7 +78,7 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield temporary
         sync(temporary)
-        rename(temporary, path)
+        os.replace(temporary, path)
         sync(path.parent)
     finally:
         temporary.unlink(missing_ok=True)
@@ -92,33 +88,3 @@ def write_whole(path: Path, write: Callable[[int], T]) -> T:
     """Replace a file by what `write` sends to a descriptor."""
     with reporting(f"write {path}"), replacing(path) as temporary, temporary.open("xb") as file:
         return write(file.fileno())
-
-
-@contextmanager
-def exclusive(folder: Path, *, wait: bool) -> Iterator[bool]:
-    """Lock a folder against other threads and processes; yield whether that succeeded.
-
-    The lock dies with its process.
-    """
-    descriptor = os.open(folder, os.O_RDONLY)
-    _lock_descriptors.add(descriptor)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-        except BlockingIOError:
-            yield False
-        else:
-            yield True
-    finally:
-        fcntl.flock(descriptor, fcntl.LOCK_UN)
-        _lock_descriptors.discard(descriptor)
-        os.close(descriptor)
-
-
-def _drop_inherited_locks() -> None:
-    """A child's copy of a descriptor would keep the lock alive after the parent died."""
-    while _lock_descriptors:
-        os.close(_lock_descriptors.pop())
-
-
-os.register_at_fork(after_in_child=_drop_inherited_locks)

@@ -1,39 +1,49 @@
 """A store's folder: creating, opening and copying it."""
 
-import sqlite3
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
-from lvqstore import _database, _files, _settings, _snapshots
-from lvqstore._connections import Connections, holding_off_forks
-from lvqstore._errors import InvalidArgumentError, LockTimeoutError, StorageError
+from lvqstore import _database, _files, _platform, _settings, _snapshots, _sqlite, _waiting
+from lvqstore._connections import Connections
+from lvqstore._errors import InvalidArgumentError, StorageError
+from lvqstore._pool import holding_off_forks
 from lvqstore._replica import SNAPSHOT_NOTE, Replica
 from lvqstore._settings import Settings
+from lvqstore._sqlite import Connection
 
 DATABASE = "records.sqlite"
 SNAPSHOT = "index.lvq"
 
+_PAGES_BETWEEN_POLLS = 1_024
 
-def open_store(
-    folder: Path | None, settings: Settings, *, read_only: bool, sync: bool, timeout: float
-) -> Connections:
-    """Connect to the store, first creating it with `settings` if there is none."""
-    if folder is None:
-        if read_only:
-            raise InvalidArgumentError("read_only=True needs a path")
-        connections = Connections(None)
-        connections.run(lambda connection: _database.create(connection, settings))
-        return connections
-    file = folder / DATABASE
+
+class Location(NamedTuple):
+    """Equal for all the paths that lead to one store, and new when the store is replaced."""
+
+    folder: Path
+    file: Path
+    identity: tuple[int, int] | None
+
+
+def locate(folder: Path, create_with: Settings | None = None) -> Location:
+    """Find the store in a folder. If there is none, create one with these settings, or raise."""
     with _files.reporting(f"open a store at {folder}"):
-        if read_only:
+        if create_with is None:
             require_store(folder)
-        if not file.exists():
-            _create(folder, settings)
-        connections = Connections(file, read_only=read_only, sync=sync, timeout=timeout)
+        elif not (folder / DATABASE).exists():
+            _create(folder, create_with)
+        real = folder.resolve()
+        file = (real / DATABASE).resolve() if (real / DATABASE).is_symlink() else real / DATABASE
+        return Location(real, file, _files.identity(file))
+
+
+def connect(folder: Path, *, read_only: bool) -> Connections:
+    """Connect to an existing store apart from the process's handles, as another process would."""
+    connections = Connections(locate(folder).file, read_only=read_only)
     try:
-        connections.run(lambda connection: _database.check_format(connection, file))
+        connections.run(lambda connection: _database.check_format(connection, connections.file))
     except BaseException:
         connections.close()
         raise
@@ -55,9 +65,11 @@ def _create(folder: Path, settings: Settings) -> None:
     if folder.exists() and not folder.is_dir():
         raise InvalidArgumentError(f"{folder} is a file, and a store is a folder")
     _files.make_folder(folder)
-    with _files.exclusive(folder, wait=True):
+    with _platform.folder_lock(folder, wait=True):
         if (folder / DATABASE).exists():
             return
+        if (folder / DATABASE).is_symlink():
+            raise StorageError(f"{folder / DATABASE} is a link to a file that is missing")
         if names := foreign_names(folder):
             raise InvalidArgumentError(
                 f"{folder} is not a store: it has no {DATABASE}, but holds {names[0]!r}; "
@@ -67,27 +79,25 @@ def _create(folder: Path, settings: Settings) -> None:
             _write_database(temporary, lambda connection: _database.create(connection, settings))
 
 
-def _write_database(file: Path, fill: Callable[[sqlite3.Connection], None]) -> None:
+def _write_database(file: Path, fill: Callable[[Connection], None]) -> None:
     """The caller syncs the file, and discards it on failure."""
 
     def write() -> None:
-        with closing(sqlite3.connect(file, isolation_level=None)) as connection:
-            connection.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
-            fill(connection)
-            connection.executescript("PRAGMA journal_mode = WAL")
+        setup = "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF"
+        with closing(_sqlite.connect(file, "mode=rwc", setup, _sqlite.BusyWait())) as connection:
+            try:
+                fill(connection)
+                list(connection.execute("PRAGMA journal_mode = WAL"))
+            except _sqlite.FAILURES as error:
+                raise _sqlite.translate(error, file.parent, connection) from error
 
-    try:
-        holding_off_forks(write)
-    except sqlite3.Error as error:
-        raise StorageError(f"cannot write a database in {file.parent}: {error}") from error
+    holding_off_forks(write)
 
 
 def size(folder: Path) -> int:
-    total = 0
-    for name in (DATABASE, f"{DATABASE}-wal", SNAPSHOT):
-        with suppress(FileNotFoundError):
-            total += (folder / name).stat().st_size
-    return total
+    file = (folder / DATABASE).resolve()
+    versions = map(_files.version, (file, Path(f"{file}-wal"), folder / SNAPSHOT))
+    return sum(version.size for version in versions if version)
 
 
 def remove_leftovers(folder: Path) -> None:
@@ -109,23 +119,30 @@ def back_up(replica: Replica, target: Path, overwrite: bool) -> None:
             raise InvalidArgumentError(f"{target} is in use; a backup needs a new or empty folder")
         _files.make_folder(target)
         view = replica.current()
-        with _files.exclusive(target, wait=True), _files.replacing(target / SNAPSHOT) as snapshot:
+        with (
+            _platform.folder_lock(target, wait=True),
+            _files.replacing(target / SNAPSHOT) as snapshot,
+        ):
             sequence, _ = _snapshots.save(snapshot, view.index, view.tuning)
 
-            def fill(copy: sqlite3.Connection) -> None:
-                source.run(lambda connection: connection.backup(copy, progress=_fail_if_busy))
+            def fill(copy: Connection) -> None:
+                source.pinned(lambda connection: _copy(connection, copy, file))
                 _settings.set_note(copy, SNAPSHOT_NOTE, sequence)
 
             if file.exists():
-                existing = open_store(target, Settings(), read_only=False, sync=True, timeout=30)
-                with closing(existing):
+                with closing(connect(target, read_only=False)) as existing:
                     existing.run(fill)
             else:
                 with _files.replacing(file) as temporary:
                     _write_database(temporary, fill)
 
 
-def _fail_if_busy(status: int, *_: int) -> None:
-    """Python would otherwise try again for ever."""
-    if status in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
-        raise LockTimeoutError("another writer is holding the store to be overwritten")
+def _copy(source: Connection, target: Connection, file: Path) -> None:
+    """`source` is in a transaction, so that writes meanwhile do not restart the copy."""
+    _database.head(source)
+    try:
+        with target.backup("main", source, "main") as backup:
+            while not backup.step(_PAGES_BETWEEN_POLLS):
+                _waiting.poll()
+    except _sqlite.FAILURES as error:
+        raise _sqlite.translate(error, file, target) from error

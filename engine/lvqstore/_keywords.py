@@ -1,17 +1,17 @@
 """Keyword search: BM25 on a contentless FTS5 table, written in the records' own transaction."""
 
-import functools
 import itertools
 import re
-import sqlite3
 import unicodedata
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from typing import Any
 
-from lvqstore import _settings
-from lvqstore._connections import holding_off_forks
+import apsw
+
+from lvqstore import _settings, _sqlite
 from lvqstore._records import from_stored
+from lvqstore._sqlite import Connection
 
 # Scripts written without spaces, or (Hangul) with endings attached: each character is a token.
 _UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff\uac00-\ud7a3\uf900-\ufaff\U00020000-\U000323af"
@@ -29,18 +29,8 @@ _NOMINATIONS = 1_000
 _WORTHLESS_SHARE = 0.1
 
 
-@functools.cache
 def available() -> bool:
-    return holding_off_forks(_try_fts5)
-
-
-def _try_fts5() -> bool:
-    with closing(sqlite3.connect(":memory:")) as connection:
-        try:
-            connection.execute("CREATE VIRTUAL TABLE probe USING fts5(text)")
-        except sqlite3.OperationalError:
-            return False
-    return True
+    return "ENABLE_FTS5" in apsw.compile_options
 
 
 def _fold(text: str) -> str:
@@ -59,33 +49,33 @@ def _indexed(entries: Iterable[tuple[int, Any]]) -> list[tuple[int, str]]:
     ]
 
 
-def _writable(connection: sqlite3.Connection) -> bool:
+def _writable(connection: Connection) -> bool:
     if not available():
         _settings.set_note(connection, _STALE, 1)
     return available() and not is_stale(connection)
 
 
-def is_stale(connection: sqlite3.Connection) -> bool:
+def is_stale(connection: Connection) -> bool:
     return bool(_settings.note(connection, _STALE))
 
 
-def add(connection: sqlite3.Connection, entries: Iterable[tuple[int, Any]]) -> None:
+def add(connection: Connection, entries: Iterable[tuple[int, Any]]) -> None:
     if _writable(connection):
         connection.executemany("INSERT INTO words (rowid, text) VALUES (?, ?)", _indexed(entries))
 
 
-def remove(connection: sqlite3.Connection, entries: Iterable[tuple[int, Any]]) -> None:
+def remove(connection: Connection, entries: Iterable[tuple[int, Any]]) -> None:
     if _writable(connection):
         statement = "INSERT INTO words (words, rowid, text) VALUES ('delete', ?, ?)"
         connection.executemany(statement, _indexed(sorted(entries)))  # FTS5 is slow out of order.
 
 
-def drop(connection: sqlite3.Connection) -> None:
+def drop(connection: Connection) -> None:
     if available():
         connection.execute("DROP TABLE IF EXISTS words")
 
 
-def rebuild(connection: sqlite3.Connection) -> None:
+def rebuild(connection: Connection) -> None:
     """Index the records that there are now."""
     _settings.set_note(connection, _STALE, int(not available()))
     if available():
@@ -94,14 +84,14 @@ def rebuild(connection: sqlite3.Connection) -> None:
             "CREATE VIRTUAL TABLE words USING fts5(text, content='', tokenize='porter unicode61')"
         )
         with closing(connection.execute("SELECT key, text FROM records ORDER BY key")) as cursor:
-            while entries := cursor.fetchmany(4096):
+            while entries := list(itertools.islice(cursor, 4096)):
                 add(connection, entries)
 
 
-def purge(connection: sqlite3.Connection) -> None:
+def purge(connection: Connection) -> None:
     """Merge away the words of deleted records."""
     if _writable(connection):
-        connection.execute("INSERT INTO words (words) VALUES ('optimize')")
+        _sqlite.interruptible(connection, "INSERT INTO words (words) VALUES ('optimize')")
 
 
 def query_terms(text: str) -> list[str]:
@@ -121,7 +111,7 @@ def query_terms(text: str) -> list[str]:
 
 
 def search(
-    connection: sqlite3.Connection,
+    connection: Connection,
     text: str,
     k: int,
     records: int,
@@ -154,13 +144,14 @@ def search(
     return sorted(best.items(), key=lambda item: (-item[1], item[0]))[:k]
 
 
-def _count(connection: sqlite3.Connection, term: str, limit: int) -> int:
+def _count(connection: Connection, term: str, limit: int) -> int:
     statement = "SELECT count(*) FROM (SELECT 1 FROM words WHERE words MATCH ? LIMIT ?)"
-    return int(connection.execute(statement, (term, limit)).fetchall()[0][0])
+    [(count,)] = connection.execute(statement, (term, limit))
+    return int(count)
 
 
 def _top(
-    connection: sqlite3.Connection,
+    connection: Connection,
     query: str,
     k: int,
     admitted: Callable[[list[int]], Iterable[bool]],
@@ -169,7 +160,7 @@ def _top(
     found: list[tuple[int, float]] = []
     with closing(connection.execute(statement, (query,))) as cursor:
         size = min(k, 4096)
-        while len(found) < k and (rows := cursor.fetchmany(size)):
+        while len(found) < k and (rows := list(itertools.islice(cursor, size))):
             found += itertools.compress(rows, admitted([key for key, _ in rows]))
             size = min(4 * size, 4096)
     return dict(found[:k])

@@ -15,6 +15,12 @@ def simd_levels() -> list[str]:
 def float_rows(rows: list[Any], /) -> NDArray[np.float32] | None:
     """Convert equally long lists of floats; None for anything else."""
 
+def sqlite_calls() -> dict[str, int]:
+    """This and the next two are described in native/port/sqlite_calls.h."""
+
+def begin_store_files(folder: bytes, /) -> None: ...
+def end_store_files() -> int: ...
+
 @final
 class Options:
     def __init__(
@@ -70,11 +76,11 @@ class Batch:
 class Index:
     """`poll` is called now and then during long work, and may raise to cancel it."""
 
+    threads: int
+
     def __init__(self, options: Options, threads: int, /) -> None: ...
     @property
     def options(self) -> Options: ...
-    @property
-    def threads(self) -> int: ...
     def stamp(self) -> tuple[int, int]: ...
     def stats(self) -> Stats: ...
     def stage(

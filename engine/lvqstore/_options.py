@@ -1,11 +1,6 @@
 """The names and defaults of an index's options."""
 
-import math
-import os
-from contextlib import suppress
-from pathlib import Path
-
-from lvqstore import _native
+from lvqstore import _native, _platform
 from lvqstore._arguments import choice, integer
 
 METRICS = ("cosine", "dot", "l2")  # In the order of the native enum.
@@ -53,8 +48,4 @@ def thread_count(threads: int | None) -> int:
     """Check `threads`; None means the CPUs this process may use, within its container's quota."""
     if threads is not None:
         return integer("threads", threads, 1, 1_024)
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        count = min(count or 1, math.ceil(int(quota) / int(period)))
-    return count or 1
+    return _platform.usable_cpus()

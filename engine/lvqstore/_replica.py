@@ -4,18 +4,19 @@ The database always commits first. So if its last commit after a read is the one
 before the read, the two agreed throughout: reads need no lock, and are repeated if they lose.
 """
 
-import sqlite3
 import threading
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from lvqstore import _database, _files, _settings, _snapshots, _view
+from lvqstore import _database, _files, _forks, _settings, _snapshots, _sqlite, _view, _waiting
 from lvqstore._columns import MissingColumn
-from lvqstore._connections import Connections
+from lvqstore._connections import Access, Connections
 from lvqstore._errors import CorruptionError, LVQStoreError, StorageError
 from lvqstore._filters import Node, fields_of
+from lvqstore._settings import Settings
+from lvqstore._sqlite import Connection
 from lvqstore._view import View
 
 T = TypeVar("T")
@@ -34,9 +35,15 @@ class Replica:
         self.connections = connections
         self.snapshot = snapshot
         self.threads = threads
+        # The sequence and version of a snapshot file that the database has no note of yet.
+        self.unnoted_snapshot: tuple[int, _files.Version | None] | None = None
         self.on_change: Callable[[], None] = lambda: None
         self.progress: _view.Progress = _view.no_progress  # Of catching up.
-        self.view = View.empty(connections.run(_settings.read), 1, threads)
+        self.view = View.empty(Settings(), 1, threads)
+        self.after_fork()
+        _forks.track(self)
+
+    def after_fork(self) -> None:
         self._lock = threading.RLock()  # Held to move or replace the view.
 
     def current(self) -> View:
@@ -78,23 +85,30 @@ class Replica:
     def frozen(self, work: Callable[[View], T], filter: Node | None = None) -> T:
         """Run `work` on an up-to-date view that cannot move, with the filter's columns loaded."""
 
-        def pinned(connection: sqlite3.Connection) -> T:
-            with self._lock:  # First, so that the transaction sees all that the view holds.
-                view = self._catch_up(connection)
-                if filter is not None:
-                    view.columns.load(connection, fields_of(filter))
-                return work(view)
+        def caught_up(connection: Connection) -> T:
+            view = self._catch_up(connection)
+            if filter is not None:
+                view.columns.load(connection, fields_of(filter))
+            return work(view)
 
-        return self.connections.pinned(pinned)
+        return self._locked(caught_up)
 
-    def write(self, work: Callable[[sqlite3.Connection, View], T], filter: Node | None = None) -> T:
+    def _locked(self, work: Callable[[Connection], T]) -> T:
+        """The lock comes before the first statement, which so sees all that the view holds."""
+        _waiting.holding(self._lock, lambda: None)  # A long wait should not keep a connection.
+        return self.connections.pinned(lambda c: _waiting.holding(self._lock, lambda: work(c)))
+
+    def write(
+        self, access: Access, work: Callable[[Connection, View], T], filter: Node | None = None
+    ) -> T:
         """As `frozen`, in a write transaction. `work` may commit, and then move the view itself.
 
         If it does not get that far, the next call catches up from the database.
         """
+        access.require_writable()
         self.current()  # Most of any catching up is done before other writers must wait.
         result = self.connections.write(
-            lambda connection: self.frozen(lambda view: work(connection, view), filter)
+            lambda connection: self.frozen(lambda view: work(connection, view), filter), access
         )
         self.on_change()
         return result
@@ -102,23 +116,26 @@ class Replica:
     def adopt(self, view: View) -> bool:
         """Switch to a view prepared aside. False if it cannot be brought up to date."""
 
-        def advance(connection: sqlite3.Connection) -> bool:
+        def advance(connection: Connection) -> bool:
             return view.advance(self.connections, connection)
 
-        def switch(connection: sqlite3.Connection) -> bool:
-            with self._lock:
-                if advanced := advance(connection):
-                    self.view = view
-                return advanced
+        def switch(connection: Connection) -> bool:
+            if advanced := advance(connection):
+                self.view = view
+            return advanced
 
         # A database in memory has one connection, so this first step makes searches wait too.
-        return self.connections.pinned(advance) and self.connections.pinned(switch)
+        return self.connections.pinned(advance) and self._locked(switch)
+
+    def use_threads(self, threads: int) -> None:
+        self.threads = self.view.index.threads = threads
 
     def release(self) -> None:
         """Free the index. The connections must be closed."""
+        self.on_change = lambda: None
         self.view = View.empty(self.view.settings, self.view.index.options.dim, 1)
 
-    def _catch_up(self, connection: sqlite3.Connection) -> View:
+    def _catch_up(self, connection: Connection) -> View:
         view, head = self.view, _database.head(connection)
         if view.commit == head:
             return view
@@ -131,7 +148,7 @@ class Replica:
         self.on_change()
         return view
 
-    def _load(self, connection: sqlite3.Connection) -> View | None:
+    def _load(self, connection: Connection) -> View | None:
         """Give the snapshot, brought up to date. Warn if it is lost or unusable."""
         while self.snapshot is not None:
             version = _files.version(self.snapshot)
@@ -139,6 +156,9 @@ class Replica:
             try:
                 index, tuning = _snapshots.load(self.snapshot, self.threads)
             except (CorruptionError, StorageError) as error:
+                self.connections.require_present()
+                if getattr(error, "errno", None) in _sqlite.OUT_OF_DESCRIPTORS:
+                    raise
                 if version is None and _settings.note(connection, SNAPSHOT_NOTE) is None:
                     return None
                 problem = str(error)
@@ -150,13 +170,14 @@ class Replica:
                     return view
                 if not index.stats().slots:  # Saved before the dimension was known, perhaps.
                     return None
+                self.connections.require_present()
                 problem = f"{self.snapshot} is from another store or another point in its history"
             if _files.version(self.snapshot) == version:  # Else a newer one came meanwhile.
                 warnings.warn(f"{problem}; rebuilding the index", RuntimeWarning, stacklevel=2)
                 return None
         return None
 
-    def _build(self, connection: sqlite3.Connection) -> View:
+    def _build(self, connection: Connection) -> View:
         view = _view.build(self.connections, self.threads, self.progress)
         view.advance(self.connections, connection)
         view.purged = view.commit.removed

@@ -117,7 +117,7 @@ def search(
 
 def _require_keywords(connections: Connections, view: View) -> None:
     if not _keywords.available():
-        raise InvalidArgumentError("keyword search needs FTS5, which this Python's SQLite lacks")
+        raise InvalidArgumentError("keyword search needs FTS5, which this build of APSW lacks")
     if not view.settings.keywords:
         raise InvalidArgumentError(
             "this store has no keyword index; add one with reconfigure(keywords=True)"

@@ -1,6 +1,5 @@
 """Works out which of the index's slots a filter lets through."""
 
-import sqlite3
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -15,6 +14,7 @@ from lvqstore._filters import All, Condition, Node, Not, Predicate
 from lvqstore._ordering import Mask
 from lvqstore._postings import Postings, Runs, Slots, distinct
 from lvqstore._records import from_stored
+from lvqstore._sqlite import Connection
 from lvqstore._view import View
 
 # A pass over the slots is cheaper than a list of the matches in a store smaller than this, and
@@ -138,6 +138,6 @@ def _size(cover: list[Runs]) -> int:
     return sum(runs.size for runs in cover)
 
 
-def _keys_passing(connection: sqlite3.Connection, function: Callable[[Any], object]) -> list[int]:
+def _keys_passing(connection: Connection, function: Callable[[Any], object]) -> list[int]:
     chunks = _database.scan(connection, "id, text, metadata")
     return [row[0] for rows in chunks for row in rows if function(Candidate(*row[1:]))]

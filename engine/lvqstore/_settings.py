@@ -1,6 +1,5 @@
 """The options that a store remembers."""
 
-import sqlite3
 import warnings
 from dataclasses import asdict, dataclass, fields
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from lvqstore import _native, _options
 from lvqstore._arguments import choice, integer, number
 from lvqstore._errors import CorruptionError, InvalidArgumentError
+from lvqstore._sqlite import Connection
 
 CHANGEABLE = ("encoding", "means", "target_recall", "keywords", "embedding_model")
 
@@ -65,7 +65,7 @@ def warn_of_another_model(stored: Settings, given: dict[str, Any]) -> None:
         )
 
 
-def read(connection: sqlite3.Connection) -> Settings:
+def read(connection: Connection) -> Settings:
     stored = dict(connection.execute("SELECT name, value FROM settings"))
     try:
         return Settings(**checked(**{field.name: stored[field.name] for field in fields(Settings)}))
@@ -73,16 +73,16 @@ def read(connection: sqlite3.Connection) -> Settings:
         raise CorruptionError(f"the store's settings are damaged: {error}") from None
 
 
-def write(connection: sqlite3.Connection, settings: Settings) -> None:
+def write(connection: Connection, settings: Settings) -> None:
     for name, value in asdict(settings).items():
         set_note(connection, name, value)
 
 
-def note(connection: sqlite3.Connection, name: str) -> Any:
+def note(connection: Connection, name: str) -> Any:
     """Read a bookkeeping value kept beside the settings; None if there is none."""
-    rows = connection.execute("SELECT value FROM settings WHERE name = ?", (name,)).fetchall()
+    rows = list(connection.execute("SELECT value FROM settings WHERE name = ?", (name,)))
     return rows[0][0] if rows else None
 
 
-def set_note(connection: sqlite3.Connection, name: str, value: Any) -> None:
+def set_note(connection: Connection, name: str, value: Any) -> None:
     connection.execute("REPLACE INTO settings VALUES (?, ?)", (name, value))

@@ -1,5 +1,6 @@
 """An index and its search settings, as one file."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from lvqstore import _files, _native
@@ -7,9 +8,19 @@ from lvqstore._errors import CorruptionError, FormatVersionError
 from lvqstore._tuning import Tuning
 
 
-def save(path: Path, index: _native.Index, tuning: Tuning) -> tuple[int, int]:
-    """Replace the file atomically, and give the stamp of the state it holds."""
-    return _files.write_whole(path, lambda descriptor: index.save(descriptor, tuning.to_bytes()))
+def save(
+    path: Path, index: _native.Index, tuning: Tuning, confirm: Callable[[], None] = lambda: None
+) -> tuple[int, int]:
+    """Replace the file atomically, and give the stamp of the state it holds.
+
+    `confirm` may raise to refuse. It is called once the new file is bound to its folder.
+    """
+
+    def write(descriptor: int) -> tuple[int, int]:
+        confirm()
+        return index.save(descriptor, tuning.to_bytes())
+
+    return _files.write_whole(path, write)
 
 
 def load(path: Path, threads: int) -> tuple[_native.Index, Tuning]:

@@ -4,7 +4,6 @@ import base64
 import binascii
 import io
 import json
-import sqlite3
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from typing import IO, Any
@@ -17,6 +16,7 @@ from lvqstore._errors import FormatVersionError, InvalidArgumentError
 from lvqstore._records import Rows, check_rows, to_record
 from lvqstore._searching import originals
 from lvqstore._settings import Settings
+from lvqstore._sqlite import Connection
 from lvqstore._view import Progress
 
 _VERSION = 1
@@ -29,7 +29,7 @@ Line = tuple[int, dict[str, Any]]  # Its number, and its object.
 def export(connections: Connections, out: IO[str], progress: Progress) -> None:
     """Write the store as of one commit."""
 
-    def write(connection: sqlite3.Connection) -> None:
+    def write(connection: Connection) -> None:
         settings, total = _settings.read(connection), _database.head(connection).records
         lines = [{"lvqstore": _VERSION, "options": asdict(settings), "count": total}]
         done = 0

@@ -1,16 +1,15 @@
-"""Runs a store's chores on a background thread, which exists only while there may be some."""
+"""Decides when one store's chores run, and keeps them from running twice at once."""
 
-import atexit
 import logging
-import os
 import threading
 import time
-import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
-from lvqstore._chores import Chores
-from lvqstore._connections import is_held_here
+from lvqstore import _forks, _waiting
+from lvqstore._chores import Chores, RecentQueries
+from lvqstore._connections import Access
 from lvqstore._errors import ClosedError, LockTimeoutError, LVQStoreError
 from lvqstore._replica import Replica
 
@@ -18,109 +17,120 @@ T = TypeVar("T")
 
 IDLE_SECONDS = 1.0  # Without a write for this long, a store counts as idle.
 _RETRY_SECONDS = 30.0
+_LOCK_SECONDS = 1.0  # All stores share one upkeep thread, so it never waits long for one of them.
 
 logger = logging.getLogger("lvqstore")
 
 
 class Upkeep:
-    def __init__(self, replica: Replica) -> None:
-        self._replica = replica
-        self._stopping = stopping = threading.Event()
-
-        def poll() -> None:
-            if stopping.is_set():
-                raise ClosedError("the collection is closed")
-
-        self.chores = Chores(replica, poll)
+    def __init__(self, replica: Replica, wake_scheduler: Callable[[], str | None]) -> None:
+        """`wake_scheduler` sees that `run_if_due` is called, or says why it cannot."""
+        self.queries = RecentQueries()
         self.error: str | None = None  # Of the last round of chores, if it failed.
-        self._reset()
-        # Weakly, so that a collection that is dropped unclosed is freed at once.
-        wake = weakref.WeakMethod(self.wake)
-        replica.on_change = lambda: (wake() or (lambda: None))()
-        _instances.add(self)
-
-    def _reset(self) -> None:
-        self._turn = threading.RLock()  # Held while chores run.
-        self._state = threading.RLock()
-        self._thread: threading.Thread | None = None
+        self._replica = replica
+        self._wake_scheduler = wake_scheduler
         self._changed_at = 0.0
+        self._failures = 0
+        self._is_stopped = self._should_yield = False
+        self.after_fork()
+        _forks.track(self)
+
+    def after_fork(self) -> None:
+        self._lock = threading.RLock()  # Held while chores run.
+        self.due_at: float | None = None  # None while there is nothing to do.
 
     def wake(self) -> None:
         """Note a change, and see that chores follow."""
-        with self._state:
-            self._changed_at = time.monotonic()
-            if self._stopping.is_set() or (self._thread is not None and self._thread.is_alive()):
-                return
-            self._thread = threading.Thread(target=self._run, name="lvqstore-upkeep", daemon=True)
-            try:
-                self._thread.start()
-            except RuntimeError as error:  # Out of threads, or the interpreter is exiting.
-                self.error = f"cannot start background work: {error}"
+        self._changed_at = time.monotonic()
+        if self.due_at is None and not self._is_stopped:
+            self.due_at = self._changed_at + IDLE_SECONDS / 4
+            self.error = self._wake_scheduler() or self.error
 
-    def now(self, work: Callable[[Chores], T]) -> T:
-        """Run chores on the caller's thread, in turn with the background one."""
-        with self._turn:
-            return work(self.chores)
+    def now(self, work: Callable[[Chores], T], access: Access) -> T:
+        """Run chores on the caller's thread, until they end or its handle is closed."""
+        chores = Chores(self._replica, access, self.queries)
+        return _waiting.cancellable(
+            lambda: _waiting.holding(self._lock, lambda: work(chores)), access.require_open
+        )
 
-    def stop(self) -> None:
-        """Cancel the chores, and save the index if that spares the next opening real work."""
-        if self._stopping.is_set():
-            return
-        self._stopping.set()
-        if is_held_here(self._turn) or self._replica.connections.is_inside_a_call():
-            return  # From a signal handler: waiting would be waiting for ourselves.
-        with self._turn:
-            try:
-                if self._replica.connections.is_present():
-                    self.chores.save_if_due("closing")
-            except LockTimeoutError:
-                pass  # The snapshot is written; only the note of it is not.
-            except LVQStoreError as error:
-                logger.warning("the index was not saved, but no record is lost: %s", error)
+    def is_running_here(self) -> bool:
+        return _waiting.is_held_here(self._lock)
 
-    def _run(self) -> None:
-        pause = IDLE_SECONDS / 4
-        while not self._stopping.wait(pause) and self._replica.connections.is_present():
-            changed_at = self._changed_at
-            idle = time.monotonic() - changed_at >= IDLE_SECONDS
-            done = self._round("idle" if idle else "busy")
-            pause = IDLE_SECONDS / 4 if done else _RETRY_SECONDS
-            with self._state:
-                if done and idle and self._changed_at == changed_at:
-                    self._thread = None
-                    return
+    def run_if_due(self, should_stop: Callable[[], bool]) -> None:
+        """For the upkeep thread. Gives up as soon as it can once `should_stop` is true."""
 
-    def _round(self, mood: str) -> bool:
+        def cancel() -> None:
+            if self._is_stopped or self._should_yield or should_stop():
+                raise ClosedError("upkeep was cancelled")
+
+        if self.due_at is not None and self.due_at <= time.monotonic():
+            self.due_at = time.monotonic() + IDLE_SECONDS / 4
+            _waiting.if_free(self._lock, lambda: _waiting.cancellable(self._round, cancel))
+
+    def _round(self) -> None:
+        changed_at = self._changed_at
+        is_idle = time.monotonic() - changed_at >= IDLE_SECONDS
         try:
-            with self._turn:
-                if not self._stopping.is_set():
-                    self.chores.run_due(mood)
+            _waiting.poll()
+            self._replica.connections.require_present()
+            if self._replica.view.is_loaded:  # Else a handle is loading it, and will call `wake`.
+                self._own_chores().run_due("idle" if is_idle else "busy")
         except Exception as error:
-            if not self._stopping.is_set() and self._replica.connections.is_present():
+            self._note_failure(error)
+            return
+        self._failures = 0
+        self.due_at = time.monotonic() + IDLE_SECONDS / 4
+        if is_idle:
+            self.error = self.due_at = None
+            if self._changed_at != changed_at:  # Read last, so that no `wake` is missed.
+                self.wake()
+
+    def _note_failure(self, error: Exception) -> None:
+        if self._is_stopped or not self._replica.connections.is_present():
+            self.due_at = None
+        elif isinstance(error, LockTimeoutError):
+            self.due_at = time.monotonic() + 4 * _LOCK_SECONDS
+        elif not isinstance(error, ClosedError):
+            self._failures += 1
+            if self._failures > 1:  # The first may be a folder in the middle of its removal.
                 self.error = f"{type(error).__name__}: {error}"
-                logger.exception("background upkeep failed, and will be tried again")
-            return False
-        if mood == "idle":
-            self.error = None
-        return True
+                logger.error("background upkeep failed, and will be tried again", exc_info=error)
+                self.due_at = time.monotonic() + _RETRY_SECONDS
 
+    def _own_chores(self) -> Chores:
+        read_only = self._replica.connections.read_only
+        access = Access(read_only, timeout=_LOCK_SECONDS, is_upkeep=True)
+        return Chores(self._replica, access, self.queries)
 
-_instances: weakref.WeakSet[Upkeep] = weakref.WeakSet()
+    def save_for_closing(self, *, stop: bool, then: Callable[[], None]) -> None:
+        """Interrupt the background chores, and save the index if that spares an opening real work.
 
+        `then` runs before any chore can start again. With `stop`, none will.
+        """
 
-def _reset_in_child() -> None:
-    for upkeep in _instances:
-        stopped = upkeep._stopping.is_set()
-        threading.Event.__init__(upkeep._stopping)  # Its lock may have been held.
-        if stopped:
-            upkeep._stopping.set()
-        upkeep._reset()
+        def save() -> None:
+            try:
+                self._save_if_worthwhile()
+            except LVQStoreError as error:
+                if self._replica.connections.is_present():
+                    logger.warning("the index was not saved, but no record is lost: %s", error)
+            finally:
+                then()
 
+        self._is_stopped |= stop
+        try:
+            self._should_yield = True
+            _waiting.holding(self._lock, save)
+        finally:
+            self._should_yield = False
 
-@atexit.register
-def _stop_all() -> None:
-    for upkeep in list(_instances):
-        upkeep.stop()
+    def save_for_exit(self) -> None:
+        """The same, but silent, and not at all if a daemon thread is in a chore."""
+        with suppress(Exception):
+            _waiting.if_free(self._lock, self._save_if_worthwhile)
 
-
-os.register_at_fork(after_in_child=_reset_in_child)
+    def _save_if_worthwhile(self) -> None:
+        connections = self._replica.connections
+        if connections.file and self._replica.view.is_loaded and connections.is_present():
+            with suppress(LockTimeoutError):  # The snapshot is written; only the note of it is not.
+                self._own_chores().save_if_due("closing")

@@ -1,6 +1,6 @@
 """The index of a store as of one commit, and how it is loaded, built and moved forward."""
 
-import sqlite3
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -8,13 +8,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lvqstore import _database, _native, _options, _settings
+from lvqstore import _database, _native, _options, _settings, _waiting
 from lvqstore._arguments import NO_KEYS, Floats, Keys
 from lvqstore._columns import Columns
 from lvqstore._connections import Connections
 from lvqstore._database import Commit
 from lvqstore._errors import CorruptionError, InvalidArgumentError
 from lvqstore._settings import Settings
+from lvqstore._sqlite import Connection
 from lvqstore._tuning import SCAN, Tuning
 
 Progress: TypeAlias = Callable[[int, int], None]  # Given (done, total). It may raise to cancel.
@@ -25,7 +26,7 @@ _QUESTION_MARGIN = 24  # Real questions need a wider window than stored vectors 
 
 
 def no_progress(done: int, total: int) -> None:
-    pass
+    _waiting.poll()
 
 
 class View:
@@ -40,12 +41,17 @@ class View:
         self.unsaved = False  # It has something that replaying commits would not bring back.
         self.quantization_error: float | None = None
         self.drift_mark: Commit | None = None  # When the means were last judged.
+        self.tuned_at = time.monotonic()
         self.purged = 0  # The first this many records ever removed have left no code in the index.
         self._common_counts: tuple[int, dict[str, int]] = (0, {})
 
     @classmethod
     def empty(cls, settings: Settings, dim: int, threads: int) -> "View":
         return cls(_native.Index(settings.index_options(dim), threads), settings, Tuning())
+
+    @property
+    def is_loaded(self) -> bool:
+        return self.commit != _UNSET
 
     @property
     def tuning_is_stale(self) -> bool:
@@ -59,9 +65,9 @@ class View:
             self._common_counts = self.commit.changes, {}
         return self._common_counts[1]
 
-    def consolidate(self, poll: Callable[[], None]) -> int:
+    def consolidate(self) -> int:
         removed = self.commit.removed
-        freed = self.index.consolidate(poll)
+        freed = self.index.consolidate(_waiting.poll)
         self.purged = removed
         return freed
 
@@ -77,7 +83,7 @@ class View:
     def advance(
         self,
         connections: Connections,
-        connection: sqlite3.Connection,
+        connection: Connection,
         progress: Progress = no_progress,
     ) -> bool:
         """Apply all later commits as one step. False if they do not lead on from this index.

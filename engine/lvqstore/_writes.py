@@ -1,6 +1,5 @@
 """The changes to a store. Each is one transaction, and then one step of the index."""
 
-import sqlite3
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from lvqstore import _database, _keywords, _native, _settings
 from lvqstore._arguments import NO_KEYS, Keys
+from lvqstore._connections import Access
 from lvqstore._database import Commit
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._filters import Node
@@ -16,12 +16,13 @@ from lvqstore._records import Rows, Stored
 from lvqstore._replica import Replica
 from lvqstore._searching import select_keys
 from lvqstore._settings import Settings
+from lvqstore._sqlite import Connection
 from lvqstore._view import View
 
 _RESTAGINGS = 2
 
 
-def _remove(connection: sqlite3.Connection, settings: Settings, keys: list[int]) -> Keys:
+def _remove(connection: Connection, settings: Settings, keys: list[int]) -> Keys:
     if settings.keywords and keys:
         _keywords.remove(connection, _database.texts_of(connection, keys))
     _database.remove(connection, keys)
@@ -29,7 +30,7 @@ def _remove(connection: sqlite3.Connection, settings: Settings, keys: list[int])
 
 
 def _store(
-    connection: sqlite3.Connection, settings: Settings, last: Commit, batch: Rows
+    connection: Connection, settings: Settings, last: Commit, batch: Rows
 ) -> tuple[Commit, Keys, Keys]:
     """Give the commit, a key per row, and the keys removed. Rows of one id share a key."""
     dim = batch.vectors.shape[1]
@@ -54,26 +55,27 @@ def _store(
     return commit, np.array(row_keys, np.int64), removed
 
 
-def upsert(replica: Replica, batch: Rows) -> None:
-    replica.connections.require_writable()
+def upsert(replica: Replica, access: Access, batch: Rows) -> None:
+    access.require_writable()
     if not batch.rows:
         return
 
     def stage(view: View) -> tuple[View, _native.Batch]:
+        replica.use_threads(access.threads)
         if view.settings.dim is None:
             view = View.empty(view.settings, batch.vectors.shape[1], replica.threads)
         staged = _native.Batch(view.index)
         view.index.stage(staged, batch.vectors)
         return view, staged
 
-    def write(connection: sqlite3.Connection, view: View) -> bool:
+    def write(connection: Connection, view: View) -> bool:
         target, staged = prepared
         if target is not view and (view is not origin or view.settings.dim is not None):
             if attempt < _RESTAGINGS:
                 return False
             target, staged = stage(view)
         commit, keys, removed = _store(connection, view.settings, view.commit, batch)
-        connection.commit()
+        connection.execute("COMMIT")
         target.index.publish(staged, keys, removed, commit.stamp)
         pairs = zip(batch.rows, batch.metadatas, strict=True)
         target.columns.add(keys, ((row.id, row.source, metadata) for row, metadata in pairs))
@@ -88,58 +90,62 @@ def upsert(replica: Replica, batch: Rows) -> None:
     for attempt in range(_RESTAGINGS + 1):  # noqa: B007
         origin = replica.current()
         prepared = stage(origin)
-        if replica.write(write):
+        if replica.write(access, write):
             return
 
 
-def upsert_stream(replica: Replica, batches: Iterable[Rows]) -> int:
+def upsert_stream(replica: Replica, access: Access, batches: Iterable[Rows]) -> int:
     """Store batches of valid vectors as one transaction, holding one in memory at a time."""
 
-    def write(connection: sqlite3.Connection, view: View) -> int:
+    def write(connection: Connection, view: View) -> int:
         commit, count = view.commit, 0
         for batch in batches:
             commit, _, _ = _store(connection, _settings.read(connection), commit, batch)
             count += len(batch.rows)
         return count
 
-    return replica.write(write)
+    return replica.write(access, write)
 
 
-def _finish_removal(connection: sqlite3.Connection, view: View, removed: Keys) -> int:
+def _finish_removal(connection: Connection, view: View, removed: Keys) -> int:
     if len(removed):
         commit = _database.append_commit(connection, view.commit, 0, removed)
-        connection.commit()
+        connection.execute("COMMIT")
         view.index.publish(None, NO_KEYS, removed, commit.stamp)
         view.commit = commit
     return len(removed)
 
 
 def delete(
-    replica: Replica, ids: list[Stored] | None, sources: list[Stored] | None, filter: Node | None
+    replica: Replica,
+    access: Access,
+    ids: list[Stored] | None,
+    sources: list[Stored] | None,
+    filter: Node | None,
 ) -> int:
     """Delete the records that meet every condition given."""
 
-    def write(connection: sqlite3.Connection, view: View) -> int:
+    def write(connection: Connection, view: View) -> int:
         keys = select_keys(replica.connections, view, ids, sources, filter)
         return _finish_removal(connection, view, _remove(connection, view.settings, keys))
 
-    return replica.write(write, filter)
+    return replica.write(access, write, filter)
 
 
-def clear(replica: Replica) -> None:
-    def write(connection: sqlite3.Connection, view: View) -> None:
+def clear(replica: Replica, access: Access) -> None:
+    def write(connection: Connection, view: View) -> None:
         _database.remove_all(connection)
         if view.settings.keywords:
             _keywords.rebuild(connection)
         _finish_removal(connection, view, view.index.ids())
 
-    replica.write(write)
+    replica.write(access, write)
 
 
-def reconfigure(replica: Replica, changes: dict[str, Any]) -> None:
+def reconfigure(replica: Replica, access: Access, changes: dict[str, Any]) -> None:
     """Store new settings. The commit makes every other handle read them."""
 
-    def write(connection: sqlite3.Connection, view: View) -> None:
+    def write(connection: Connection, view: View) -> None:
         settings = replace(view.settings, **changes)
         if view.settings.dim not in (None, settings.dim):  # Another handle fixed it just now.
             _settings.require_agreement(view.settings, {"dim": settings.dim})
@@ -150,4 +156,4 @@ def reconfigure(replica: Replica, changes: dict[str, Any]) -> None:
             _keywords.rebuild(connection)
         _database.append_commit(connection, view.commit)
 
-    replica.write(write)
+    replica.write(access, write)

@@ -61,6 +61,7 @@ class Index {
 
   [[nodiscard]] const Options& options() const { return options_; }
   [[nodiscard]] std::size_t threads() const { return threads_; }
+  void set_threads(std::size_t threads) { threads_ = threads; }
   [[nodiscard]] Stamp stamp() const;
   [[nodiscard]] Stats stats() const;
 
@@ -119,7 +120,7 @@ class Index {
   void in_slices(std::size_t size, const Poll& poll, Step step);
 
   const Options options_;
-  const std::size_t threads_;
+  std::atomic<std::size_t> threads_;
   mutable IndexLocks locks_;
   Contents contents_;  // Its pointers change under both the writer and the view lock.
   Stamp stamp_{};

@@ -1,10 +1,10 @@
 #include "index/locks.h"
 
-#include <pthread.h>
-
 #include <mutex>
 #include <new>
 #include <set>
+
+#include "port/system.h"
 
 namespace lvq {
 namespace {
@@ -44,7 +44,7 @@ void in_child() {
 // Never destroyed: an index may outlive static destructors.
 Registry& registry() {
   static Registry* const instance = [] {
-    pthread_atfork(before_fork, in_parent, in_child);
+    port::on_fork(before_fork, in_parent, in_child);
     return new Registry;
   }();
   return *instance;

@@ -1,13 +1,9 @@
 #include "index/sections.h"
 
-#include <sys/stat.h>
-#include <unistd.h>
-
 #include <algorithm>
-#include <cerrno>
 #include <cstring>
-#include <system_error>
 
+#include "port/system.h"
 #include "simd/dispatch.h"
 #include "support/thread_pool.h"
 #include "support/types.h"
@@ -27,34 +23,16 @@ constexpr bool kVerify = false;
 constexpr bool kVerify = true;
 #endif
 
-void throw_unless_interrupted() {
-  if (errno != EINTR) throw std::system_error(errno, std::generic_category());
-}
-
 }  // namespace
 
 void FileSink::write(const void* data, std::size_t bytes) {
-  for (std::size_t done = 0; done < bytes;) {
-    const ssize_t count = ::write(descriptor_, static_cast<const char*>(data) + done, bytes - done);
-    if (count < 0) throw_unless_interrupted();
-    done += std::max<ssize_t>(count, 0);
-  }
+  port::write_all(descriptor_, data, bytes);
 }
 
-std::uint64_t FileSource::size() const {
-  struct stat status{};
-  while (fstat(descriptor_, &status) != 0) throw_unless_interrupted();
-  return status.st_size;
-}
+std::uint64_t FileSource::size() const { return port::file_size(descriptor_); }
 
 void FileSource::read(std::uint64_t offset, void* data, std::size_t bytes) const {
-  for (std::size_t done = 0; done < bytes;) {
-    const ssize_t count = pread(descriptor_, static_cast<char*>(data) + done, bytes - done,
-                                static_cast<off_t>(offset + done));
-    if (count == 0) throw DamageError("it is truncated");
-    if (count < 0) throw_unless_interrupted();
-    done += std::max<ssize_t>(count, 0);
-  }
+  if (!port::read_all_at(descriptor_, offset, data, bytes)) throw DamageError("it is truncated");
 }
 
 void SectionWriter::append(const void* data, std::size_t bytes) {

@@ -9,6 +9,7 @@
 #include <variant>
 
 #include "index/index.h"
+#include "port/sqlite_calls.h"
 #include "python/gil.h"
 #include "simd/dispatch.h"
 
@@ -159,7 +160,7 @@ void bind_writes(py::class_<Index>& index) {
 
 void bind_reads(py::class_<Index>& index) {
   index.def_property_readonly("options", &Index::options)
-      .def_property_readonly("threads", &Index::threads)
+      .def_property("threads", &Index::threads, &Index::set_threads)
       .def("stamp", [](const Index& self) { return py::tuple(py::cast(self.stamp())); })
       .def("stats", &Index::stats)
       .def("search", &search, "queries"_a, "k"_a, "window"_a, "capacity"_a = 0, "prefetch"_a = 0,
@@ -231,6 +232,9 @@ PYBIND11_MODULE(_native, module) {
     return names;
   });
   module.def("float_rows", &lvq::float_rows);
+  module.def("sqlite_calls", &lvq::port::sqlite_calls);
+  module.def("begin_store_files", &lvq::port::begin_store_files);
+  module.def("end_store_files", &lvq::port::end_store_files);
   lvq::bind_values(module);
   py::class_<lvq::Index> index(module, "Index");
   py::class_<lvq::Batch>(module, "Batch").def(py::init<lvq::Index&>(), py::keep_alive<1, 2>());

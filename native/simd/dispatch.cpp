@@ -3,11 +3,8 @@
 #include <cstdlib>
 #include <string>
 
+#include "port/system.h"
 #include "support/types.h"
-
-#if defined(__aarch64__) && defined(__linux__)
-#include <sys/auxv.h>
-#endif
 
 namespace lvq {
 namespace {
@@ -40,11 +37,7 @@ std::vector<const Kernels*> runnable_kernels() {
   }
 #elif defined(__aarch64__)
   levels.push_back(&kNeonKernels);
-#if defined(__APPLE__)
-  levels.push_back(&kNeonDotKernels);  // Every Apple-silicon Mac has the instructions.
-#elif defined(__linux__)
-  if ((getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0) levels.push_back(&kNeonDotKernels);
-#endif
+  if (port::has_arm_dot_product()) levels.push_back(&kNeonDotKernels);
 #endif
   return levels;
 }

@@ -1,7 +1,5 @@
 #include "support/thread_pool.h"
 
-#include <pthread.h>
-
 #include <algorithm>
 #include <atomic>
 #include <condition_variable>
@@ -10,6 +8,8 @@
 #include <system_error>
 #include <thread>
 #include <vector>
+
+#include "port/system.h"
 
 namespace lvq {
 namespace {
@@ -81,7 +81,7 @@ class Pool {
 
 // Never destroyed: workers outlive static destructors, and a child has none to join.
 Pool* pool = [] {
-  pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });
+  port::on_fork(nullptr, nullptr, [] { pool = new Pool; });
   return new Pool;
 }();
 

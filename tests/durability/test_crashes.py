@@ -122,6 +122,7 @@ def on_faulty_disk(tmp_path_factory):
         import ctypes, json, os, sys, warnings
         sys.path.insert(0, {str(ROOT / "tests/durability")!r})
         from workload import *
+        from support import save_snapshot
         import lvqstore
         lvqstore._options.EXACT_BELOW, lvqstore._upkeep.IDLE_SECONDS = 0, 1e6
         warnings.simplefilter("error", RuntimeWarning)
@@ -159,7 +160,7 @@ def test_a_failure_at_each_file_operation(on_faulty_disk, folder, error):
                     if name == "upsert":
                         apply(store, number)
                     else:
-                        store._upkeep.chores.save() if name == "snapshot" else store.consolidate()
+                        save_snapshot(store) if name == "snapshot" else store.consolidate()
                     allowed = [after]
                 except lvqstore.StorageError:
                     allowed = [model, after]
@@ -227,7 +228,7 @@ def test_a_power_cut_after_any_sync(on_faulty_disk, folder, tmp_path, graph, syn
             apply(store, number)
             syncs.append(disk.disk_syncs())
             if number % 5 == 0:
-                store._upkeep.chores.save()
+                save_snapshot(store)
             if number % 8 == 7:
                 store.close()
                 store = lvqstore.Collection(folder, sync={sync})

@@ -19,11 +19,20 @@ from workload import POOL, advanced, apply, state_of
 import lvqstore
 from lvqstore import Collection
 from lvqstore._check import find_problems
-from support import core, digest, ids_of, run_forked, run_python, wait_until
+from support import (
+    apart,
+    core,
+    digest,
+    ids_of,
+    run_forked,
+    run_python,
+    wait_for_upkeep,
+    wait_until,
+)
 
 
-def fill(path, steps):
-    with Collection(path) as store:
+def fill(path, steps, opener=Collection):
+    with opener(path) as store:
         for number in steps:
             apply(store, number)
         store.consolidate()
@@ -89,7 +98,10 @@ def test_what_is_not_a_store_is_left_alone(tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["thesis.tex"]
 
 
-def test_read_only_writes_nothing_and_still_sees_later_commits(folder, either_path, eager_upkeep):
+@pytest.mark.parametrize("opener", [Collection, apart])
+def test_read_only_writes_nothing_and_still_sees_later_commits(
+    folder, either_path, eager_upkeep, opener
+):
     model = fill(folder, range(4))
     (folder / "index.lvq").unlink()
     before = digest(folder), folder.stat().st_mtime_ns
@@ -99,13 +111,13 @@ def test_read_only_writes_nothing_and_still_sees_later_commits(folder, either_pa
     for write in (reader.clear, lambda: reader.delete(["1"]), lambda: apply(reader, 0)):
         with pytest.raises(lvqstore.StorageError, match="read_only"):
             write()
-    wait_until(lambda: reader._upkeep._thread is None)
+    wait_for_upkeep(reader)
     assert (digest(folder), folder.stat().st_mtime_ns) == before
 
     with pytest.warns(RuntimeWarning):
-        model = fill(folder, range(4, 6))  # A writer that came and went.
+        model = fill(folder, range(4, 6), apart)  # A writer that came and went.
     assert state_of(reader) == model
-    with Collection(folder) as writer:
+    with opener(folder) as writer:
         for number in range(6, 12):
             apply(writer, number)
             model = advanced(model, number)
@@ -140,7 +152,7 @@ def test_a_backup_can_overwrite_a_store_that_is_in_use(folder, either_path):
         assert (state_of(target), target.metric) == (advanced({}, 0), "cosine")
         Collection().backup(folder, overwrite=True)
         target.upsert(["new"], [[1, 2, 3]])
-        assert ids_of(Collection(folder).search([1, 2, 3])) == ["new"]
+        assert ids_of(apart(folder).search([1, 2, 3])) == ["new"]
 
 
 def test_a_store_that_is_never_closed(folder):

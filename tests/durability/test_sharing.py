@@ -16,7 +16,17 @@ from workload import POOL, advanced, apply, state_of
 import lvqstore
 from lvqstore import Collection, _database, _native, _snapshots, _view
 from lvqstore._check import find_problems
-from support import FORK, SOAK, core, embeddings, ids_of, run_forked
+from support import (
+    FORK,
+    SOAK,
+    apart,
+    chore,
+    core,
+    embeddings,
+    ids_of,
+    run_forked,
+    save_snapshot,
+)
 
 
 def write_group(store, group, version):
@@ -38,10 +48,10 @@ def assert_group_is_whole(store, group):
         assert len({item.metadata["version"] for item in found}) == 1
 
 
-@pytest.mark.parametrize("kind", ["one handle", "in memory", "two handles"])
+@pytest.mark.parametrize("kind", ["one handle", "in memory", "two handles", "two indexes"])
 def test_searches_see_each_batch_whole(folder, either_path, eager_upkeep, kind):
     store = Collection(None if kind == "in memory" else folder, sync=False)
-    reader = Collection(folder) if kind == "two handles" else store
+    reader = {"two handles": Collection, "two indexes": apart}.get(kind, lambda _: store)(folder)
     for group in range(2):
         write_group(store, group, 0)
     done = threading.Event()
@@ -88,7 +98,7 @@ def test_a_search_runs_while_another_is_under_way(store):
 
 
 def test_two_handles_see_each_others_commits(folder, either_path):
-    handles, model = [Collection(folder), Collection(folder)], {}
+    handles, model = [Collection(folder), apart(folder)], {}
     for number in range(25):
         apply(handles[number % 3 % 2], number)
         model = advanced(model, number)
@@ -96,7 +106,7 @@ def test_two_handles_see_each_others_commits(folder, either_path):
 
 
 def test_an_error_is_never_about_an_old_state(folder):
-    first, second = Collection(folder, keywords=False), Collection(folder)
+    first, second = Collection(folder, keywords=False), apart(folder)
     first.upsert(["a"], [[1.0]], ["word"])
     first.reconfigure(keywords=True)
     assert ids_of(second.search(text="word")) == ["a"]
@@ -111,18 +121,18 @@ def test_a_write_from_inside_a_call_raises_and_a_close_does_not_hang(folder):
         store.delete(filter=lambda _: store.close() or sys.exit())
     with Collection(folder, timeout=0) as again:
         assert state_of(again) == advanced({}, 0)
-        again._upkeep.now(lambda _: again.close())
+        chore(again, lambda _: again.close())
 
 
 @pytest.mark.parametrize("closing_down", [False, True])
 def test_another_handle_does_not_put_erased_vectors_back(folder, no_upkeep, closing_down):
-    first, second = Collection(folder), Collection(folder)
+    first, second = Collection(folder), apart(folder)
     second.upsert(range(50), POOL[:50])
     first.delete([7])
     first.consolidate()
     secret = core(second).reconstruct(np.array([8])).tobytes()
     second.upsert(["more"], POOL[50:51])
-    second.close() if closing_down else second._upkeep.chores.save()
+    second.close() if closing_down else save_snapshot(second)
     assert secret not in (folder / "index.lvq").read_bytes()
 
 
@@ -140,7 +150,7 @@ def test_a_snapshot_replaced_while_it_loads(folder, no_upkeep, monkeypatch):
 
     monkeypatch.setattr(_snapshots, "load", load_slowly)
     with warnings.catch_warnings(action="error"), ThreadPoolExecutor(1) as pool:
-        assert pool.submit(Collection, folder).result().get(["late"])
+        assert pool.submit(apart, folder).result().get(["late"])
 
 
 def test_a_batch_is_never_linked_while_other_writers_wait(folder, no_upkeep, monkeypatch):
@@ -183,7 +193,7 @@ def test_a_fork_waits_for_a_store_being_created(folder, monkeypatch):
 
 
 def test_two_handles_race_to_set_the_dimension(folder):
-    first, second = Collection(folder), Collection(folder)
+    first, second = Collection(folder), apart(folder)
     first.upsert(["a"], [[1.0]])
     with pytest.raises(lvqstore.InvalidArgumentError, match="2 dimensions"):
         second.upsert(["b"], [[1.0, 2.0]])
@@ -193,11 +203,11 @@ def test_two_handles_race_to_set_the_dimension(folder):
 
 @pytest.mark.parametrize("forgotten", [False, True])
 def test_a_handle_far_behind_loads_the_newer_snapshot(folder, no_upkeep, monkeypatch, forgotten):
-    writer, reader = Collection(folder), Collection(folder)
+    writer, reader = Collection(folder), apart(folder)
     writer.upsert(["first"], POOL[:1])
     assert len(reader.search(POOL[0])) == 1
     writer.upsert(range(3000), POOL[:3000])
-    writer._upkeep.chores.save(forget_all=forgotten)
+    save_snapshot(writer, forget_all=forgotten)
     monkeypatch.setattr(_view, "stage_stored", None)  # Neither replaying nor rebuilding can work.
     with warnings.catch_warnings(action="error"):
         assert ids_of(reader.search(POOL[7], 1)) == ["7"]
@@ -219,7 +229,7 @@ def test_locks_die_with_their_process(folder):
     apply(store, 0)
 
     def hold_everything():
-        with lvqstore._files.exclusive(folder, wait=True):
+        with lvqstore._platform.folder_lock(folder, wait=True):
             store.delete(filter=lambda _: holding.set() or time.sleep(600))
 
     child = FORK.Process(target=hold_everything)
@@ -246,7 +256,7 @@ def test_fork_after_use_and_a_large_batch_in_the_child(folder, in_memory):
 
     def child():
         if not in_memory:  # SQLite's rule: no connection may cross a fork.
-            assert all(link.connection is None for link in store._connections._mine)
+            assert all(seat.connection is None for seat in store._connections.pool.seats)
         store.upsert(range(3000, 9000), vectors[3000:])
         store.consolidate()
         assert ids_of(store.search(vectors[8000], 1)) == ["8000"]

@@ -1,4 +1,4 @@
-"""Any sequence of calls on two handles agrees with a dict, on the graph path."""
+"""Any sequence of calls agrees with a dict, on the graph path, whichever handle takes each."""
 
 import tempfile
 
@@ -8,17 +8,25 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 from lvqstore import Collection
-from support import SOAK, core, embeddings, ids_of, true_scores
+from support import (
+    SOAK,
+    apart,
+    core,
+    embeddings,
+    ids_of,
+    true_scores,
+)
 
 POOL = embeddings(200, 12)
-HANDLES, ROWS, TAGS = st.integers(0, 1), st.integers(0, 199), st.integers(0, 3)
+OPENERS = [Collection, apart, Collection]
+HANDLES, ROWS, TAGS = st.integers(0, 2), st.integers(0, 199), st.integers(0, 3)
 
 
 class Machine(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.folder = tempfile.TemporaryDirectory()
-        self.handles = [Collection(self.folder.name, sync=False) for _ in range(2)]
+        self.handles = [opener(self.folder.name, sync=False) for opener in OPENERS]
         self.model = {}  # id: (row of POOL, tag)
 
     def teardown(self):
@@ -72,7 +80,7 @@ class Machine(RuleBasedStateMachine):
     @rule(handle=HANDLES)
     def reopen(self, handle):
         self.handles[handle].close()
-        self.handles[handle] = Collection(self.folder.name, sync=False)
+        self.handles[handle] = OPENERS[handle](self.folder.name, sync=False)
 
     @invariant()
     def the_first_handle_agrees(self):

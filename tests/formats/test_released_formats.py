@@ -1,6 +1,6 @@
 """What each released format version wrote still opens, whole. Never rewrite those folders.
 
-When a format changes, `python tests/formats/test_released_formats.py NAME` writes a new one.
+When a format changes, running this file with a NAME and PYTHONPATH=tests writes a new one.
 """
 
 import shutil
@@ -15,6 +15,7 @@ from llama_index.vector_stores.lvq import LVQVectorStore
 
 from lvqstore import Collection, Index, _options, _upkeep
 from lvqstore._check import find_problems
+from support import save_snapshot
 
 VERSIONS = sorted(path.parent for path in Path(__file__).parent.glob("*/store"))
 VECTORS = ((np.arange(1, 41)[:, None] * np.arange(2, 11) ** 2) % 41 - 20).astype("f4")
@@ -39,11 +40,10 @@ def write(version):
     store.upsert(range(35), VECTORS[:35], TEXTS[:35], METADATAS[:35])
     LVQVectorStore(collection=store).add([NODE])
     store.delete([0, 1])
-    store._upkeep.chores.save()
+    save_snapshot(store)
     store.upsert(range(35, 40), VECTORS[35:], TEXTS[35:], METADATAS[35:])
     store.delete([2])
-    store._upkeep._stopping.set()
-    store._connections.close()
+    store._connections.close()  # Not the handle, which would save the snapshot.
     for encoding in _options.ENCODINGS:
         index = Index(9, encoding=encoding, degree=8, exact_below=0)
         index.add(VECTORS[:12], range(12))

@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 
 from lvqstore import Collection, InvalidArgumentError, _keywords, _searching
-from support import ENCODINGS, METRICS, core, embeddings, ids_of, recall, search_all, unit
+from support import (
+    ENCODINGS,
+    METRICS,
+    apart,
+    core,
+    embeddings,
+    ids_of,
+    recall,
+    search_all,
+    unit,
+)
 
 X, QUERIES = embeddings(1000), embeddings(50, seed=1)
 
@@ -26,7 +36,7 @@ def test_a_search_that_a_write_overtakes_is_repeated(folder, either_path, monkey
     def overtaken(*arguments):
         found = nearest(*arguments)
         monkeypatch.setattr(_searching, "_nearest", nearest)
-        with Collection(folder) as other:
+        with apart(folder) as other:
             other.delete([0])
         return found
 

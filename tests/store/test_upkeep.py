@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 
 from lvqstore import Collection, _chores, _snapshots, _upkeep, _view
-from support import core, embeddings, ids_of, recall, search_all, wait_until
+from support import (
+    apart,
+    chore,
+    core,
+    embeddings,
+    ids_of,
+    recall,
+    search_all,
+    wait_for_upkeep,
+    wait_until,
+)
 
 X, QUERIES = embeddings(6000, 24), embeddings(250, 24, seed=1)
 
@@ -20,12 +30,12 @@ def test_reopening_loads_the_snapshot_and_applies_later_changes(folder, no_upkee
     staged = []
     real = _view.stage_stored
     monkeypatch.setattr(_view, "stage_stored", lambda *a: staged.append(real(*a)) or staged[-1])
-    with Collection(folder) as store:
+    with apart(folder) as store:
         assert [len(keys) for _, keys in staged] == [10]
         assert store.stats()["count"] == 3005
         assert search_all(store, X[3000:3010], 1) == [[str(i)] for i in range(3000, 3010)]
     staged.clear()
-    Collection(folder).close()
+    apart(folder).close()
     assert staged == []
 
 
@@ -45,8 +55,8 @@ def test_an_idle_store_consolidates_tunes_and_saves(folder, eager_upkeep):
     assert stats["deleted_share"] == 0 < stats["quantization_error"] < 0.01
     assert stats["estimated_recall"] >= 0.98
     assert recall(search_all(store, QUERIES), X, QUERIES, live=range(7, 6000)) >= 0.97
-    wait_until(lambda: store._upkeep._thread is None)
-    with Collection(folder, read_only=True) as again:
+    wait_for_upkeep(store)
+    with apart(folder, read_only=True) as again:
         assert again.stats()["estimated_recall"] is not None
 
 
@@ -54,10 +64,10 @@ def test_a_busy_store_consolidates_by_share(no_upkeep):
     store = Collection()
     store.upsert(range(3000), X[:3000])
     store.delete(range(100))
-    store._upkeep.now(lambda chores: chores.run_due("busy"))
+    chore(store, lambda chores: chores.run_due("busy"))
     assert store.stats()["deleted_share"] == pytest.approx(100 / 3000)
     store.delete(range(100, 400))
-    store._upkeep.now(lambda chores: chores.run_due("busy"))
+    chore(store, lambda chores: chores.run_due("busy"))
     assert store.stats()["deleted"] == 0
 
 
@@ -119,7 +129,7 @@ def test_changing_the_encoding_loses_no_concurrent_write(folder, in_memory):
 
 
 def test_other_handles_follow_a_change_of_encoding(folder, eager_upkeep):
-    first, second = Collection(folder), Collection(folder)
+    first, second = Collection(folder), apart(folder)
     first.upsert(range(2500), X[:2500])
     first.reconfigure(encoding="float32")
     wait_until(lambda: second.search(X[3], 1)[0].id == "3" and core(second).options.bits == (32, 0))
@@ -135,7 +145,7 @@ def test_disk_and_memory_stay_bounded_without_being_asked(folder, eager_upkeep, 
         assert core(store).stats().slots <= 4000
     assert max(sizes) < 2**24 + 8e6  # The log's limit, and the data a few times over.
     store.delete(range(1000))
-    wait_until(lambda: store._upkeep._thread is None)
+    wait_for_upkeep(store)
     assert store.stats()["index_bytes"] == 0
     assert store._connections.run(
         lambda c: c.execute("SELECT count(*) FROM commits").fetchall()
@@ -148,7 +158,7 @@ def test_free_pages_go_back_to_the_system(folder, eager_upkeep):
     with Collection(folder, keywords=False) as store:
         store.upsert(range(200), X[:200], ["x" * 100_000] * 200)
         store.delete(range(199))
-        wait_until(lambda: store._upkeep._thread is None)
+        wait_for_upkeep(store)
     assert (folder / "records.sqlite").stat().st_size < 2e6
 
 

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from lvqstore import _files, _folder
+from lvqstore import _files, _folder, _platform
 from lvqstore._collection import Collection
 from lvqstore._errors import CorruptionError, FormatVersionError, InvalidArgumentError
 from lvqstore._records import Stored
@@ -74,7 +74,7 @@ def propose(path: Path, layout: Layout) -> Layout:
     """Store the layout unless the node has one, and give the one it has. The first client wins."""
     with _files.reporting(f"create {path}"):
         _files.make_folder(path)
-        with _files.exclusive(path, wait=True):
+        with _platform.folder_lock(path, wait=True):
             if (existing := survey(path)[0]) is not None:
                 return existing
             if names := _folder.foreign_names(path):

@@ -42,11 +42,12 @@ class Shard:
 
     def settings(self, given: dict[str, Any]) -> _settings.Settings:
         """Check options against the stored ones, store those not yet set, and give them all."""
-        replica = self._open()._replica
+        collection = self._open()
+        replica = collection._enter()
         stored = replica.current().settings
         _settings.require_agreement(stored, given)
         if unset := {name: value for name, value in given.items() if getattr(stored, name) is None}:
-            _writes.reconfigure(replica, unset)
+            _writes.reconfigure(replica, collection._access, unset)
         return replica.current().settings
 
     def candidates(

@@ -1,0 +1,153 @@
+"""Keeps one open store for each folder in the process, for as long as it has handles.
+
+No code runs when a handle is collected: it is only put on a list, which the upkeep thread and the
+next opening read. Its store then lingers a little, for programs that open one in each request.
+"""
+
+import sys
+import threading
+import time
+import weakref
+from collections import deque
+
+from lvqstore import _forks, _pool, _upkeep
+from lvqstore._connections import Access
+from lvqstore._folder import Location
+from lvqstore._open_store import OpenStore
+from lvqstore._scheduler import Scheduler
+
+LINGER_SECONDS = 3.0
+IDLE_CONNECTION_SECONDS = 10.0
+_LINGERING_STORES = 32
+_LINGERING_BYTES = 256 * 2**20  # Of indexes. Applied when another store is about to load.
+
+_EXIT_SECONDS = 2.0  # For all the stores that are too small to have a graph.
+_SLOWEST_SAVE = 20 * 2**20  # Bytes a second.
+
+
+class Lease(weakref.ref[object]):
+    """One handle's hold on a store."""
+
+    __slots__ = ("access", "store")
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__
+
+    access: Access
+    store: OpenStore
+
+
+class _Registry:
+    def __init__(self) -> None:
+        self.leases: dict[OpenStore, set[Lease]] = {}  # Has every open store.
+        self._by_location: dict[Location, OpenStore] = {}
+        self._dropped: deque[Lease] = deque()
+        self._lingering: dict[OpenStore, float] = {}  # When each last lost a handle; oldest first.
+        self._scheduler = Scheduler(self._tick, self._finish, self._exit_seconds)
+        self.after_fork()
+        _forks.track(self)
+
+    def after_fork(self) -> None:
+        self._lock = threading.RLock()  # Guards the tables. Never held while waiting.
+
+    def acquire(self, handle: object, location: Location | None, access: Access) -> Lease:
+        """Give the handle the store at this location, or with None a new one in memory."""
+        if location not in self._by_location:
+            self._settle_lingering(make_room=True)
+        lease = Lease(handle, self._dropped.append)
+        with self._lock:
+            self._collect_dropped()
+            store = self._by_location.get(location) if location else None
+            is_new = store is None or (store.connections.read_only and not access.read_only)
+            if store is None:
+                store = OpenStore(location, access.read_only, access.threads, self._scheduler.wake)
+            lease.access, lease.store = access, store
+            self.leases.setdefault(store, set()).add(lease)
+            if location:
+                self._by_location[location] = store
+            store.connections.read_only &= access.read_only
+        if is_new:
+            store.upkeep.wake()
+        return lease
+
+    def release(self, lease: Lease) -> None:
+        """Close a handle; and its store, at once, if no other has it."""
+        was_closed, lease.access.is_closed = lease.access.is_closed, True
+        if was_closed or sys.is_finalizing():
+            return
+        self._dropped.append(lease)
+        if not lease.store.is_in_use_here():  # Else waiting would be waiting for this thread.
+            self._settle(lease.store)
+            self._scheduler.wake()
+
+    def _collect_dropped(self) -> None:
+        while self._dropped:
+            lease = self._dropped.popleft()
+            leases = self.leases.get(getattr(lease, "store", None), set())  # type: ignore[arg-type]
+            if lease in leases:
+                leases.discard(lease)
+                self._lingering.pop(lease.store, None)
+                self._lingering[lease.store] = time.monotonic()
+
+    def _settle(self, store: OpenStore) -> None:
+        """Close a store that has no handle, and stop writing to one that has only readers."""
+
+        def has_writer() -> bool:
+            return any(not lease.access.read_only for lease in self.leases.get(store, ()))
+
+        def make_read_only() -> None:
+            with self._lock:
+                store.connections.read_only = not has_writer()
+
+        with self._lock:
+            self._collect_dropped()
+            self._lingering.pop(store, None)
+            if store not in self.leases or has_writer():
+                return
+            if is_unused := not self.leases[store]:
+                del self.leases[store]
+                if store.location and self._by_location.get(store.location) is store:
+                    del self._by_location[store.location]
+        if is_unused:
+            store.close()
+        elif not store.connections.read_only:
+            store.stop_writing(make_read_only)
+
+    def _settle_lingering(self, *, make_room: bool = False) -> None:
+        with self._lock:
+            self._collect_dropped()
+            lingering = [(s, at, not self.leases.get(s)) for s, at in self._lingering.items()]
+        count = size = 0
+        for store, dropped_at, is_unused in reversed(lingering):
+            if make_room and not is_unused:
+                continue
+            count, size = count + 1, size + store.index_bytes
+            is_due = store.location is None or time.monotonic() - dropped_at >= LINGER_SECONDS
+            is_excess = make_room and (count > _LINGERING_STORES or size > _LINGERING_BYTES)
+            if (is_due or is_excess) and not (self._scheduler.is_exiting or store.is_in_use_here()):
+                self._settle(store)
+
+    def _tick(self) -> float | None:
+        for store in list(self.leases):
+            store.upkeep.run_if_due(lambda: self._scheduler.is_exiting)
+        self._settle_lingering()
+        _pool.retire_idle(IDLE_CONNECTION_SECONDS)
+        stores = list(self.leases)
+        pauses = [due - time.monotonic() for store in stores if (due := store.upkeep.due_at)]
+        shortest = min(1, _upkeep.IDLE_SECONDS / 8)  # So that one tick serves many stores.
+        return max(shortest, min([1, *pauses])) if stores else None
+
+    def _finish(self) -> None:
+        """Save the snapshots that matter most, and end the logs."""
+        deadline = time.monotonic() + _EXIT_SECONDS
+        for store in sorted(self.leases.copy(), key=lambda store: -store.index_bytes):
+            if time.monotonic() < deadline or store.replica.view.index.stats().has_graph:
+                store.upkeep.save_for_exit()
+        _pool.retire_idle()
+
+    def _exit_seconds(self) -> float:
+        size = sum(store.index_bytes for store in list(self.leases))
+        return 2 * _EXIT_SECONDS + size / _SLOWEST_SAVE
+
+
+_registry = _Registry()
+acquire, release = _registry.acquire, _registry.release

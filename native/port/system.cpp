@@ -1,0 +1,128 @@
+#include "port/system.h"
+
+#include <pthread.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <cstdlib>
+#include <cstring>
+#include <new>
+#include <system_error>
+
+#include "support/types.h"
+
+#if defined(__aarch64__) && defined(__linux__)
+#include <sys/auxv.h>
+#endif
+
+namespace lvq::port {
+namespace {
+
+void throw_unless_interrupted() {
+  if (errno != EINTR) throw std::system_error(errno, std::generic_category());
+}
+
+}  // namespace
+
+void on_fork(void (*before)(), void (*in_parent)(), void (*in_child)()) {
+  pthread_atfork(before, in_parent, in_child);
+}
+
+bool has_arm_dot_product() {
+#if defined(__aarch64__) && defined(__APPLE__)
+  return true;  // Every Apple-silicon Mac has the instructions.
+#elif defined(__aarch64__) && defined(__linux__)
+  return (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0;
+#else
+  return false;
+#endif
+}
+
+void write_all(int descriptor, const void* data, std::size_t bytes) {
+  for (std::size_t done = 0; done < bytes;) {
+    const ssize_t count = write(descriptor, static_cast<const char*>(data) + done, bytes - done);
+    if (count < 0) throw_unless_interrupted();
+    done += std::max<ssize_t>(count, 0);
+  }
+}
+
+std::uint64_t file_size(int descriptor) {
+  struct stat status{};
+  while (fstat(descriptor, &status) != 0) throw_unless_interrupted();
+  return status.st_size;
+}
+
+bool read_all_at(int descriptor, std::uint64_t offset, void* data, std::size_t bytes) {
+  for (std::size_t done = 0; done < bytes;) {
+    const ssize_t count = pread(descriptor, static_cast<char*>(data) + done, bytes - done,
+                                static_cast<off_t>(offset + done));
+    if (count == 0) return false;
+    if (count < 0) throw_unless_interrupted();
+    done += std::max<ssize_t>(count, 0);
+  }
+  return true;
+}
+
+// Sanitizer builds define LVQ_HEAP_ROWS: they cannot see inside mapped pages.
+#if defined(__linux__) && !defined(LVQ_HEAP_ROWS)
+namespace {
+
+constexpr std::size_t kPage = std::size_t{64} << 10;  // A multiple of every base page size.
+constexpr std::size_t kHugePage = std::size_t{2} << 20;
+
+// Aligned, so that huge pages survive a move.
+std::uint8_t* map_aligned(std::size_t bytes) {
+  void* mapped =
+      mmap(nullptr, bytes + kHugePage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (mapped == MAP_FAILED) throw std::bad_alloc();
+  const auto address = reinterpret_cast<std::uintptr_t>(mapped);
+  const std::size_t lead = round_up(address, kHugePage) - address;
+  std::uint8_t* start = static_cast<std::uint8_t*>(mapped) + lead;
+  if (lead != 0) munmap(mapped, lead);
+  munmap(start + bytes, kHugePage - lead);
+  return start;
+}
+
+}  // namespace
+
+std::size_t block_size(std::size_t least_bytes) {
+  return round_up(least_bytes, least_bytes < 2 * kHugePage ? kPage : kHugePage);
+}
+
+void release_block(std::uint8_t* data, std::size_t bytes) { munmap(data, bytes); }
+
+std::uint8_t* grow_block(std::uint8_t* old, std::size_t old_bytes, std::size_t bytes) {
+  std::uint8_t* fresh = map_aligned(bytes);
+  if (bytes >= 2 * kHugePage) madvise(fresh, bytes, MADV_HUGEPAGE);
+  if (old == nullptr) return fresh;
+  if (old_bytes < 2 * kHugePage) {  // Copied, so that these rows get huge pages too.
+    std::memcpy(fresh, old, old_bytes);
+    release_block(old, old_bytes);
+  } else if (mremap(old, old_bytes, bytes, MREMAP_MAYMOVE | MREMAP_FIXED, fresh) == MAP_FAILED) {
+    throw std::bad_alloc();  // The kernel may have unmapped `fresh`, so it is not ours to release.
+  }
+  return fresh;
+}
+
+#else
+constexpr std::size_t kCacheLine = 64;
+
+std::size_t block_size(std::size_t least_bytes) { return round_up(least_bytes, kCacheLine); }
+
+void release_block(std::uint8_t* data, std::size_t /*bytes*/) { std::free(data); }
+
+std::uint8_t* grow_block(std::uint8_t* old, std::size_t old_bytes, std::size_t bytes) {
+  auto* fresh = static_cast<std::uint8_t*>(std::aligned_alloc(kCacheLine, bytes));
+  if (fresh == nullptr) throw std::bad_alloc();
+  if (old != nullptr) std::memcpy(fresh, old, old_bytes);
+  std::memset(fresh + old_bytes, 0, bytes - old_bytes);
+  std::free(old);
+  return fresh;
+}
+
+#endif
+
+}  // namespace lvq::port
