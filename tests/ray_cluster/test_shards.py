@@ -4,8 +4,12 @@ import os
 import pickle
 import shutil
 import signal
+import socket
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 import ray
 from fakes import WordEmbedding
@@ -14,7 +18,7 @@ from llama_index.vector_stores.lvq import LVQVectorStore
 
 import lvqstore
 import snippets
-from lvqstore.distributed import ShardedCollection, ShardUnavailableError, _layout
+from lvqstore.distributed import ShardedCollection, ShardUnavailableError, _cluster, _layout
 from support import ROOT, embeddings, ids_of, recall, run_python, search_all, wait_until
 
 X, QUERIES = embeddings(6000, 16), embeddings(40, 16, seed=1)
@@ -116,6 +120,89 @@ def test_killing_a_shard_during_ingest_loses_no_acknowledged_write(sharded):
         writer.join()
     assert ids_of(store.get(written)) == written
     assert len(store.search(X[0], 10**6)) == store.count() == len(written)
+
+
+def stall_next(store, name, gate):
+    """Make the shard's next `_writes.<name>` note its start, wait for `gate`, and note its end."""
+
+    def patch(_):
+        from lvqstore import _writes
+
+        real = getattr(_writes, name)
+
+        def stalled(*arguments):
+            setattr(_writes, name, real)
+            try:
+                gate.with_suffix(".started").touch()
+                while not gate.exists():
+                    time.sleep(0.01)
+                return real(*arguments)
+            finally:
+                gate.with_suffix(".ended").touch()
+
+        setattr(_writes, name, stalled)
+
+    ray.get(store._shards._actor(0).__ray_call__.remote(patch))
+
+
+def break_connections_to(pid):
+    """What a network fault does: Ray then fails the calls under way, though they still run."""
+    ports = {c.laddr.port for c in psutil.Process(pid).net_connections() if c.status == "LISTEN"}
+    for connection in psutil.Process().net_connections():
+        if connection.raddr and connection.raddr.port in ports:
+            with socket.socket(fileno=os.dup(connection.fd)) as ours:
+                ours.shutdown(socket.SHUT_RDWR)
+
+
+@pytest.mark.parametrize("name", ["upsert", "delete", "clear"])
+def test_a_write_that_was_sent_again_cannot_land_after_a_later_one(sharded, tmp_path, name):
+    store, other, gate = sharded(shards=1), sharded(), tmp_path / "gate"
+    store.upsert(["a"], X[:1])
+    pid, _ = whereabouts(store, 0)
+    arguments = {"upsert": (["a"], X[:1]), "delete": (["a"],), "clear": ()}[name]
+    stall_next(store, name, gate)
+    with ThreadPoolExecutor(1) as pool:
+        write = pool.submit(getattr(store, name), *arguments)
+        wait_until(gate.with_suffix(".started").exists)
+        break_connections_to(pid)
+        write.result(60)
+    other.delete(["a"]) if name == "upsert" else other.upsert(["a"], X[:1])
+    gate.touch()
+    wait_until(gate.with_suffix(".ended").exists)
+    assert whereabouts(store, 0)[0] == pid
+    assert store.count() == (name != "upsert")
+
+
+def test_a_write_that_was_given_up_cannot_land_after_the_clients_next(sharded, tmp_path):
+    store, gate = sharded(shards=1, timeout=0), tmp_path / "gate"
+    store.upsert(["kept"], X[:1])
+    pid, _ = whereabouts(store, 0)
+    stall_next(store, "upsert", gate)
+    with ThreadPoolExecutor(1) as pool:
+        write = pool.submit(store.upsert, ["a"], X[:1])
+        wait_until(gate.with_suffix(".started").exists)
+        break_connections_to(pid)
+        assert isinstance(write.exception(60), ShardUnavailableError)
+    sharded().count()  # Waits for the connection to return.
+    store.delete(["a"])
+    gate.touch()
+    wait_until(gate.with_suffix(".ended").exists)
+    assert ids_of(store.get()) == ["kept"]
+
+
+def test_a_write_whose_answer_was_lost_is_not_applied_twice(sharded, monkeypatch):
+    store, other, result = sharded(shards=1), sharded(), _cluster._result
+    store.upsert(["a"], X[:1])
+
+    def lose_the_answer(*arguments):
+        result(arguments[0])
+        monkeypatch.setattr(_cluster, "_result", result)
+        other.upsert(["a"], X[:1])
+        raise ray.exceptions.ActorUnavailableError("the connection broke", None)
+
+    monkeypatch.setattr(_cluster, "_result", lose_the_answer)
+    assert store.delete(["a"]) == 1
+    assert store.count() == 1
 
 
 def test_a_shard_that_is_only_slow_is_waited_for(sharded):

@@ -1,11 +1,12 @@
 """Finds or creates a sharded store on a Ray cluster, and calls its actors."""
 
 import os
+import threading
 import time
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,13 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from lvqstore._errors import InvalidArgumentError, ShardUnavailableError, StorageError
 from lvqstore.distributed import _layout
+from lvqstore.distributed._fencing import Refusal, Ticket
 from lvqstore.distributed._layout import Layout
 from lvqstore.distributed._shard import Shard
 
 NAMESPACE = "lvqstore"
 NODE_LABEL = "lvqstore/node"
+_WRITES = ("_upsert", "_delete", "clear", "_reconfigure")
 _CALLS_AT_ONCE = 16
 _PATIENCE = 1.0  # Seconds before a silent shard is pinged.
 _LEAST_SILENCE = 15.0  # A busy node is not a dead one, however short the timeout.
@@ -64,6 +67,14 @@ def _result(pending: Any, timeout: float | None = None) -> Any:
         raise error.cause from error
 
 
+@dataclass
+class _Request:
+    shard: int
+    call: tuple[Any, ...]
+    ticket: Ticket | None  # For a write.
+    sent: Any = None  # Its pending answer.
+
+
 class Shards:
     """Actors are named and detached, so that clients share them and none takes them along."""
 
@@ -90,6 +101,8 @@ class Shards:
                 "to change the count, copy it with from_collection()"
             )
         self._actors: dict[int, Any] = {}
+        self._fences = [0] * self.count
+        self._fence_lock = threading.Lock()
 
     def _survey(self) -> dict[tuple[str, str], tuple[Layout | None, list[int]]]:
         asked = {(name, id_): _start(id_, _layout.survey, self._path) for name, id_, _ in _nodes()}
@@ -158,16 +171,24 @@ class Shards:
 
         A call whose actor dies is sent again until the timeout. With `partial`, it is left out.
         """
-        pending = {shard: self._send(shard, call) for shard, call in calls.items()}
+        requests = [
+            _Request(shard, call, Ticket() if call[0] in _WRITES else None)
+            for shard, call in calls.items()
+        ]
         results, errors = {}, []
-        for shard, sent in pending.items():
-            try:
-                results[shard] = self._receive(
-                    shard, calls[shard], sent, 0 if partial else self._timeout
-                )
-            except Exception as error:  # The others are still awaited: none may finish unseen.
-                if not (partial and isinstance(error, ShardUnavailableError)):
-                    errors.append(error)
+        try:
+            for request in requests:
+                self._send(request)
+            for request in requests:
+                try:
+                    results[request.shard] = self._receive(request, 0 if partial else self._timeout)
+                except Exception as error:  # The others are still awaited: none may finish unseen.
+                    if not (partial and isinstance(error, ShardUnavailableError)):
+                        errors.append(error)
+        finally:
+            for request in requests:
+                if request.shard not in results:
+                    self._shut_out(request)
         if errors:
             raise errors[0]
         return results
@@ -175,33 +196,54 @@ class Shards:
     def everywhere(self, *call: Any, partial: bool = False) -> list[Any]:
         return list(self.call(dict.fromkeys(range(self.count), call), partial=partial).values())
 
-    def _send(self, shard: int, call: tuple[Any, ...]) -> Any:
-        actor = self._actor(shard)
-        return None if actor is None else actor.call.remote(*call)
+    def _send(self, request: _Request) -> None:
+        if (actor := self._actor(request.shard)) is None:
+            return
+        if request.ticket is None:
+            request.sent = actor.call.remote(*request.call)
+        else:
+            request.ticket.fence = self._fences[request.shard]
+            request.sent = actor.write.remote(request.ticket, *request.call)
 
-    def _receive(self, shard: int, call: tuple[Any, ...], sent: Any, timeout: float) -> Any:
+    def _shut_out(self, request: _Request) -> None:
+        """See that a write which may still be running cannot land after this client's next."""
+        if request.ticket is not None:
+            self._raise_fence(request.shard, request.ticket.fence + 1)
+
+    def _raise_fence(self, shard: int, fence: int) -> None:
+        with self._fence_lock:
+            self._fences[shard] = max(self._fences[shard], fence)
+
+    def _receive(self, request: _Request, timeout: float) -> Any:
         """A call may take any time, as long as its actor answers pings."""
-        down_since = None
+        shard, down_since = request.shard, None
         while True:
             try:
-                if sent is not None:
-                    return _result(sent, _PATIENCE)
+                if request.sent is not None:
+                    answer = _result(request.sent, _PATIENCE)
+                    if not isinstance(answer, Refusal):
+                        return answer
+                    self._raise_fence(shard, answer.fence)
+                    request.sent = None
+                    self._send(request)
+                    continue
             except GetTimeoutError:
                 if self._answers(shard):
                     down_since = None
                     continue
             except (RayActorError, ray.exceptions.ActorUnschedulableError):
                 self._actors.pop(shard, None)
-                sent = None
+                self._shut_out(request)
+                request.sent = None
             down_since = down_since or time.monotonic()
-            allowed = timeout if sent is None else max(timeout, _LEAST_SILENCE)
+            allowed = timeout if request.sent is None else max(timeout, _LEAST_SILENCE)
             if time.monotonic() - down_since >= allowed:
                 raise ShardUnavailableError(
                     f"shard {shard} of {self._path}, on node {self.layout.homes[shard]}, is down"
                 )
-            if sent is None:
+            if request.sent is None:
                 time.sleep(0.1)
-                sent = self._send(shard, call)
+                self._send(request)
 
     def _answers(self, shard: int) -> bool:
         actor = self._actors.get(shard)

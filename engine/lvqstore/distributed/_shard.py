@@ -12,16 +12,18 @@ from lvqstore._filters import Node
 from lvqstore._query import Query
 from lvqstore._records import Hit
 from lvqstore.distributed import _layout
+from lvqstore.distributed._fencing import Gate, Ticket
 from lvqstore.distributed._layout import Layout
 
 
 class Shard:
-    """Every method may be run again after a crash. The store opens on first use."""
+    """Every call but `write` is harmless to repeat. The store opens on first use."""
 
     def __init__(self, path: Path, layout: Layout, number: int, options: dict[str, Any]) -> None:
         self._path, self._layout, self._number, self._options = path, layout, number, options
         self._collection: Collection | None = None
-        self._opening = threading.Lock()
+        self._opening, self._backing_up = threading.Lock(), threading.Lock()
+        self._gate = Gate()
 
     def _open(self) -> Collection:
         with self._opening:
@@ -32,6 +34,7 @@ class Shard:
                         f"shard {self._number} is missing: {folder} is gone, or is another shard's"
                     )
                 self._collection = Collection(folder, **self._options)
+                self._collection._access.guard = self._gate.guard
             return self._collection
 
     def ping(self) -> None:
@@ -39,6 +42,9 @@ class Shard:
 
     def call(self, method: str, *arguments: Any) -> Any:
         return getattr(self._open() if hasattr(Collection, method) else self, method)(*arguments)
+
+    def write(self, ticket: Ticket, method: str, *arguments: Any) -> Any:
+        return self._gate.admit(ticket, lambda: self.call(method, *arguments))
 
     def settings(self, given: dict[str, Any]) -> _settings.Settings:
         """Check options against the stored ones, store those not yet set, and give them all."""
@@ -67,8 +73,10 @@ class Shard:
     def back_up(self, path: Path, layout: Layout) -> None:
         if _layout.propose(path, layout).uid != layout.uid:
             raise InvalidArgumentError(f"{path} is in use; a backup needs a new or empty folder")
-        self._open().backup(_layout.shard_folder(path, self._number), overwrite=True)
-        _layout.claim(path, layout, self._number)
+        with self._backing_up:  # A call that was sent twice must not change a finished backup.
+            if not _layout.holds(path, layout, self._number):
+                self._open().backup(_layout.shard_folder(path, self._number), overwrite=True)
+                _layout.claim(path, layout, self._number)
 
     def stop(self) -> None:
         with self._opening:
