@@ -30,6 +30,7 @@ bench-full: bench-kernels
 	$(RUN).targets $(ALL_SETS)
 	$(RUN).scale gloss-384 text-256
 	$(RUN).contention
+	$(RUN).handles
 
 # SETS may also name a .npy or .fvecs file.
 bench-paper: bench-kernels

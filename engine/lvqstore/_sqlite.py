@@ -21,7 +21,7 @@ OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT)
 READ_PATIENCE = 30.0  # Seconds. Readers wait only while another process recovers or ends the log.
 
 _FIRST_SAFE_VERSION = (3, 51, 3)  # Before it, a checkpoint that races a writer can lose commits.
-_STEPS_BETWEEN_POLLS = 5_000
+_STEPS_BETWEEN_POLLS = 20_000  # Each poll waits for the GIL.
 
 _platform.replace_sqlite_calls()
 

@@ -72,8 +72,11 @@ class StoreFiles {
 thread_local std::string store_folder;  // Empty outside begin_store_files().
 thread_local int open_error = 0;
 
-// SQLite unlinks a temporary file as soon as it is open, but under the name that it chose.
 int open_temporary(const char* path, int flags, int mode) {
+#ifdef O_TMPFILE
+  if ((flags & O_TMPFILE) == O_TMPFILE) return open(store_folder.c_str(), flags, mode);
+#endif
+  // SQLite unlinks the file as soon as it is open, but under the name that it chose.
   const char* slash = std::strrchr(path, '/');
   const std::string moved = store_folder + "/." + (slash ? slash + 1 : path) + ".partial";
   const int descriptor = open(moved.c_str(), flags, mode);
@@ -96,7 +99,8 @@ int open_file(const char* path, int flags, int mode) {
     errno = ENOMEM;
   }
   const int error = errno;
-  if (open_error == 0 && error != ENOENT && error != EINTR) open_error = error;
+  const bool has_remedy = error == ENOENT || error == EINTR || error == EOPNOTSUPP;
+  if (open_error == 0 && !has_remedy) open_error = error;
   if (descriptor >= 0) {
     StoreFiles::get().remove(descriptor);
     close(descriptor);

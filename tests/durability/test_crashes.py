@@ -194,6 +194,15 @@ def test_a_full_disk_is_an_error_and_writes_work_once_there_is_room(on_faulty_di
             print(json.dumps(str(error)))
         assert state_of(store) == advanced({{}}, 0)
         disk.disk_fail(0, 0, 0)
+        lvqstore._pool.retire_idle()
+        disk.disk_fail(0, 10**6, {errno.ENOSPC})
+        assert state_of(store) == advanced({{}}, 0)  # Though there is no room to start a log.
+        try:
+            store.clear()
+        except lvqstore.StorageError as error:
+            assert error.errno == {errno.ENOSPC}
+        disk.disk_fail(0, 0, 0)
+        assert store.count()
         store.upsert(["more"], POOL[:1])
         assert store.get(["more"])
         """,

@@ -1,0 +1,182 @@
+"""A whole program that ends in a given way, at a given moment of a chore.
+
+Arguments: the store's folder, the chore, the ending, the seconds into the chore.
+At that moment it prints whether the chore is still under way, and the time.
+"""
+
+import asyncio
+import atexit
+import itertools
+import os
+import signal
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+CHORES = [
+    "calibrate",
+    "consolidate",
+    "snapshot",
+    "re-encode",
+    "catch up",
+    "vacuum",
+    "backup",
+    "write",
+    "load",
+]
+ENDINGS = [
+    "return",
+    "exit",
+    "exception",
+    "ctrl-c",
+    "daemon threads",
+    "blocked daemon",
+    "executor",
+    "event loop",
+    "forked child",
+    "late users",
+]
+RECORDS, DIM = 4000, 64
+
+
+def vectors(count, seed):
+    return np.random.default_rng(seed).normal(size=(count, DIM))
+
+
+def fill(store):
+    store.upsert(range(RECORDS), vectors(RECORDS, 0), [f"text {i} " * 100 for i in range(RECORDS)])
+
+
+def in_daemon(work):
+    threading.Thread(target=work, daemon=True).start()
+
+
+def for_ever(work):
+    return lambda: [work(turn) for turn in itertools.count()]
+
+
+def watch(owner, name):
+    """Give an event that is set while the function runs."""
+    running, real = threading.Event(), getattr(owner, name)
+
+    def watched(*arguments, **options):
+        running.set()
+        try:
+            return real(*arguments, **options)
+        finally:
+            running.clear()
+
+    setattr(owner, name, watched)
+    return running
+
+
+def begin(chore, folder):
+    """Give the store, what is set during the chore, and work that the program must do for it."""
+    from lvqstore import Collection, _chores, _snapshots, _sqlite, _upkeep, _view, _writes
+    from support import apart
+
+    _upkeep.IDLE_SECONDS = 0.02
+    store = Collection(folder)
+    store.upsert(["acknowledged"], vectors(1, 1))
+    if chore == "calibrate":
+        running = watch(_chores, "calibrate")
+        for query in vectors(200, 2):
+            store.search(query)
+        return store, running, None
+    if chore == "consolidate":
+        running = watch(_view.View, "consolidate")
+        store.delete(range(0, RECORDS, 3))
+        return store, running, None
+    if chore == "snapshot":
+        running = watch(_chores.Chores, "save")
+        store.upsert(range(100), vectors(100, 3))
+        return store, running, None
+    if chore == "re-encode":
+        running = watch(_view, "build")
+        _writes.reconfigure(store._replica, store._access, {"encoding": "lvq8"})
+        return store, running, None
+    if chore == "catch up":
+        _upkeep.IDLE_SECONDS = 1e6
+        other = apart(folder)
+        other.upsert(range(1500), vectors(1500, 4))
+        running = watch(_view, "stage_stored")
+        _upkeep.IDLE_SECONDS, store._upkeep.due_at = 0.02, None
+        store._upkeep.wake()
+        return store, running, None
+    if chore == "vacuum":
+        return store, watch(_sqlite, "vacuum"), lambda n: (store.delete([n]), store.consolidate())
+    if chore == "backup":
+        running = watch(_snapshots, "save")
+        return store, running, lambda _: store.backup(f"{folder}-copy", overwrite=True)
+    if chore == "write":
+        return store, watch(_writes, "upsert"), lambda n: store.upsert(range(999), vectors(999, n))
+    return store, watch(_snapshots, "load"), lambda _: apart(folder).close()
+
+
+class ClosesWhenCollected:
+    def __init__(self, store):
+        self.store = store
+
+    def __del__(self):
+        self.store.close()
+
+
+def main(folder, chore, ending, seconds):
+    global kept
+    late = []
+    atexit.register(lambda: [work() for work in late])  # Runs after the store's own handler.
+    store, running, work = begin(chore, folder)
+    query = vectors(1, 5)[0]
+
+    def await_the_moment():
+        running.wait(2)
+        time.sleep(seconds)
+        print(int(running.is_set()), time.time(), flush=True)
+
+    if ending == "ctrl-c":
+        in_daemon(lambda: (await_the_moment(), os.kill(os.getpid(), signal.SIGINT)))
+        for_ever(work or (lambda _: store.search(query)))()
+    if work is not None:
+        in_daemon(for_ever(work))
+    if ending == "daemon threads":
+        in_daemon(for_ever(lambda _: store.search(query, text="text", filter={"a": {"$ne": 1}})))
+        in_daemon(for_ever(lambda n: store.upsert([f"d{n}"], query[None])))
+        in_daemon(for_ever(lambda _: type(store)(folder).count()))
+    if ending == "executor":
+        pool = ThreadPoolExecutor(4)
+        for _ in range(50):
+            pool.submit(store.search, query)
+    if ending == "event loop":
+
+        async def serve():
+            tasks = [asyncio.create_task(asyncio.to_thread(store.search, query)) for _ in range(50)]
+            await asyncio.to_thread(await_the_moment)
+            return tasks
+
+        asyncio.run(serve())
+        return
+    await_the_moment()
+    if ending == "blocked daemon":  # In a write, with every lock that a call can hold.
+        inside = threading.Event()
+        in_daemon(lambda: store.delete(filter=lambda _: inside.set() or time.sleep(600)))
+        inside.wait(1)
+    if ending in ("blocked daemon", "late users"):
+        kept = ClosesWhenCollected(store)
+    if ending == "late users":
+        late.append(lambda: store.upsert(["late"], query[None]))
+    if ending == "forked child" and (child := os.fork()) != 0:
+        assert os.waitpid(child, 0)[1] == 0
+    elif ending == "forked child":
+        store.upsert(["late"], query[None])
+    if ending == "exit":
+        sys.exit(3)
+    if ending == "exception":
+        raise RuntimeError
+
+
+if __name__ == "__main__":
+    sys.excepthook = lambda kind, *_: print(kind.__name__)  # So that stderr is the store's alone.
+    main(*sys.argv[1:4], float(sys.argv[4]))

@@ -1,0 +1,105 @@
+"""However a program ends, and in whatever chore, it exits promptly and silently."""
+
+import collections
+import itertools
+import os
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import ending
+import pytest
+
+from lvqstore import Collection
+from support import ROOT, SOAK, run_python
+
+EXIT_CODES = {"exit": 3, "exception": 1, "ctrl-c": -signal.SIGINT}
+LONGEST_PAUSE = {"snapshot": 0.004, "load": 0.002, "backup": 0.02, "vacuum": 0.04}
+
+
+def test_programs_that_end_at_random_moments_of_each_chore(tmp_path):
+    with Collection(tmp_path / "seed") as seed:
+        ending.fill(seed)
+        seed.consolidate()
+
+    def run(number, case):
+        chore, how = case
+        folder = shutil.copytree(tmp_path / "seed", tmp_path / str(number) / "store")
+        pause = random.Random(number).uniform(0, LONGEST_PAUSE.get(chore, 0.08))
+        done = subprocess.run(
+            [
+                sys.executable,
+                "-W",
+                "ignore:This process",
+                ending.__file__,
+                folder,
+                *case,
+                str(pause),
+            ],
+            env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
+            capture_output=True,
+            text=True,
+            timeout=120,
+        )
+        exited_at = time.time()
+        assert (done.stderr, done.returncode) == ("", EXIT_CODES.get(how, 0)), (case, done.stdout)
+        with Collection(folder, read_only=True) as store:
+            assert store.get(["acknowledged"])
+            assert len(store.get(["late"])) == (how in ("late users", "forked child"))
+        shutil.rmtree(folder.parent)
+        was_in_chore, ended_at = done.stdout.split()[:2]
+        return chore, int(was_in_chore), exited_at - float(ended_at)
+
+    cases = list(itertools.product(ending.CHORES, ending.ENDINGS))
+    cases = list(itertools.islice(itertools.cycle(cases), 1000)) if SOAK else cases[::3]
+    with warnings.catch_warnings(action="error"), ThreadPoolExecutor(2) as pool:
+        results = list(pool.map(run, itertools.count(), cases))
+    inside = collections.Counter(chore for chore, was_in_chore, _ in results if was_in_chore)
+    delays = sorted(delay for _, _, delay in results)
+    print(f"\n{len(results)} endings, of which inside the chore: {dict(inside)}")
+    print(f"seconds to exit: median {delays[len(delays) // 2]:.2f}, worst {delays[-1]:.2f}")
+    assert set(inside) == set(ending.CHORES) if SOAK else inside
+
+
+@pytest.mark.parametrize(
+    "lock",
+    [
+        "_registry._registry._lock",
+        "_registry._registry._scheduler._lock",
+        "_pool._process.lock",
+        "_pool._process._creation",
+        "store._upkeep._lock",
+        "store._replica._lock",
+        "store._connections._write_lock",
+        "store._connections.pool.seats[0].lock",
+    ],
+)
+def test_exit_needs_no_lock_that_a_daemon_thread_holds(folder, lock):
+    code = f"""
+        import sys, threading, time, lvqstore
+        from lvqstore import _pool, _registry
+        _registry._EXIT_SECONDS = 0.1
+        store = lvqstore.Collection(sys.argv[1])
+        store.upsert(["a"], [[1.0]])
+        held = threading.Event()
+        source = "with lock: held.set(); sleep(600)"  # Its frame must not keep the store alive.
+        names = dict(lock={lock}, held=held, sleep=time.sleep)
+        threading.Thread(target=exec, args=(source, names), daemon=True).start()
+        held.wait()
+    """
+    run_python(code, folder)
+    assert Collection(folder).count() == 1
+
+
+def test_exit_ends_the_log_and_saves_a_dropped_store(folder):
+    code = """
+        import sys, lvqstore, support
+        lvqstore.Collection(sys.argv[1]).upsert(range(3000), support.embeddings(3000))
+    """
+    run_python(code, folder)
+    assert sorted(file.name for file in folder.iterdir()) == ["index.lvq", "records.sqlite"]

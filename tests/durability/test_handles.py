@@ -1,0 +1,237 @@
+"""Handles share one open store; connections, descriptors and threads stay bounded."""
+
+import errno
+import gc
+import os
+import random
+import resource
+import threading
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import pytest
+from workload import POOL, advanced, apply, state_of
+
+import lvqstore
+from lvqstore import Collection, _platform, _pool, _registry, _snapshots
+from support import SOAK, core, ids_of, run_forked, wait_for_upkeep, wait_until
+
+
+def descriptors_under(folder):
+    names = []
+    for number in os.listdir("/proc/self/fd"):
+        with suppress(OSError):
+            names.append(os.readlink(f"/proc/self/fd/{number}"))
+    return [name for name in names if name.startswith(str(folder))]
+
+
+def test_every_path_to_a_folder_shares_one_index(folder, tmp_path):
+    first = Collection(folder)
+    apply(first, 0)
+    (tmp_path / "link").symlink_to(folder)
+    for path in (folder, tmp_path / "link", folder / ".." / folder.name):
+        assert core(Collection(path, read_only=True)) is core(first)
+
+
+def test_each_handle_keeps_its_own_options_and_closes_alone(folder):
+    with Collection(folder) as seed:
+        apply(seed, 0)
+    reader = Collection(folder, read_only=True)
+    quick, safe = Collection(folder, sync=False, threads=1), Collection(folder, threads=2)
+    with pytest.raises(lvqstore.StorageError, match="read_only"):
+        reader.clear()
+    for handle, level, threads in [(quick, 1, 1), (safe, 2, 2), (quick, 1, 1)]:
+        levels = []
+        handle._access.guard = lambda c, seen=levels: seen.append(c.pragma("synchronous"))
+        apply(handle, 0)
+        assert (levels, core(handle).threads) == ([level], threads)
+    quick.close()
+    with pytest.raises(lvqstore.ClosedError):
+        quick.count()
+    apply(safe, 1)
+    safe.close()
+    assert state_of(reader) == advanced(advanced({}, 0), 1)
+    assert sorted(os.listdir(folder)) == ["index.lvq", "records.sqlite"]
+    reader.close()
+    assert descriptors_under(folder) == []
+
+
+def test_a_refused_opening_leaves_the_other_handles_alone(folder):
+    store = Collection(folder)
+    with pytest.raises(lvqstore.InvalidArgumentError, match="metric"):
+        Collection(folder, metric="l2")
+    apply(store, 0)
+    store.close()
+    assert descriptors_under(folder) == []
+
+
+def test_a_handle_times_out_on_another_but_not_on_itself(folder):
+    slow, hasty = Collection(folder, timeout=0), Collection(folder, timeout=0)
+    slow.upsert(["a"], POOL[:1])
+    inside, done = threading.Event(), threading.Event()
+    with ThreadPoolExecutor(2) as pool:
+        pool.submit(slow.delete, filter=lambda _: inside.set() or not done.wait(60))
+        inside.wait(60)
+        own = pool.submit(slow.upsert, ["b"], POOL[:1])
+        with pytest.raises(lvqstore.LockTimeoutError):
+            hasty.upsert(["c"], POOL[:1])
+        done.set()
+        own.result()
+    assert ids_of(hasty.get()) == ["a", "b"]
+
+
+def test_a_store_opened_and_dropped_in_each_request_is_loaded_once(folder, monkeypatch):
+    with Collection(folder) as store:
+        apply(store, 0)
+    loads, load = [], _snapshots.load
+    monkeypatch.setattr(_snapshots, "load", lambda *a: loads.append(1) or load(*a))
+    monkeypatch.setattr(_registry, "LINGER_SECONDS", 1e6)
+    for _ in range(200):
+        assert Collection(folder).search(POOL[0])
+    last = Collection(folder)
+    assert (len(loads), len(_registry._registry.leases[last._lease.store])) == (1, 1)
+    last.close()
+    assert descriptors_under(folder) == []
+
+
+def test_dropped_stores_do_not_pile_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(_registry, "LINGER_SECONDS", 1e6)
+    monkeypatch.setattr(_registry, "_LINGERING_STORES", 3)
+    indexes = []
+    for number in range(20):
+        store = Collection(tmp_path / str(number) if number % 2 else None, sync=False)
+        store.upsert(["a"], POOL[:1])
+        indexes.append(weakref.ref(core(store)))
+        del store
+    gc.collect()
+    assert sum(index() is not None for index in indexes) <= 4
+
+
+def test_idle_connections_are_closed_and_come_back(folder, monkeypatch):
+    monkeypatch.setattr(_registry, "IDLE_CONNECTION_SECONDS", 0.01)
+    store = Collection(folder)
+    apply(store, 0)
+    wait_until(lambda: descriptors_under(folder) == [])
+    apply(store, 1)
+    assert state_of(store) == advanced(advanced({}, 0), 1)
+
+
+def test_many_threads_share_a_few_connections(folder):
+    store = Collection(folder)
+    apply(store, 0)
+
+    def ask(_):
+        store.count(lambda _: True)  # Keeps its connection for a while.
+        return len(descriptors_under(folder))
+
+    with ThreadPoolExecutor(100) as pool:
+        assert max(pool.map(ask, range(400))) <= 2 * _pool.SEATS_PER_POOL + 3
+
+
+def test_many_stores_from_many_threads_under_a_descriptor_limit(tmp_path, eager_upkeep):
+    count, limit = (1000, 1024) if SOAK else (150, 128)
+
+    def serve():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (limit, limit))
+        stores = [Collection(tmp_path / str(number), sync=False) for number in range(count)]
+        for number, store in enumerate(stores):
+            store.upsert([number], [[1, 0]])
+
+        def request(turn):
+            number = random.Random(turn).randrange(count)
+            if turn % 5 == 0:
+                stores[number].upsert([f"turn{turn}"], [[0, 1]])
+            assert ids_of(stores[number].search([1, 0], 1)) == [str(number)]
+            return len(os.listdir("/proc/self/fd"))
+
+        with ThreadPoolExecutor(16) as pool:
+            print(f"\nmost descriptors: {max(pool.map(request, range(10 * count)))} of {limit}")
+        for store in stores:
+            wait_for_upkeep(store)
+        assert [t.name for t in threading.enumerate()].count("lvqstore-upkeep") == 1
+        assert sum(store.count() for store in stores) == 3 * count
+        assert not any(store.stats()["background_error"] for store in stores)
+
+    run_forked(serve)
+
+
+def test_running_out_of_descriptors_is_named_and_passes(folder, no_upkeep):
+    with Collection(folder) as store:
+        apply(store, 0)
+
+    def starve():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (100, 100))
+        taken = []
+        with suppress(OSError):
+            while True:
+                taken.append(os.open(os.devnull, os.O_RDONLY))
+        failures = []
+        while True:  # One more descriptor each time, so that each file is the one to fail.
+            try:
+                with Collection(folder) as store:
+                    apply(store, 1)
+                break
+            except lvqstore.StorageError as error:
+                failures.append((error.errno, "read_only" in str(error)))
+            os.close(taken.pop())
+        assert failures == [(errno.EMFILE, False)] * len(failures)
+        assert len(failures) >= 3
+
+    run_forked(starve)
+    assert state_of(Collection(folder)) == advanced(advanced({}, 0), 1)
+
+
+def test_one_locked_store_does_not_hold_up_the_upkeep_of_others(tmp_path, eager_upkeep):
+    stuck, other = Collection(tmp_path / "stuck"), Collection(tmp_path / "other")
+    inside, done = threading.Event(), threading.Event()
+    stuck.upsert(["a"], POOL[:1])
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(stuck.delete, filter=lambda _: inside.set() or not done.wait(120))
+        inside.wait(60)
+        other.upsert(["a"], POOL[:1])
+        try:
+            wait_until((tmp_path / "other/index.lvq").exists)
+        finally:
+            done.set()
+    wait_for_upkeep(stuck)
+    assert stuck.stats()["background_error"] is None
+
+
+V1 = "1 0 0:1 {root} {mount} rw shared:1 - cgroup cgroup rw,cpu,cpuacct"
+V2 = "1 0 0:1 {root} {mount} rw - cgroup2 cgroup2 rw"
+PERIOD = {"cpu.cfs_period_us": "100000\n", "a/cpu.cfs_period_us": "100000\n"}
+
+
+@pytest.mark.parametrize(
+    ("mount", "root", "group", "files", "quota"),
+    [
+        (V2, "/", "0::/", {"cpu.max": "150000 100000\n"}, 1.5),
+        (V2, "/", "0::/a/b", {"a/cpu.max": "200000 100000", "a/b/cpu.max": "max 100000"}, 2),
+        (V2, "/", "0::/a/b", {"a/cpu.max": "400000 100000", "a/b/cpu.max": "50000 100000"}, 0.5),
+        (V2, "/", "0::/a", {"a/cpu.max": "max 100000", "b/cpu.max": "1 100000"}, float("inf")),
+        (
+            V1,
+            "/",
+            "3:cpu,cpuacct:/a",
+            {"cpu.cfs_quota_us": "-1", "a/cpu.cfs_quota_us": "300000"},
+            3,
+        ),
+        (V1, "/docker/x", "3:cpu,cpuacct:/docker/x", {"cpu.cfs_quota_us": "200000"}, 2),
+        (V1, "/docker/x", "3:cpu,cpuacct:/", {"cpu.cfs_quota_us": "200000"}, 2),
+        (V1, "/", "nonsense", {}, float("inf")),
+    ],
+)
+def test_cgroup_quotas(tmp_path, mount, root, group, files, quota):
+    tree = tmp_path / "c group"
+    for name, text in (PERIOD | files).items():
+        (tree / name).parent.mkdir(parents=True, exist_ok=True)
+        (tree / name).write_text(text)
+    (tmp_path / "cgroup").write_text(f"4:memory:/elsewhere\n{group}\n")
+    (tmp_path / "mountinfo").write_text(mount.format(root=root, mount=f"{tmp_path}/c\\040group"))
+    assert _platform.cpu_quota(tmp_path) == quota
+
+
+def test_the_thread_count_keeps_to_the_quota(monkeypatch):
+    monkeypatch.setattr(_platform, "cpu_quota", lambda _: 0.5)
+    assert core(Collection()).threads == 1
