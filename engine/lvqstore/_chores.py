@@ -2,7 +2,10 @@
 
 import time
 from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -162,45 +165,42 @@ class Chores:
             self._replica.view.unsaved = False
             self._record_saved(self._replica.current().commit.sequence, forget_all, closing)
             return
-        with (
-            _files.reporting(f"save {path}"),
-            _platform.folder_lock(path.parent, wait=wait) as locked,
-        ):
-            if not locked:
+        _with_folder_of(path, lambda: self._write_snapshot(path, forget_all, closing), wait=wait)
+
+    def _write_snapshot(self, path: Path, forget_all: bool, closing: bool) -> None:
+        # Under the folder's lock, so that an older state never replaces a newer one.
+        view = self._replica.view if closing else self._replica.current()
+        saved = self._connections.run(_saved_commit)
+        if saved and saved.sequence > view.commit.sequence:
+            return
+        if self._connections.run(lambda c: _database.commit_with(c, view.commit.stamp)) is None:
+            return  # A backup was written over the store.
+        scrubbed = self._connections.run(lambda c: _settings.note(c, SCRUB_NOTE)) or 0
+        if view.purged < scrubbed and view.index.stats().deleted:
+            if closing:
                 return
-            # Under the lock, so that an older state never replaces a newer one.
-            view = self._replica.view if closing else self._replica.current()
-            saved = self._connections.run(_saved_commit)
-            if saved and saved.sequence > view.commit.sequence:
-                return
-            if self._connections.run(lambda c: _database.commit_with(c, view.commit.stamp)) is None:
-                return  # A backup was written over the store.
-            scrubbed = self._connections.run(lambda c: _settings.note(c, SCRUB_NOTE)) or 0
-            if view.purged < scrubbed and view.index.stats().deleted:
-                if closing:
-                    return
-                view.consolidate()  # Or it would put erased vectors back on disk.
-            self._connections.require_present()
-            _folder.remove_leftovers(path.parent)
-            sequence, _ = _snapshots.save(
-                path, view.index, view.tuning, self._connections.require_present
-            )
-            view.unsaved = False
-            self._replica.unnoted_snapshot = sequence, _files.version(path)
-            self._record_saved(sequence, forget_all, closing)
+            view.consolidate()  # Or it would put erased vectors back on disk.
+        self._connections.require_present()
+        _folder.remove_leftovers(path.parent)
+        sequence, _ = _snapshots.save(
+            path, view.index, view.tuning, self._connections.require_present
+        )
+        view.unsaved = False
+        self._replica.unnoted_snapshot = sequence, _files.version(path)
+        self._record_saved(sequence, forget_all, closing)
 
     def _record_earlier_save(self, *, closing: bool) -> None:
         """Finish a save that another writer held up, rather than write the file again."""
         path, unnoted = self._replica.snapshot, self._replica.unnoted_snapshot
         if path is None or unnoted is None:
             return
-        with (
-            _files.reporting(f"save {path}"),
-            _platform.folder_lock(path.parent, wait=False) as locked,
-        ):
-            if locked and _files.version(path) == unnoted[1]:
+
+        def record() -> None:
+            if _files.version(path) == unnoted[1]:
                 self._record_saved(unnoted[0], False, closing)
             self._replica.unnoted_snapshot = None
+
+        _with_folder_of(path, record, wait=False)
 
     def _record_saved(self, sequence: int, forget_all: bool, closing: bool) -> None:
         def record(connection: Connection) -> bool:
@@ -233,3 +233,9 @@ class Chores:
 
 def _saved_commit(connection: Connection) -> _database.Commit | None:
     return _database.commit_at(connection, _settings.note(connection, SNAPSHOT_NOTE))
+
+
+def _with_folder_of(snapshot: Path, work: Callable[[], None], *, wait: bool) -> None:
+    """Without `wait`, the work is left to whoever holds the folder's lock."""
+    with _files.reporting(f"save {snapshot}"), suppress(_platform.FolderLocked):
+        (_files.in_turn if wait else _platform.with_folder_lock)(snapshot.parent, work)

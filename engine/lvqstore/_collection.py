@@ -47,7 +47,7 @@ class Collection(BaseCollection):
         encoding: `lvq4x8` (the default), `lvq4x4`, `lvq4`, `lvq8`, `lvq8x8` or `float32`.
         means: How many centres LVQ codes are relative to; 1 by default.
         target_recall: The recall that searches are tuned to; 0.98 by default.
-        keywords: Whether to keep a keyword index; by default, if SQLite has FTS5.
+        keywords: Whether to keep a keyword index; on by default.
         embedding_model: The name of what made the vectors. Another name later gives a warning.
         read_only: Open an existing store, and write nothing.
         sync: False makes writes faster; the latest then survive a crash but not a power cut.
@@ -95,7 +95,7 @@ class Collection(BaseCollection):
         _forks.notice()
         create_with = None if read_only else initial
         location = None if self._path is None else _folder.locate(self._path, create_with)
-        self._lease = _registry.acquire(self, location, self._access)
+        self._lease, self._token = _registry.acquire(location, self._access)
         store = self._lease.store
         self._connections = store.connections
         self._replica = store.replica

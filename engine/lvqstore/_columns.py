@@ -1,18 +1,20 @@
 """Loads the fields that filters ask about, and keeps them in step with the index."""
 
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import compress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from lvqstore import _database, _forks, _metadata, _native
+from lvqstore import _database, _forks, _metadata, _native, _waiting
 from lvqstore._arguments import Keys
 from lvqstore._column import MISSING, Column
 from lvqstore._filters import ID, SOURCE, Field
 from lvqstore._records import from_stored
 from lvqstore._sqlite import Connection
+
+T = TypeVar("T")
 
 _MAX_COLUMNS = 64
 
@@ -46,7 +48,11 @@ class Columns:
         _forks.track(self)
 
     def after_fork(self) -> None:
-        self.lock = threading.RLock()  # Held to use any column.
+        self._lock = threading.RLock()
+
+    def locked(self, work: Callable[[], T]) -> T:
+        """Any use of a column goes through this."""
+        return _waiting.holding(self._lock, work)
 
     def __getitem__(self, field: Field) -> Column:
         try:
@@ -62,10 +68,12 @@ class Columns:
         fresh = {field: Column() for field in fields - self._columns.keys()}
         if fresh:
             self._fill_from(connection, 0, fresh)
-            with self.lock:
-                if len(self._columns) + len(fresh) > _MAX_COLUMNS:
-                    self._columns = {f: c for f, c in self._columns.items() if f in fields}
-                self._columns |= fresh
+            self.locked(lambda: self._admit(fresh, fields))
+
+    def _admit(self, fresh: dict[Field, Column], needed: set[Field]) -> None:
+        if len(self._columns) + len(fresh) > _MAX_COLUMNS:
+            self._columns = {f: c for f, c in self._columns.items() if f in needed}
+        self._columns |= fresh
 
     def catch_up(self, connection: Connection, after_key: int) -> None:
         if self._columns:
@@ -89,8 +97,11 @@ class Columns:
         # A record whose vector is lost has no slot.
         slots, records = slots[slots >= 0], list(compress(records, slots >= 0))
         most = 2 * self._index.stats().live + 1_024
-        with self.lock:
+
+        def assign() -> None:
             for field, column in list(columns.items()):
                 column.assign(slots, (_value(field, *record) for record in records))
                 if column.distinct > most:  # Mostly deleted records' values: load it anew.
                     del columns[field]
+
+        self.locked(assign)

@@ -68,11 +68,12 @@ class Connections:
         self._log = f"{file}-wal"
         self._write_lock = threading.RLock()
         self._last_writer: Access | None = None
-        self._closed = False
+        self._closed = self._forked_in_use = False
         _forks.track(self)
 
     def after_fork(self) -> None:
         self._write_lock = threading.RLock()
+        self._forked_in_use |= any(s.user is not None or s.is_abandoned for s in self.pool.seats)
         self.pool.after_fork()
 
     def run(self, work: Work[T]) -> T:
@@ -82,8 +83,10 @@ class Connections:
         while True:
             self.require_open()
             seat = self.pool.pick()
-            with seat.lock:
-                if seat.is_retired:
+            try:
+                # Another thread, or a fork, may have been quicker.
+                if not seat.lock.acquire(True, 0.002) or seat.is_retired:
+                    _waiting.keep_waiting()
                     continue
                 try:
                     seat.user = threading.get_ident()
@@ -100,6 +103,11 @@ class Connections:
                 finally:
                     seat.user = None
                     seat.used_at = time.monotonic()
+            finally:
+                try:  # noqa: SIM105 - Any call before the release would let Ctrl-C in.
+                    seat.lock.release()
+                except RuntimeError:
+                    pass
 
     def _run_nested(self, seat: Seat, work: Work[T]) -> T:
         if seat.connection is None:
@@ -206,10 +214,12 @@ class Connections:
         if self.file is None:
             return
         self.require_present()
-        if _files.identity(self._log) != seat.log_identity:
+        if self._log_identities() != seat.log_identities:
             seat.disconnect()
             self.pool.retire_idle()
-            raise StorageError(f"{self._log} was removed while in use; it holds the latest writes")
+            raise StorageError(
+                f"{self._log} was removed while in use, or the -shm file was; leave them be"
+            )
         # Here rather than in COMMIT, which searches may be waiting for. The write is durable by
         # now, so a failure is not its caller's.
         with suppress(OSError, apsw.Error):
@@ -245,6 +255,11 @@ class Connections:
     def require_open(self) -> None:
         if self._closed:
             raise ClosedError("the collection is closed")
+        if self._forked_in_use:
+            raise StorageError(
+                "this process was forked in the middle of a call on the store, and cannot use it "
+                "safely; open the store after forking (with uWSGI, use lazy-apps)"
+            )
 
     def is_present(self, name: str | None = None) -> bool:
         """False once the file, or this other name for it, was removed or replaced."""
@@ -300,9 +315,12 @@ class Connections:
             PRAGMA journal_size_limit = {WAL_BYTES}; PRAGMA secure_delete = 0;
             PRAGMA cache_size = -{cache_kib}; PRAGMA user_version"""
         connection = _sqlite.connect(self.file, f"mode={mode}", setup, seat.wait)
-        seat.log_identity = None if self.file is None else _files.identity(self._log)
+        seat.log_identities = None if self.file is None else self._log_identities()
         seat.read_only, seat.fingerprint, seat.connection = read_only, fingerprint, connection
         return connection
+
+    def _log_identities(self) -> object:
+        return _files.identity(self._log), _files.identity(f"{self.file}-shm")
 
     def _fingerprint(self) -> tuple[int, ...] | None:
         """Something that changes with the file; None while its log holds anything."""

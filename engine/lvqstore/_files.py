@@ -2,13 +2,15 @@
 
 import os
 import secrets
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, TypeAlias, TypeVar
 
+from lvqstore import _waiting
 from lvqstore._errors import InvalidArgumentError, LVQStoreError, StorageError
-from lvqstore._platform import sync
+from lvqstore._platform import FolderLocked, sync, with_folder_lock
 
 PathLike: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
@@ -65,6 +67,16 @@ def make_folder(path: Path) -> None:
         make_folder(path.parent)
         path.mkdir(exist_ok=True)
         sync(path.parent)
+
+
+def in_turn(folder: Path, work: Callable[[], T]) -> T:
+    """Run `work` under the folder's lock, once that is free."""
+    while True:
+        try:
+            return with_folder_lock(folder, work)
+        except FolderLocked:
+            _waiting.keep_waiting()
+            time.sleep(0.005)
 
 
 def temporary_beside(path: Path) -> Path:

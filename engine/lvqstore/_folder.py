@@ -1,5 +1,6 @@
 """A store's folder: creating, opening and copying it."""
 
+import errno
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
@@ -12,6 +13,7 @@ from lvqstore._pool import holding_off_forks
 from lvqstore._replica import SNAPSHOT_NOTE, Replica
 from lvqstore._settings import Settings
 from lvqstore._sqlite import Connection
+from lvqstore._view import View
 
 DATABASE = "records.sqlite"
 SNAPSHOT = "index.lvq"
@@ -25,6 +27,10 @@ class Location(NamedTuple):
     folder: Path
     file: Path
     identity: tuple[int, int] | None
+
+    def require_writable(self) -> None:
+        if not (_platform.is_writable(self.file) and _platform.is_writable(self.file.parent)):
+            raise _sqlite.failure_of_system(errno.EACCES, self.file)
 
 
 def locate(folder: Path, create_with: Settings | None = None) -> Location:
@@ -64,8 +70,8 @@ def foreign_names(folder: Path) -> list[str]:
 def _create(folder: Path, settings: Settings) -> None:
     if folder.exists() and not folder.is_dir():
         raise InvalidArgumentError(f"{folder} is a file, and a store is a folder")
-    _files.make_folder(folder)
-    with _platform.folder_lock(folder, wait=True):
+
+    def create() -> None:
         if (folder / DATABASE).exists():
             return
         if (folder / DATABASE).is_symlink():
@@ -77,6 +83,9 @@ def _create(folder: Path, settings: Settings) -> None:
             )
         with _files.replacing(folder / DATABASE) as temporary:
             _write_database(temporary, lambda connection: _database.create(connection, settings))
+
+    _files.make_folder(folder)
+    _files.in_turn(folder, create)
 
 
 def _write_database(file: Path, fill: Callable[[Connection], None]) -> None:
@@ -119,22 +128,24 @@ def back_up(replica: Replica, target: Path, overwrite: bool) -> None:
             raise InvalidArgumentError(f"{target} is in use; a backup needs a new or empty folder")
         _files.make_folder(target)
         view = replica.current()
-        with (
-            _platform.folder_lock(target, wait=True),
-            _files.replacing(target / SNAPSHOT) as snapshot,
-        ):
-            sequence, _ = _snapshots.save(snapshot, view.index, view.tuning)
+        _files.in_turn(target, lambda: _write_backup(source, view, target))
 
-            def fill(copy: Connection) -> None:
-                source.pinned(lambda connection: _copy(connection, copy, file))
-                _settings.set_note(copy, SNAPSHOT_NOTE, sequence)
 
-            if file.exists():
-                with closing(connect(target, read_only=False)) as existing:
-                    existing.run(fill)
-            else:
-                with _files.replacing(file) as temporary:
-                    _write_database(temporary, fill)
+def _write_backup(source: Connections, view: View, target: Path) -> None:
+    file = target / DATABASE
+    with _files.replacing(target / SNAPSHOT) as snapshot:
+        sequence, _ = _snapshots.save(snapshot, view.index, view.tuning)
+
+        def fill(copy: Connection) -> None:
+            source.pinned(lambda connection: _copy(connection, copy, file))
+            _settings.set_note(copy, SNAPSHOT_NOTE, sequence)
+
+        if file.exists():
+            with closing(connect(target, read_only=False)) as existing:
+                existing.run(fill)
+        else:
+            with _files.replacing(file) as temporary:
+                _write_database(temporary, fill)
 
 
 def _copy(source: Connection, target: Connection, file: Path) -> None:

@@ -32,9 +32,11 @@ class OpenStore:
         """True inside a filter function or a signal handler that interrupted a call."""
         return self.connections.is_inside_a_call() or self.upkeep.is_running_here()
 
-    def stop_writing(self, make_read_only: Callable[[], None]) -> None:
-        self.upkeep.save_for_closing(stop=False, then=make_read_only)
+    def stop_writing(self, make_read_only: Callable[[], None]) -> bool:
+        """False if that has to wait for a read-only handle's long call."""
+        is_done = self.upkeep.save_for_closing(stop=False, then=make_read_only)
         self.connections.pool.retire_idle()
+        return is_done
 
     def close(self) -> None:
         self.upkeep.save_for_closing(stop=True, then=self._release)

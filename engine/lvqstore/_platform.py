@@ -8,14 +8,21 @@ import re
 import resource
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
+from typing import TypeVar
 
 import apsw
 
 from lvqstore import _native
 
+T = TypeVar("T")
+
 _lock_descriptors: set[int] = set()
+
+
+class FolderLocked(Exception):
+    """Another thread or process holds the folder's lock."""
 
 
 def on_fork(
@@ -44,25 +51,27 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-@contextmanager
-def folder_lock(folder: Path, *, wait: bool) -> Iterator[bool]:
-    """Lock a folder against other threads and processes; yield whether that succeeded.
+def with_folder_lock(folder: Path, work: Callable[[], T]) -> T:
+    """Run `work` with a folder locked against other threads and processes.
 
-    The lock dies with its process.
+    The lock dies with its process. Raises `FolderLocked` if another has it.
     """
     descriptor = os.open(folder, os.O_RDONLY)
-    _lock_descriptors.add(descriptor)
     try:
+        _lock_descriptors.add(descriptor)
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            yield False
-        else:
-            yield True
+            raise FolderLocked from None
+        return work()
     finally:
         fcntl.flock(descriptor, fcntl.LOCK_UN)
         _lock_descriptors.discard(descriptor)
         os.close(descriptor)
+
+
+def is_writable(path: Path) -> bool:
+    return os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
 
 
 def drop_inherited_folder_locks() -> None:

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 SEATS_PER_POOL = 16
 _MOST_SEATS = 256
-_DESCRIPTORS_PER_SEAT = 16  # A seat uses up to three; the rest are left to the application.
+_DESCRIPTORS_PER_SEAT = 16  # A seat uses up to five; the rest are left to the application.
 _OVERDRAFT_SECONDS = 1.0
 
 
@@ -33,13 +33,14 @@ class Seat:
         self.user: int | None = None  # The thread that holds the lock for a call.
         self.used_at = time.monotonic()
         self.is_retired = False  # Its pool has let it go: pick another.
+        self.is_abandoned = False  # It was in use when this process was forked.
         self.in_memory = in_memory
         self.wait = BusyWait()
         self.connection: Connection | None = None
         # What the connection was opened as.
         self.read_only = False
         self.sync: bool | None = None
-        self.log_identity: tuple[int, int] | None = None
+        self.log_identities: object = None
         self.fingerprint: tuple[int, ...] | None = None  # Of the file, if taken as immutable.
 
     def disconnect(self) -> None:
@@ -87,11 +88,13 @@ class Pool:
     def retire(self, seat: Seat) -> None:
         """Close the connection for good. The caller holds the seat's lock."""
         seat.disconnect()
-        with _process.lock:
-            self.seats = tuple(other for other in self.seats if other is not seat)
-            seat.is_retired = True
-            if not self.seats:
-                _process.charges.pop(self, None)
+        _waiting.holding(_process.lock, lambda: self._remove(seat))
+
+    def _remove(self, seat: Seat) -> None:
+        others = tuple(other for other in self.seats if other is not seat)
+        if not others:
+            _process.charges.pop(self, None)
+        self.seats, seat.is_retired = others, True
 
     def retire_idle(self, unused_since: float = float("inf")) -> None:
         for seat in () if self._in_memory else self.seats:
@@ -101,8 +104,7 @@ class Pool:
     def retire_all(self) -> None:
         """Waits for the calls under way."""
         for seat in self.seats:
-            with seat.lock:
-                self.retire(seat)
+            _waiting.holding(seat.lock, partial(self.retire, seat))
 
     def after_fork(self) -> None:
         self._queue = threading.RLock()
@@ -123,33 +125,33 @@ class _Process:
 
     def new_seat(self, *, in_memory: bool = False) -> Seat:
         seat = Seat(in_memory=in_memory)
-        with self._creation:
-            self._seats.add(seat)
+        _waiting.holding(self._creation, lambda: self._seats.add(seat))
         return seat
 
     def grow(self, pool: Pool, *, overdraw: bool = False) -> Seat | None:
         """Add a seat, at the cost of the idle pool that was used longest ago. None if none can."""
         most = min(_MOST_SEATS, max(4, _platform.descriptor_limit() // _DESCRIPTORS_PER_SEAT))
+
+        def add() -> Seat | None:
+            size, charge = len(pool.seats), self.charges.get(pool, 0)
+            is_paid = size < charge or sum(self.charges.copy().values()) < most
+            if size >= SEATS_PER_POOL or not (is_paid or overdraw):
+                return None
+            seat = self.new_seat()
+            pool.seats += (seat,)
+            self.charges[pool] = max(charge, size + 1)
+            return seat
+
         while len(pool.seats) < SEATS_PER_POOL:
-            with self._creation, self.lock:
-                size, charge = len(pool.seats), self.charges.get(pool, 0)
-                if size < SEATS_PER_POOL and (
-                    overdraw or size < charge or sum(self.charges.values()) < most
-                ):
-                    seat = self.new_seat()
-                    self.charges[pool] = max(charge, size + 1)
-                    pool.seats += (seat,)
-                    return seat
-                idle = [p for p in self.charges if all(seat.user is None for seat in p.seats)]
-                victim = min(idle, key=_last_use, default=None)
+            if seat := _waiting.holding(self._creation, lambda: _waiting.holding(self.lock, add)):
+                return seat
+            idle = [p for p in self.charges.copy() if all(seat.user is None for seat in p.seats)]
+            victim = min(idle, key=_last_use, default=None)
             if victim is None or victim is pool:
                 break
             victim.retire_idle()
-            if victim.seats:
+            if victim in self.charges:
                 break
-            with self.lock:
-                if not victim.seats:
-                    self.charges.pop(victim, None)
         return None
 
     def before_fork(self) -> None:
@@ -160,23 +162,24 @@ class _Process:
 
     def _hold_all(self) -> bool:
         self._creation.acquire()
-        self._held_for_fork.append(self._creation)
         seats = list(self._seats)
         if any(_waiting.is_held_here(seat.lock) for seat in seats):
             return True  # From inside a call, which the other threads may be waiting for.
         for seat in seats:
+            self._held_for_fork.append(seat.lock)
             if not seat.lock.acquire(timeout=0.2):
                 return False
-            self._held_for_fork.append(seat.lock)
         for seat in seats:
             if not seat.in_memory:
                 seat.disconnect()
         return True
 
     def release_all(self) -> None:
-        # The creation lock, which guards the list, goes last.
-        while _waiting.is_held_here(self._creation) and self._held_for_fork:
-            self._held_for_fork.pop().release()
+        if _waiting.is_held_here(self._creation):  # It guards the list.
+            while self._held_for_fork:
+                with suppress(RuntimeError):  # The last may not have been won.
+                    self._held_for_fork.pop().release()
+            self._creation.release()
 
     def after_fork(self) -> None:
         """Let go of the connections that crossed a fork which could not be prepared for."""
@@ -186,7 +189,7 @@ class _Process:
                 continue
             if seat.user is not None:  # In the middle of a call, so it cannot even be closed.
                 self._abandoned.append(seat.connection)
-                seat.connection = None
+                seat.connection, seat.is_abandoned = None, True
             elif seat.connection is not None and not seat.in_memory:
                 with suppress(apsw.Error):
                     seat.connection.config(apsw.SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1)
@@ -207,6 +210,11 @@ def retire_idle(seconds: float = 0) -> None:
     """Close every connection to a file that has gone unused for this long."""
     for pool in list(_process.charges):
         pool.retire_idle(time.monotonic() - seconds)
+
+
+def is_busy_here() -> bool:
+    """True in a finaliser or a signal handler that interrupted this module."""
+    return _waiting.is_held_here(_process.lock)
 
 
 def holding_off_forks(work: Callable[[], T]) -> T:

@@ -10,7 +10,9 @@ import time
 import weakref
 from collections import deque
 
-from lvqstore import _forks, _pool, _upkeep
+import numpy as np
+
+from lvqstore import _forks, _pool, _upkeep, _waiting
 from lvqstore._connections import Access
 from lvqstore._folder import Location
 from lvqstore._open_store import OpenStore
@@ -49,25 +51,45 @@ class _Registry:
     def after_fork(self) -> None:
         self._lock = threading.RLock()  # Guards the tables. Never held while waiting.
 
-    def acquire(self, handle: object, location: Location | None, access: Access) -> Lease:
-        """Give the handle the store at this location, or with None a new one in memory."""
+    def acquire(self, location: Location | None, access: Access) -> tuple[Lease, object]:
+        """Lease the store at this location, or with None a new one in memory.
+
+        The lease lasts until it is released, or until the second result is freed.
+        """
         if location not in self._by_location:
             self._settle_lingering(make_room=True)
-        lease = Lease(handle, self._dropped.append)
-        with self._lock:
-            self._collect_dropped()
-            store = self._by_location.get(location) if location else None
-            is_new = store is None or (store.connections.read_only and not access.read_only)
-            if store is None:
-                store = OpenStore(location, access.read_only, access.threads, self._scheduler.wake)
-            lease.access, lease.store = access, store
-            self.leases.setdefault(store, set()).add(lease)
             if location:
-                self._by_location[location] = store
-            store.connections.read_only &= access.read_only
-        if is_new:
-            store.upkeep.wake()
-        return lease
+                self._disconnect_moved(location)
+        # The cycle collector clears weak references before it runs finalisers, which may still use
+        # the handle. It does not track arrays, so one is freed only after them.
+        token = np.empty(0)
+        lease = Lease(token, self._dropped.append)
+        lease.access = access
+        if _waiting.holding(self._lock, lambda: self._join(lease, location)):
+            lease.store.upkeep.wake()
+        return lease, token
+
+    def _join(self, lease: Lease, location: Location | None) -> bool:
+        """Give whether the store may have new chores."""
+        self._collect_dropped()
+        access, store = lease.access, self._by_location.get(location) if location else None
+        is_new = store is None or (store.connections.read_only and not access.read_only)
+        if store is None:
+            store = OpenStore(location, access.read_only, access.threads, self._scheduler.wake)
+        elif is_new and location:
+            location.require_writable()  # Or the readers would fail with it.
+        lease.store = store
+        self.leases.setdefault(store, set()).add(lease)
+        if location:
+            self._by_location[location] = store
+        store.connections.read_only &= access.read_only
+        return is_new
+
+    def _disconnect_moved(self, location: Location) -> None:
+        """SQLite knows a file by its first name, and would later remove the -shm file there."""
+        for other, store in self._by_location.copy().items():
+            if other.identity == location.identity and not store.is_in_use_here():
+                store.connections.pool.retire_all()
 
     def release(self, lease: Lease) -> None:
         """Close a handle; and its store, at once, if no other has it."""
@@ -75,7 +97,12 @@ class _Registry:
         if was_closed or sys.is_finalizing():
             return
         self._dropped.append(lease)
-        if not lease.store.is_in_use_here():  # Else waiting would be waiting for this thread.
+        # From a signal handler or a finaliser, waiting could be waiting for this very thread.
+        if not (
+            lease.store.is_in_use_here()
+            or _waiting.is_held_here(self._lock)
+            or _pool.is_busy_here()
+        ):
             self._settle(lease.store)
             self._scheduler.wake()
 
@@ -109,13 +136,18 @@ class _Registry:
                     del self._by_location[store.location]
         if is_unused:
             store.close()
-        elif not store.connections.read_only:
-            store.stop_writing(make_read_only)
+        elif not store.connections.read_only and not store.stop_writing(make_read_only):
+            with self._lock:
+                self._lingering[store] = time.monotonic()
 
     def _settle_lingering(self, *, make_room: bool = False) -> None:
+        if self._scheduler.is_exiting:
+            return
         with self._lock:
             self._collect_dropped()
-            lingering = [(s, at, not self.leases.get(s)) for s, at in self._lingering.items()]
+            lingering = [
+                (s, at, not self.leases.get(s)) for s, at in self._lingering.copy().items()
+            ]
         count = size = 0
         for store, dropped_at, is_unused in reversed(lingering):
             if make_room and not is_unused:

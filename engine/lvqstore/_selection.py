@@ -65,14 +65,17 @@ class Selection:
         """The matches in ascending order, if the postings narrow them down to few."""
         if self.size < _LEAST_LISTED:
             return None
-        with self._columns.lock:
-            cover = self._cover(self._filter, True)
-            if cover is None or _size(cover) > _LISTED_SHARE * self.size:
-                return None
-            pieces = [postings.written for postings in {runs.postings for runs in cover}]
-        pieces += [piece for runs in cover for piece in runs.pieces()]
+        if (pieces := self._columns.locked(self._candidates)) is None:
+            return None
         slots = distinct(np.concatenate([np.zeros(0, np.uint32), *pieces]))
         return slots[self._passes(self._filter, slots)]
+
+    def _candidates(self) -> list[Slots] | None:
+        cover = self._cover(self._filter, True)
+        if cover is None or _size(cover) > _LISTED_SHARE * self.size:
+            return None
+        written = [postings.written for postings in {runs.postings for runs in cover}]
+        return written + [piece for runs in cover for piece in runs.pieces()]
 
     def matches(self) -> Slots | Mask:
         """Give them in either form that the index takes."""
@@ -84,12 +87,14 @@ class Selection:
             self._tests[id(condition)] = column, column.test(condition)
         return self._tests[id(condition)]
 
+    def _meets(self, condition: Condition, slots: NDArray[Any] | slice) -> Mask:
+        column, test = self._test(condition)
+        return test.passes(column.codes_at(slots))
+
     def _passes(self, node: Node, slots: NDArray[Any] | slice) -> Mask:
         """Give a fresh mask."""
         if isinstance(node, Condition):
-            with self._columns.lock:
-                column, test = self._test(node)
-                return test.passes(column.codes_at(slots))
+            return self._columns.locked(lambda: self._meets(node, slots))
         if isinstance(node, Not):
             mask = self._passes(node.part, slots)
             return np.logical_not(mask, out=mask)

@@ -84,7 +84,7 @@ def _as_store_files(
     finally:
         cause = _native.end_store_files()
     if cause in OUT_OF_DESCRIPTORS:  # SQLite may have gone on read-only.
-        raise _failure_of_system(cause, file)
+        raise failure_of_system(cause, file)
     return result
 
 
@@ -119,17 +119,17 @@ def translate(
     if isinstance(error, apsw.CorruptError | apsw.NotADBError | UnicodeDecodeError):
         return CorruptionError(f"{where} is damaged, or is not a store's database: {error}")
     if isinstance(error, apsw.FullError):
-        return _failure_of_system(errno.ENOSPC, where)
+        return failure_of_system(errno.ENOSPC, where)
     if isinstance(error, apsw.ReadOnlyError):
-        return _failure_of_system(open_error or errno.EACCES, where)
+        return failure_of_system(open_error or errno.EACCES, where)
     if isinstance(error, apsw.IOError | apsw.CantOpenError):
         cause = open_error or (0 if connection is None else connection.system_errno)
         if cause:
-            return _failure_of_system(cause, where)
+            return failure_of_system(cause, where)
     return StorageError(f"cannot use {where}: {error}")
 
 
-def _failure_of_system(number: int, where: object) -> StorageError:
+def failure_of_system(number: int, where: object) -> StorageError:
     advice = ""
     if number in OUT_OF_DESCRIPTORS:
         advice = "; the process needs more file descriptors (ulimit -n)"

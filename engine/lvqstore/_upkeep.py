@@ -22,6 +22,10 @@ _LOCK_SECONDS = 1.0  # All stores share one upkeep thread, so it never waits lon
 logger = logging.getLogger("lvqstore")
 
 
+class _InUse(Exception):
+    """A handle is running chores."""
+
+
 class Upkeep:
     def __init__(self, replica: Replica, wake_scheduler: Callable[[], str | None]) -> None:
         """`wake_scheduler` sees that `run_if_due` is called, or says why it cannot."""
@@ -31,27 +35,38 @@ class Upkeep:
         self._wake_scheduler = wake_scheduler
         self._changed_at = 0.0
         self._failures = 0
-        self._is_stopped = self._should_yield = False
+        self._is_stopped = False
         self.after_fork()
         _forks.track(self)
 
     def after_fork(self) -> None:
         self._lock = threading.RLock()  # Held while chores run.
+        self._should_yield = self._is_for_a_caller = False
         self.due_at: float | None = None  # None while there is nothing to do.
 
     def wake(self) -> None:
         """Note a change, and see that chores follow."""
         self._changed_at = time.monotonic()
         if self.due_at is None and not self._is_stopped:
-            self.due_at = self._changed_at + IDLE_SECONDS / 4
-            self.error = self._wake_scheduler() or self.error
+            failure: str | None = "the upkeep thread was interrupted as it started"
+            try:
+                self.due_at = self._changed_at + IDLE_SECONDS / 4
+                failure = self._wake_scheduler()
+            finally:
+                if failure is not None:  # The next change tries again.
+                    self.error, self.due_at = failure, None
 
     def now(self, work: Callable[[Chores], T], access: Access) -> T:
         """Run chores on the caller's thread, until they end or its handle is closed."""
-        chores = Chores(self._replica, access, self.queries)
-        return _waiting.cancellable(
-            lambda: _waiting.holding(self._lock, lambda: work(chores)), access.require_open
-        )
+
+        def run() -> T:
+            try:
+                self._is_for_a_caller = True
+                return work(Chores(self._replica, access, self.queries))
+            finally:
+                self._is_for_a_caller = False
+
+        return _waiting.cancellable(lambda: _waiting.holding(self._lock, run), access.require_open)
 
     def is_running_here(self) -> bool:
         return _waiting.is_held_here(self._lock)
@@ -65,7 +80,9 @@ class Upkeep:
 
         if self.due_at is not None and self.due_at <= time.monotonic():
             self.due_at = time.monotonic() + IDLE_SECONDS / 4
-            _waiting.if_free(self._lock, lambda: _waiting.cancellable(self._round, cancel))
+            _waiting.if_free(
+                self._lock, lambda: _waiting.cancellable(self._round, cancel, _LOCK_SECONDS)
+            )
 
     def _round(self) -> None:
         changed_at = self._changed_at
@@ -102,10 +119,11 @@ class Upkeep:
         access = Access(read_only, timeout=_LOCK_SECONDS, is_upkeep=True)
         return Chores(self._replica, access, self.queries)
 
-    def save_for_closing(self, *, stop: bool, then: Callable[[], None]) -> None:
+    def save_for_closing(self, *, stop: bool, then: Callable[[], None]) -> bool:
         """Interrupt the background chores, and save the index if that spares an opening real work.
 
-        `then` runs before any chore can start again. With `stop`, none will.
+        `then` runs before any chore can start again. With `stop`, none will. Without it, this gives
+        up, and gives False, rather than wait for another handle's chores.
         """
 
         def save() -> None:
@@ -117,12 +135,20 @@ class Upkeep:
             finally:
                 then()
 
+        def on_wait() -> None:
+            _waiting.keep_waiting()
+            if self._is_for_a_caller and not stop:
+                raise _InUse
+
         self._is_stopped |= stop
         try:
             self._should_yield = True
-            _waiting.holding(self._lock, save)
+            _waiting.holding(self._lock, save, on_wait)
+        except _InUse:
+            return False
         finally:
             self._should_yield = False
+        return True
 
     def save_for_exit(self) -> None:
         """The same, but silent, and not at all if a daemon thread is in a chore."""

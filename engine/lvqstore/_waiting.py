@@ -4,12 +4,13 @@ Work is passed in as a function rather than run in a `with` block: Ctrl-C can la
 Python-level context manager, and would leave its lock held.
 """
 
+import math
 import sys
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from lvqstore._errors import ClosedError
+from lvqstore._errors import ClosedError, LockTimeoutError
 
 T = TypeVar("T")
 
@@ -18,19 +19,23 @@ _SLICE_SECONDS = 0.05
 
 class _Thread(threading.local):
     cancel: Callable[[], None] | None = None
+    patience = math.inf
 
 
 _thread = _Thread()
 
 
-def cancellable(work: Callable[[], T], cancel: Callable[[], None]) -> T:
-    """Run `work`, whose every `poll` on this thread calls `cancel`. That may raise."""
-    outer = _thread.cancel
+def cancellable(work: Callable[[], T], cancel: Callable[[], None], patience: float = math.inf) -> T:
+    """Run `work`, whose every `poll` on this thread calls `cancel`. That may raise.
+
+    It waits no longer than `patience` seconds for any one lock.
+    """
+    outer = _thread.cancel, _thread.patience
     try:
-        _thread.cancel = cancel
+        _thread.cancel, _thread.patience = cancel, patience
         return work()
     finally:
-        _thread.cancel = outer
+        _thread.cancel, _thread.patience = outer
 
 
 def poll() -> None:
@@ -53,9 +58,12 @@ def is_held_here(lock: Any) -> bool:
 
 def holding(lock: Any, work: Callable[[], T], on_wait: Callable[[], None] = keep_waiting) -> T:
     """Run `work` under an RLock. While that is taken, `on_wait` is called, and may raise."""
+    waited = 0.0
     try:
         while not lock.acquire(True, _SLICE_SECONDS):
             on_wait()
+            if (waited := waited + _SLICE_SECONDS) > _thread.patience:
+                raise LockTimeoutError("another thread is holding the store")
         return work()
     finally:
         try:  # noqa: SIM105 - Any call before the release would let Ctrl-C in.

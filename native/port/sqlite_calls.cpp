@@ -9,6 +9,8 @@
 #include <cstring>
 #include <mutex>
 #include <new>
+#include <optional>
+#include <string_view>
 #include <utility>
 
 #include "port/system.h"
@@ -16,58 +18,119 @@
 namespace lvq::port {
 namespace {
 
-// SQLite may lock a file through one descriptor and unlock it through another, and closes none of
-// them while a lock is held. So all of a file's locks go through one descriptor: its holder.
+#ifdef F_OFD_SETLK
+// SQLite may lock a file through one descriptor and unlock it through another, and it maps one of
+// them, which a forked child would keep alive. So each file's locks go through a descriptor of our
+// own, open for as long as any of SQLite's is.
 class StoreFiles {
  public:
   // Never destroyed: SQLite may close files after static destructors have run.
   static StoreFiles& get() {
-    static StoreFiles* instance = [] {
-      // A child shares its parent's descriptions, and must not release their locks.
-      on_fork(nullptr, nullptr, [] { instance = new StoreFiles; });
+    static StoreFiles* const instance = [] {
+      on_fork([] { get().mutex_.lock(); }, [] { get().mutex_.unlock(); }, [] { get().forget(); });
       return new StoreFiles;
     }();
     return *instance;
   }
 
-  void add(int descriptor, const struct stat& status) {
+  // False, with errno set, if the file cannot be opened a second time.
+  bool add(int descriptor, const char* path, bool is_writable) {
+    const std::optional<Identity> identity = identity_of(descriptor);
+    if (!identity) return false;
     const std::lock_guard guard(mutex_);
-    files_[descriptor] = {status.st_dev, status.st_ino};
-    holders_.try_emplace(files_[descriptor], kNone);
+    File& file = files_[*identity];
+    identities_[descriptor] = *identity;
+    file.users++;
+    if (file.holder >= 0 && (file.is_writable || !is_writable)) return true;
+    const int holder = open(path, (is_writable ? O_RDWR : O_RDONLY) | O_CLOEXEC);
+    if (holder < 0) return false;
+    if (identity_of(holder) != identity ||
+        (file.read_lock && fcntl(holder, F_OFD_SETLK, &*file.read_lock) != 0)) {
+      close(holder);
+      errno = ESTALE;
+      return false;
+    }
+    if (file.holder >= 0) release(file.holder);
+    file.holder = holder;
+    file.is_writable = is_writable;
+    return true;
   }
 
   void remove(int descriptor) {
     const std::lock_guard guard(mutex_);
-    const auto removed = files_.extract(descriptor);
+    const auto removed = identities_.extract(descriptor);
     if (removed.empty()) return;
-    const auto holder = holders_.find(removed.mapped());
-    if (holder == holders_.end()) return;
-    if (holder->second == descriptor) holder->second = kNone;
-    for (const auto& [other, file] : files_) {
-      if (file == holder->first) return;
-    }
-    holders_.erase(holder);
+    File& file = files_.at(removed.mapped());
+    if (--file.users != 0) return;
+    if (file.holder >= 0) release(file.holder);
+    files_.erase(removed.mapped());
   }
 
-  // Negative for a descriptor that is not a store's. `is_last` frees the choice for the next lock.
-  int holder_for(int descriptor, bool is_last) {
-    const std::lock_guard guard(mutex_);
-    const auto found = files_.find(descriptor);
-    if (found == files_.end()) return kNone;
-    int& holder = holders_.at(found->second);
-    const int chosen = holder == kNone ? descriptor : holder;
-    holder = is_last ? kNone : chosen;
-    return chosen;
+  // As fcntl. Nothing for a file that is not a store's, or where the system lacks these locks.
+  std::optional<int> lock(int descriptor, int command, struct flock& range) {
+    std::unique_lock guard(mutex_);
+    const auto found = identities_.find(descriptor);
+    if (found == identities_.end()) return std::nullopt;
+    File& file = files_.at(found->second);
+    const int holder = file.holder;
+    range.l_pid = 0;
+    if (command == F_SETLKW) guard.unlock();
+    const int setting = command == F_SETLK ? F_OFD_SETLK : F_OFD_SETLKW;
+    const int result = fcntl(holder, command == F_GETLK ? F_OFD_GETLK : setting, &range);
+    if (result != 0 && errno == EINVAL) return std::nullopt;
+    if (result == 0 && command == F_SETLK) {
+      if (range.l_type == F_RDLCK) file.read_lock = range;
+      if (range.l_type == F_UNLCK && range.l_len == 0) file.read_lock.reset();
+    }
+    return result;
   }
 
  private:
-  using File = std::pair<dev_t, ino_t>;
-  static constexpr int kNone = -1;
+  using Identity = std::pair<dev_t, ino_t>;
+
+  struct File {
+    int holder = -1;
+    bool is_writable = false;
+    int users = 0;
+    std::optional<struct flock> read_lock;  // All that a read-only database holds between calls.
+  };
+
+  static std::optional<Identity> identity_of(int descriptor) {
+    struct stat status{};
+    if (fstat(descriptor, &status) != 0) return std::nullopt;
+    return Identity(status.st_dev, status.st_ino);
+  }
+
+  // Closing alone would leave the locks with a child that is about to exec.
+  static void release(int holder) {
+    struct flock everything{};
+    everything.l_type = F_UNLCK;
+    fcntl(holder, F_OFD_SETLK, &everything);
+    close(holder);
+  }
+
+  // A child must neither release its parent's locks nor keep them alive.
+  void forget() {
+    for (const auto& [identity, file] : files_) close(file.holder);
+    files_.clear();
+    identities_.clear();
+    mutex_.unlock();
+  }
 
   std::mutex mutex_;
-  std::map<int, File> files_;
-  std::map<File, int> holders_;
+  std::map<int, Identity> identities_;  // By SQLite's descriptor.
+  std::map<Identity, File> files_;
 };
+#else
+struct StoreFiles {
+  static StoreFiles get() { return {}; }
+  bool add(int /*descriptor*/, const char* /*path*/, bool /*is_writable*/) { return true; }
+  void remove(int /*descriptor*/) {}
+  std::optional<int> lock(int /*descriptor*/, int /*command*/, struct flock& /*range*/) {
+    return std::nullopt;
+  }
+};
+#endif
 
 thread_local std::string store_folder;  // Empty outside begin_store_files().
 thread_local int open_error = 0;
@@ -84,15 +147,20 @@ int open_temporary(const char* path, int flags, int mode) {
   return descriptor;
 }
 
+// The application's own connections to a store share SQLite's locks with ours, so they count too.
+bool needs_lasting_locks(std::string_view path) {
+  if (!store_folder.empty()) return !path.ends_with("-wal");
+  return path.ends_with("/records.sqlite") || path.ends_with("/records.sqlite-shm");
+}
+
 int open_file(const char* path, int flags, int mode) {
-  if (store_folder.empty()) return open(path, flags, mode);
+  const bool is_temporary = !store_folder.empty() && (flags & O_EXCL) != 0;
   int descriptor = -1;
   try {
-    descriptor =
-        (flags & O_EXCL) != 0 ? open_temporary(path, flags, mode) : open(path, flags, mode);
-    struct stat status{};
-    if (descriptor >= 0 && fstat(descriptor, &status) == 0) {
-      StoreFiles::get().add(descriptor, status);
+    descriptor = is_temporary ? open_temporary(path, flags, mode) : open(path, flags, mode);
+    if (descriptor >= 0 &&
+        (is_temporary || !needs_lasting_locks(path) ||
+         StoreFiles::get().add(descriptor, path, (flags & O_ACCMODE) != O_RDONLY))) {
       return descriptor;
     }
   } catch (const std::bad_alloc&) {
@@ -119,18 +187,10 @@ int control_file(int descriptor, int command, ...) {  // NOLINT(modernize-avoid-
   va_start(rest, command);
   void* argument = va_arg(rest, void*);
   va_end(rest);
-#ifdef F_OFD_SETLK
   if (command == F_SETLK || command == F_SETLKW || command == F_GETLK) {
-    auto* lock = static_cast<struct flock*>(argument);
-    const bool unlocks_all = command != F_GETLK && lock->l_type == F_UNLCK && lock->l_len == 0;
-    if (const int holder = StoreFiles::get().holder_for(descriptor, unlocks_all); holder >= 0) {
-      const int setting = command == F_SETLK ? F_OFD_SETLK : F_OFD_SETLKW;
-      lock->l_pid = 0;
-      const int result = fcntl(holder, command == F_GETLK ? F_OFD_GETLK : setting, lock);
-      if (result == 0 || errno != EINVAL) return result;
-    }
+    auto& range = *static_cast<struct flock*>(argument);
+    if (const auto result = StoreFiles::get().lock(descriptor, command, range)) return *result;
   }
-#endif
   return fcntl(descriptor, command, argument);
 }
 

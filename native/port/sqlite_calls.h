@@ -2,7 +2,7 @@
 //
 // SQLite takes POSIX record locks, which a process loses when any of its code closes any descriptor
 // of the file. For a store's files these calls take open-file-description locks instead. Those
-// last as long as SQLite's own descriptor, and exclude classic locks, even this process's. Where
+// last as long as SQLite has the file open, and exclude classic locks, even this process's. Where
 // the system lacks them, and for every other database, nothing changes.
 #pragma once
 

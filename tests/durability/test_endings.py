@@ -96,6 +96,30 @@ def test_exit_needs_no_lock_that_a_daemon_thread_holds(folder, lock):
     assert Collection(folder).count() == 1
 
 
+@pytest.mark.parametrize("path", ["sys.argv[1]", "None"])
+def test_a_finaliser_that_uses_a_store_that_daemon_threads_were_using(folder, path):
+    code = f"""
+        import sys, threading, time, lvqstore
+        class Flusher:
+            def __init__(self, store):
+                self.store, self.refusal = store, lvqstore.ClosedError
+            def __del__(self):
+                try:
+                    self.store.upsert(["b"], [[1.0]], metadatas=[dict(n=1)])
+                    self.store.count(dict(n=1))
+                except self.refusal:
+                    pass
+        flusher = Flusher(lvqstore.Collection({path}))
+        flusher.store.upsert(range(500), [[1.0]] * 500, metadatas=[dict(n=1)] * 500)
+        source = "while True: store.search([1.0], filter=dict(n=1))"
+        for _ in range(4):
+            arguments = source, dict(store=flusher.store)
+            threading.Thread(target=exec, args=arguments, daemon=True).start()
+        time.sleep(0.1)
+    """
+    assert run_python(code, folder) == ""
+
+
 def test_exit_ends_the_log_and_saves_a_dropped_store(folder):
     code = """
         import sys, lvqstore, support

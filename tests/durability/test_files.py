@@ -134,6 +134,8 @@ def test_a_folder_that_cannot_be_written():
             if os.geteuid() == 0:
                 os.setuid(65534)
             with Collection(name, read_only=True) as store:
+                with pytest.raises(lvqstore.StorageError, match="read_only=True"):
+                    Collection(name)
                 assert state_of(store) == model
             with pytest.raises(lvqstore.StorageError, match="read_only=True"):
                 Collection(name).clear()

@@ -9,13 +9,14 @@ import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from unittest import mock
 
 import pytest
 from workload import POOL, advanced, apply, state_of
 
 import lvqstore
 from lvqstore import Collection, _platform, _pool, _registry, _snapshots
-from support import SOAK, core, ids_of, run_forked, wait_for_upkeep, wait_until
+from support import SOAK, apart, chore, core, ids_of, run_forked, wait_for_upkeep, wait_until
 
 
 def descriptors_under(folder):
@@ -126,7 +127,7 @@ def test_many_threads_share_a_few_connections(folder):
         return len(descriptors_under(folder))
 
     with ThreadPoolExecutor(100) as pool:
-        assert max(pool.map(ask, range(400))) <= 2 * _pool.SEATS_PER_POOL + 3
+        assert max(pool.map(ask, range(400))) <= 2 * _pool.SEATS_PER_POOL + 5
 
 
 def test_many_stores_from_many_threads_under_a_descriptor_limit(tmp_path, eager_upkeep):
@@ -189,6 +190,8 @@ def test_one_locked_store_does_not_hold_up_the_upkeep_of_others(tmp_path, eager_
     with ThreadPoolExecutor(1) as pool:
         pool.submit(stuck.delete, filter=lambda _: inside.set() or not done.wait(120))
         inside.wait(60)
+        stuck._replica.view.commit = stuck._replica.view.commit._replace(token=0)  # Must catch up.
+        stuck._upkeep.wake()
         other.upsert(["a"], POOL[:1])
         try:
             wait_until((tmp_path / "other/index.lvq").exists)
@@ -196,6 +199,58 @@ def test_one_locked_store_does_not_hold_up_the_upkeep_of_others(tmp_path, eager_
             done.set()
     wait_for_upkeep(stuck)
     assert stuck.stats()["background_error"] is None
+
+
+def test_closing_the_writer_does_not_wait_for_a_readers_backup(folder, monkeypatch):
+    monkeypatch.setattr(_registry, "LINGER_SECONDS", 0)
+    writer, reader = Collection(folder), Collection(folder, read_only=True)
+    apply(writer, 0)
+    inside, done = threading.Event(), threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        long_call = pool.submit(chore, reader, lambda _: inside.set() or done.wait(60))
+        inside.wait(60)
+        writer.close()
+        done.set()
+        assert long_call.result()
+    wait_until(lambda: sorted(os.listdir(folder)) == ["index.lvq", "records.sqlite"])
+
+
+def test_the_log_is_ended_though_a_reader_came_first(folder):
+    elsewhere = apart(folder)
+    apply(elsewhere, 0)
+    reader, writer = Collection(folder, read_only=True), apart(folder)
+    apply(writer, 1)
+    elsewhere.close()
+    assert reader.count()
+    reader.close()
+    writer.close()
+    assert sorted(os.listdir(folder)) == ["index.lvq", "records.sqlite"]
+
+
+def test_a_finaliser_in_a_cycle_can_still_use_its_store(folder):
+    class Cache:
+        def __init__(self):
+            self.store, self.cycle = Collection(), self
+            self.store.upsert(["a"], POOL[:1])
+
+        def __del__(self):
+            Collection(folder).copy_from(self.store)
+
+    Cache()
+    gc.collect()
+    assert Collection(folder).count() == 1
+
+
+def test_upkeep_starts_once_a_thread_can(folder, eager_upkeep):
+    def child():
+        with mock.patch.object(threading.Thread, "start", side_effect=RuntimeError("no threads")):
+            store = Collection(folder)
+            apply(store, 0)
+            assert "no threads" in store.stats()["background_error"]
+        apply(store, 1)
+        wait_until((folder / "index.lvq").exists)
+
+    run_forked(child)
 
 
 V1 = "1 0 0:1 {root} {mount} rw shared:1 - cgroup cgroup rw,cpu,cpuacct"

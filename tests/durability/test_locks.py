@@ -6,6 +6,7 @@ import itertools
 import os
 import random
 import shutil
+import signal
 import sqlite3
 import threading
 import time
@@ -20,7 +21,7 @@ from workload import POOL, advanced, apply, state_of
 import lvqstore
 from lvqstore import Collection, _connections, _pool
 from lvqstore._check import find_problems
-from support import FORK, SOAK, apart, digest, ids_of, run_python
+from support import FORK, SOAK, apart, digest, ids_of, run_forked, run_python
 
 VISIT = """
     import sys, lvqstore
@@ -91,6 +92,60 @@ def test_children_forked_without_pythons_handlers_take_turns(folder):
     """
     run_python(code, folder)
     assert (Collection(folder).count(), find_problems(folder)) == (301, [])
+
+
+def test_a_child_forked_that_way_does_not_keep_a_dead_parents_lock(folder):
+    code = """
+        import ctypes, os, sys, time, lvqstore, support
+        store = lvqstore.Collection(sys.argv[1])
+        store.upsert(["a"], [[1]])
+        support.wait_for_upkeep(store)
+        if (child := ctypes.PyDLL(None).fork()) == 0:
+            os.closerange(1, 3)
+            time.sleep(60)
+        print(child, flush=True)
+        store.delete(filter=lambda _: os._exit(0))
+    """
+    child = int(run_python(code, folder))
+    try:
+        assert Collection(folder, timeout=0).delete(["a"]) == 1
+    finally:
+        os.kill(child, signal.SIGKILL)
+
+
+def test_a_child_forked_inside_a_call_is_refused_and_the_parent_goes_on(folder):
+    store = Collection(folder)
+    store.upsert(["a"], [[1]])
+
+    def child():
+        with ThreadPoolExecutor(1) as pool:
+            assert "forked in the middle" in str(pool.submit(store.count).exception())
+
+    assert store.delete(filter=lambda _: run_forked(child) or True) == 1
+
+
+def test_the_applications_own_apsw_connection_opens_the_file_first(folder):
+    Collection(folder).close()
+    with closing(apsw.Connection(str(folder / "records.sqlite"))) as theirs:
+        list(theirs.execute("SELECT * FROM commits"))
+        store = Collection(folder)
+        read_files(folder)
+        run_python(VISIT, folder)
+        store.upsert(["after"], [[1]])
+        assert ids_of(store.get()) == ["visit", "after"]
+
+
+def test_a_store_opened_under_its_new_name_leaves_its_successor_alone(folder, tmp_path):
+    old = Collection(folder)
+    old.upsert(["old"], [[1]])
+    folder.rename(tmp_path / "archive")
+    archive, new = Collection(tmp_path / "archive"), Collection(folder)
+    new.upsert(["before"], [[1]])
+    old.close()
+    archive.close()
+    run_python(VISIT, folder)
+    new.upsert(["after"], [[1]])
+    assert ids_of(new.get()) == ["before", "visit", "after"]
 
 
 def test_a_write_to_a_removed_log_is_not_acknowledged(folder, no_upkeep):

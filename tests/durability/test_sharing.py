@@ -229,8 +229,9 @@ def test_locks_die_with_their_process(folder):
     apply(store, 0)
 
     def hold_everything():
-        with lvqstore._platform.folder_lock(folder, wait=True):
-            store.delete(filter=lambda _: holding.set() or time.sleep(600))
+        lvqstore._files.in_turn(
+            folder, lambda: store.delete(filter=lambda _: holding.set() or time.sleep(600))
+        )
 
     child = FORK.Process(target=hold_everything)
     child.start()

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from lvqstore import _files, _folder, _platform
+from lvqstore import _files, _folder
 from lvqstore._collection import Collection
 from lvqstore._errors import CorruptionError, FormatVersionError, InvalidArgumentError
 from lvqstore._records import Stored
@@ -72,17 +72,20 @@ def _write_layout(path: Path, layout: Layout) -> None:
 
 def propose(path: Path, layout: Layout) -> Layout:
     """Store the layout unless the node has one, and give the one it has. The first client wins."""
+
+    def store_unless_present() -> Layout:
+        if (existing := survey(path)[0]) is not None:
+            return existing
+        if names := _folder.foreign_names(path):
+            raise InvalidArgumentError(
+                f"{path} has no {_LAYOUT}, but holds {names[0]!r}; give a new or empty folder"
+            )
+        _write_layout(path, layout)
+        return layout
+
     with _files.reporting(f"create {path}"):
         _files.make_folder(path)
-        with _platform.folder_lock(path, wait=True):
-            if (existing := survey(path)[0]) is not None:
-                return existing
-            if names := _folder.foreign_names(path):
-                raise InvalidArgumentError(
-                    f"{path} has no {_LAYOUT}, but holds {names[0]!r}; give a new or empty folder"
-                )
-            _write_layout(path, layout)
-            return layout
+        return _files.in_turn(path, store_unless_present)
 
 
 def mark_ready(path: Path, layout: Layout) -> None:
