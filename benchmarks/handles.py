@@ -49,7 +49,8 @@ def tenants(count: int) -> None:
 
         def request(store: Collection) -> tuple[int, int]:
             store.search(vectors[0])
-            return len(os.listdir("/dev/fd")), threading.active_count()
+            is_counted = random.random() < 0.02  # Counting takes longer than searching.
+            return len(os.listdir("/dev/fd")) if is_counted else 0, threading.active_count()
 
         asked, seen = random.Random(0).choices(stores, k=10 * count), []
         with ThreadPoolExecutor(16) as pool:

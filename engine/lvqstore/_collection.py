@@ -1,5 +1,6 @@
 """The public handle on a store."""
 
+import os
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -88,7 +89,7 @@ class Collection(BaseCollection):
         )
         self._threads = threads
         self._path = None if path is None else _files.absolute(path)
-        self._file = None if self._path is None else str(self._path / _folder.DATABASE)
+        self._file = None if self._path is None else os.fsencode(self._path / _folder.DATABASE)
         initial = _settings.Settings(**{"keywords": _keywords.available(), **given})
         if self._path is None and read_only:
             raise InvalidArgumentError("read_only=True needs a path")
@@ -109,7 +110,9 @@ class Collection(BaseCollection):
             raise
 
     def _start(self, given: dict[str, Any]) -> None:
-        self._connections.run(lambda connection: _database.check_format(connection, self._file))
+        self._connections.run(
+            lambda connection: _database.check_format(connection, self._connections.file)
+        )
         stored = self._connections.run(_settings.read)
         _settings.require_agreement(stored, given)
         _settings.warn_of_another_model(stored, given)

@@ -14,7 +14,7 @@ from typing import TypeAlias, TypeVar
 
 import apsw
 
-from lvqstore import _files, _forks, _pool, _sqlite, _waiting
+from lvqstore import _files, _forks, _native, _pool, _sqlite, _waiting
 from lvqstore._errors import ClosedError, InvalidArgumentError, LockTimeoutError, StorageError
 from lvqstore._pool import Pool, Seat
 from lvqstore._sqlite import Connection
@@ -65,6 +65,7 @@ class Connections:
         self.read_only = read_only  # May change: connections follow on their next use.
         self.identity = None if file is None else _files.identity(file)
         self.pool = Pool(in_memory=file is None)
+        self._name = os.fsencode(file or "")
         self._log = f"{file}-wal"
         self._write_lock = threading.RLock()
         self._last_writer: Access | None = None
@@ -261,17 +262,18 @@ class Connections:
                 "safely; open the store after forking (with uWSGI, use lazy-apps)"
             )
 
-    def is_present(self, name: str | None = None) -> bool:
+    def is_present(self, name: bytes | None = None) -> bool:
         """False once the file, or this other name for it, was removed or replaced."""
         try:
-            return self.file is None or _files.identity(name or self.file) == self.identity
+            return self.file is None or _native.file_identity(name or self._name) == self.identity
         except OSError:  # Not known to be gone: the process may have given up its rights.
             return True
 
-    def require_present(self, name: str | None = None) -> None:
+    def require_present(self, name: bytes | None = None) -> None:
         if not self.is_present(name):
             raise StorageError(
-                f"{name or self.file} was removed or replaced while open; open the store again"
+                f"{os.fsdecode(name or self._name)} was removed or replaced while open; "
+                "open the store again"
             )
 
     def close(self) -> None:

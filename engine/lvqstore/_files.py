@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, TypeAlias, TypeVar
 
-from lvqstore import _waiting
+from lvqstore import _native, _waiting
 from lvqstore._errors import InvalidArgumentError, LVQStoreError, StorageError
 from lvqstore._platform import FolderLocked, sync, with_folder_lock
 
@@ -54,11 +54,7 @@ def version(path: PathLike) -> Version | None:
 
 def identity(path: PathLike) -> tuple[int, int] | None:
     """Give something that changes when the name comes to mean another file; None if none."""
-    try:
-        status = os.stat(path)
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    return status.st_dev, status.st_ino
+    return _native.file_identity(os.fsencode(path))
 
 
 def make_folder(path: Path) -> None:

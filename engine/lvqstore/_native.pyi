@@ -15,6 +15,9 @@ def simd_levels() -> list[str]:
 def float_rows(rows: list[Any], /) -> NDArray[np.float32] | None:
     """Convert equally long lists of floats; None for anything else."""
 
+def file_identity(path: bytes, /) -> tuple[int, int] | None:
+    """Cheaper than `os.stat`, and keeps the GIL: every search asks."""
+
 def sqlite_calls() -> dict[str, int]:
     """This and the next two are described in native/port/sqlite_calls.h."""
 

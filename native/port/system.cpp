@@ -41,6 +41,15 @@ bool has_arm_dot_product() {
 #endif
 }
 
+std::optional<std::pair<std::uint64_t, std::uint64_t>> file_identity(const char* path) {
+  struct stat status{};
+  while (stat(path, &status) != 0) {
+    if (errno == ENOENT || errno == ENOTDIR) return std::nullopt;
+    throw_unless_interrupted();
+  }
+  return std::pair<std::uint64_t, std::uint64_t>(status.st_dev, status.st_ino);
+}
+
 void write_all(int descriptor, const void* data, std::size_t bytes) {
   for (std::size_t done = 0; done < bytes;) {
     const ssize_t count = write(descriptor, static_cast<const char*>(data) + done, bytes - done);

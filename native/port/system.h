@@ -3,6 +3,8 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <optional>
+#include <utility>
 
 namespace lvq::port {
 
@@ -13,6 +15,9 @@ void on_fork(void (*before)(), void (*in_parent)(), void (*in_child)());
 [[nodiscard]] bool has_arm_dot_product();
 
 // Files. These throw std::system_error.
+// Two numbers that tell a file from every other that exists. Nothing if the path names none.
+[[nodiscard]] std::optional<std::pair<std::uint64_t, std::uint64_t>> file_identity(
+    const char* path);
 void write_all(int descriptor, const void* data, std::size_t bytes);
 [[nodiscard]] std::uint64_t file_size(int descriptor);
 // False if the file ends first. Thread-safe.

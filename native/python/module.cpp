@@ -10,6 +10,7 @@
 
 #include "index/index.h"
 #include "port/sqlite_calls.h"
+#include "port/system.h"
 #include "python/gil.h"
 #include "simd/dispatch.h"
 
@@ -232,6 +233,7 @@ PYBIND11_MODULE(_native, module) {
     return names;
   });
   module.def("float_rows", &lvq::float_rows);
+  module.def("file_identity", &lvq::port::file_identity);
   module.def("sqlite_calls", &lvq::port::sqlite_calls);
   module.def("begin_store_files", &lvq::port::begin_store_files);
   module.def("end_store_files", &lvq::port::end_store_files);
