@@ -3,6 +3,7 @@
 Lock order across the engine: the chores, the write lock, a seat, the replica, its columns.
 """
 
+import errno
 import os
 import threading
 import time
@@ -14,7 +15,7 @@ from typing import TypeAlias, TypeVar
 
 import apsw
 
-from lvqstore import _files, _forks, _native, _pool, _sqlite, _waiting
+from lvqstore import _files, _forks, _native, _platform, _pool, _sqlite, _waiting
 from lvqstore._errors import ClosedError, InvalidArgumentError, LockTimeoutError, StorageError
 from lvqstore._pool import Pool, Seat
 from lvqstore._sqlite import Connection
@@ -169,8 +170,8 @@ class Connections:
         access.require_writable()
         if self.is_inside_a_call():
             raise InvalidArgumentError(
-                "cannot write from inside another call on the store, as a filter function or a "
-                "signal handler is"
+                "cannot write from inside another call on the store, as from a filter function or "
+                "a signal handler; set a flag there, and write once that call has returned"
             )
         deadline = time.monotonic() + access.timeout
 
@@ -185,7 +186,7 @@ class Connections:
             seat = self._seat()
             access.require_open()
             self.require_present()
-            if seat.fingerprint is not None:  # The disk was full.
+            if seat.fingerprint is not None:  # It could not be opened for writing then.
                 connection = self._connect(seat, to_write=True)
             if seat.sync != access.sync:
                 seat.sync = None
@@ -214,7 +215,11 @@ class Connections:
         """Refuse to acknowledge what went to a file without a name; and bound the log."""
         if self.file is None:
             return
-        self.require_present()
+        if not self.is_present():
+            raise StorageError(
+                f"{self.file} was removed or replaced while open, during a write that may be in "
+                "the old file; open the store again"
+            )
         if self._log_identities() != seat.log_identities:
             seat.disconnect()
             self.pool.retire_idle()
@@ -291,13 +296,14 @@ class Connections:
         try:
             self.require_open()
             self.require_present()
+            # With no log there is no writer, and a plain connection would create one.
+            only_reads = self.read_only or self._is_anothers(to_write)
             try:
-                # With no log there is no writer, and a plain read-only connection would create one.
-                connection = self._open(seat, self._fingerprint() if self.read_only else None)
+                connection = self._open(seat, self._fingerprint() if only_reads else None)
             except StorageError as error:
                 if error.errno in _sqlite.OUT_OF_DESCRIPTORS:
                     _pool.retire_idle()
-                    connection = self._open(seat, self._fingerprint() if self.read_only else None)
+                    connection = self._open(seat, self._fingerprint() if only_reads else None)
                 elif error.errno in _sqlite.OUT_OF_SPACE and not to_write and self._fingerprint():
                     connection = self._open(seat, self._fingerprint())  # No room for a log's index.
                 else:
@@ -308,6 +314,15 @@ class Connections:
             self.require_present()
             raise
         return connection
+
+    def _is_anothers(self, to_write: bool) -> bool:
+        """True if only the folder is writable: a log of ours would shut the file's owner out."""
+        file = self.file
+        if file is None or _platform.is_writable(file) or not _platform.is_writable(file.parent):
+            return False
+        if to_write:
+            raise _sqlite.failure_of_system(errno.EACCES, file)
+        return True
 
     def _open(self, seat: Seat, fingerprint: tuple[int, ...] | None) -> Connection:
         read_only = self.read_only

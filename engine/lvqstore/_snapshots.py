@@ -1,5 +1,6 @@
 """An index and its search settings, as one file."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -20,7 +21,7 @@ def save(
         confirm()
         return index.save(descriptor, tuning.to_bytes())
 
-    return _files.write_whole(path, write)
+    return _files.write_whole(Path(os.path.realpath(path)), write)
 
 
 def load(path: Path, threads: int) -> tuple[_native.Index, Tuning]:

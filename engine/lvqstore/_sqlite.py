@@ -121,7 +121,9 @@ def translate(
     if isinstance(error, apsw.FullError):
         return failure_of_system(errno.ENOSPC, where)
     if isinstance(error, apsw.ReadOnlyError):
-        return failure_of_system(open_error or errno.EACCES, where)
+        names = (Path(f"{where}{suffix}") for suffix in ("", "-wal", "-shm"))
+        refusing = (name for name in names if name.exists() and not _platform.is_writable(name))
+        return failure_of_system(open_error or errno.EACCES, next(refusing, where))
     if isinstance(error, apsw.IOError | apsw.CantOpenError):
         cause = open_error or (0 if connection is None else connection.system_errno)
         if cause:

@@ -111,7 +111,9 @@ class Upkeep:
             self._failures += 1
             if self._failures > 1:  # The first may be a folder in the middle of its removal.
                 self.error = f"{type(error).__name__}: {error}"
-                logger.error("background upkeep failed, and will be tried again", exc_info=error)
+                trace = None if isinstance(error, LVQStoreError) else error  # Ours name the cause.
+                message = "background upkeep failed, and will be tried again: %s"
+                logger.error(message, error, exc_info=trace)
                 self.due_at = time.monotonic() + _RETRY_SECONDS
 
     def _own_chores(self) -> Chores:

@@ -179,4 +179,5 @@ def main(folder, chore, ending, seconds):
 
 if __name__ == "__main__":
     sys.excepthook = lambda kind, *_: print(kind.__name__)  # So that stderr is the store's alone.
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     main(*sys.argv[1:4], float(sys.argv[4]))
