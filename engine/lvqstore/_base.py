@@ -1,7 +1,8 @@
 """The protocol that every collection follows, and the checking of its arguments."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
@@ -77,12 +78,22 @@ class BaseCollection(ABC):
         offset: int = 0,
         vectors: bool = False,
     ) -> list[Record]:
-        """Return records in the order of `ids`, skipping unknown ones; or else oldest first."""
+        """Return records in the order of `ids`, skipping unknown ones; or else oldest first.
+
+        Writes shift the offsets, and an upsert makes a record the newest: to page, use `iterate`.
+        """
         node = _filters.parse(filter)
         names = None if ids is None else stored_ids(ids)
         start = integer("offset", offset, 0, 2**62)
         count = 2**62 - 1 if limit is None else integer("limit", limit, 0, 2**62 - 1)
         return self._get(names, node, start, count, vectors)
+
+    def iterate(self, *, filter: Filter | None = None, vectors: bool = False) -> Iterator[Record]:
+        """Yield the records oldest first, reading a page at a time. Writes may go on meanwhile.
+
+        No id comes twice. One that is stored throughout, even if replaced, comes exactly once.
+        """
+        return self._iterate(_filters.parse(filter), vectors)
 
     def count(self, filter: Filter | None = None) -> int:
         return self._count(_filters.parse(filter))
@@ -118,12 +129,12 @@ class BaseCollection(ABC):
         return _ranking.relevance(float(score), self.metric)
 
     def copy_from(self, source: "BaseCollection") -> None:
-        """Upsert all of another collection, in batches. Nothing may write to it meanwhile."""
+        """Upsert all of another collection, in batches. It may be written to meanwhile."""
         if source is self or (self.path is not None and source.path == self.path):
             raise InvalidArgumentError("a collection cannot be copied into itself")
         with tqdm(desc="copying", total=source.count(), unit=" records", disable=None) as bar:
-            done = 0
-            while records := source.get(limit=_COPY_BATCH, offset=done, vectors=True):
+            remaining = source.iterate(vectors=True)
+            while records := list(islice(remaining, _COPY_BATCH)):
                 self.upsert(
                     [record.id for record in records],
                     np.array([record.vector for record in records]),
@@ -132,7 +143,6 @@ class BaseCollection(ABC):
                     sources=[record.source for record in records],
                     payloads=[record.payload for record in records],
                 )
-                done += len(records)
                 bar.update(len(records))
 
     def reconfigure(
@@ -189,6 +199,16 @@ class BaseCollection(ABC):
     def _get(
         self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
     ) -> list[Record]: ...
+
+    @abstractmethod
+    def _iterate(self, node: Node | None, vectors: bool) -> Iterator[Record]: ...
+
+    @abstractmethod
+    def _require_writable(self) -> None: ...
+
+    def _reset(self) -> None:
+        """As `clear`, but where that is possible also forget the dimension and the model."""
+        self.clear()
 
     @abstractmethod
     def _count(self, node: Node | None) -> int: ...

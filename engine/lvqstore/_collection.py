@@ -1,6 +1,7 @@
 """The public handle on a store."""
 
 import os
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from lvqstore import (
     _files,
     _folder,
     _forks,
+    _image,
+    _iteration,
     _keywords,
     _native,
     _options,
@@ -29,6 +32,8 @@ from lvqstore._records import Hit, Record, Rows, Stored
 from lvqstore._replica import Replica
 from lvqstore._selection import Selection
 from lvqstore._view import View
+
+_SKIPPING_COST = 16  # SQLite takes about as long to skip a record as the index to sort this many.
 
 
 class Collection(BaseCollection):
@@ -156,8 +161,11 @@ class Collection(BaseCollection):
         self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
     ) -> list[Record]:
         def read(view: View) -> list[Record]:
-            if ids is None and node is None:
+            if ids is None and node is None and start <= view.commit.records // _SKIPPING_COST:
                 keys = self._connections.run(lambda c: _database.key_page(c, count, start))
+            elif ids is None:
+                matching = _searching.matching_keys(self._connections, view, node)
+                keys = matching[start : start + count].tolist()
             else:
                 keys = _searching.select_keys(self._connections, view, ids, None, node)
                 keys = keys[start : start + count]
@@ -166,6 +174,22 @@ class Collection(BaseCollection):
             )
 
         return self._enter().read(read, node)
+
+    def _iterate(self, node: Node | None, vectors: bool) -> Iterator[Record]:
+        self._enter()
+        return _iteration.walk(lambda place: self._page(place, node, vectors))
+
+    def _page(self, place: _iteration.Place, node: Node | None, vectors: bool) -> _iteration.Page:
+        return self._enter().read(
+            lambda view: _iteration.read_page(self._connections, view, place, node, vectors), node
+        )
+
+    def _require_writable(self) -> None:
+        self._enter()
+        self._access.require_writable()
+
+    def _reset(self) -> None:
+        _writes.reset(self._enter(), self._access)
 
     def _count(self, node: Node | None) -> int:
         replica = self._enter()
@@ -232,12 +256,16 @@ class Collection(BaseCollection):
         _registry.release(self._lease)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._path is None:
-            raise InvalidArgumentError(
-                "a collection in memory cannot be pickled or copied; save it with backup(path)"
-            )
+        """One with a path is opened again. One in memory is copied."""
         options = {name: getattr(self._access, name) for name in ("read_only", "sync", "timeout")}
-        return partial(type(self), self._path, threads=self._threads, **options), ()
+        opener = partial(type(self), self._path, threads=self._threads, **options)
+        if self._path is not None:
+            return opener, ()
+        replica = self._enter()
+        return opener, (), self._upkeep.now(lambda _: _image.take(replica), self._access)
+
+    def __setstate__(self, image: dict[str, bytes]) -> None:
+        self._upkeep.now(lambda _: _image.restore(self._replica, image), self._access)
 
     def __repr__(self) -> str:
         return f"Collection({None if self._path is None else str(self._path)!r})"

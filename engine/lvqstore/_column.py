@@ -88,7 +88,8 @@ class Column:
             return self._codes[slots]
         return self._codes.take(slots, mode="clip")
 
-    def test(self, condition: Condition) -> Test:
+    def test(self, condition: Condition, live: Keys | None = None) -> Test:
+        """A function is called only on the values in the `live` slots, if those are given."""
         name, operand = condition.test, condition.operand
         if name == "$exists":
             return Test(partial(np.not_equal, 0), lambda: self._locate(None, [1], [self.distinct]))
@@ -96,7 +97,7 @@ class Column:
             return self._comparison(_COMPARISONS[name], operand)
         if name == "$in" and len(operand) == 1 and isinstance(operand[0], datetime.date):
             return self._comparison(operator.eq, operand[0])
-        matching = np.array(self._matching_codes(condition), np.int32)
+        matching = np.array(self._matching_codes(condition, live), np.int32)
         return Test(partial(self._among, matching), partial(self._locate, None, matching, matching))
 
     def _is_most(self, codes: Codes) -> bool:
@@ -146,10 +147,13 @@ class Column:
             self._postings[ordering] = Postings.of(np.arange(size, dtype=np.uint32), keys_of)
         return self._postings[ordering].between(lows, highs)
 
-    def _matching_codes(self, condition: Condition) -> list[int]:
+    def _matching_codes(self, condition: Condition, live: Keys | None) -> list[int]:
         values, operand = self._values, condition.operand
-        if condition.test == "call":
-            return [c for c in range(1, len(values)) if operand(copy.deepcopy(values[c]))]
+        if condition.test in ("call", "match"):
+            codes = np.arange(len(values)) if live is None else np.unique(self.codes_at(live))
+            return [
+                code for code in codes.tolist() if code and operand(copy.deepcopy(values[code]))
+            ]
         if condition.test == "$in" and set(map(type, operand)) <= {str, int, float}:
             return list(filter(None, map(self._code_of.get, operand)))
         find = self._equal_to if condition.test == "$in" else self._containing

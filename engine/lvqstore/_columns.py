@@ -20,7 +20,7 @@ _MAX_COLUMNS = 64
 
 
 class MissingColumn(Exception):
-    """The filter needs a column that must first be loaded, with writes held off."""
+    """The filter needs a column that must first be loaded or caught up, with writes held off."""
 
 
 def _value(field: Field, id_: Any, source: Any, metadata: dict[str, Any]) -> Any:

@@ -1,17 +1,19 @@
 """The `lvqstore` command."""
 
 import argparse
+import errno
 import io
 import itertools
 import json
 import os
 import shutil
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, TextIO, cast
 
 from tqdm import tqdm
 
@@ -29,11 +31,16 @@ from lvqstore import (
 from lvqstore._chores import Chores, RecentQueries
 from lvqstore._collection import Collection
 from lvqstore._connections import Access
-from lvqstore._errors import LVQStoreError
+from lvqstore._errors import LVQStoreError, StorageError
 from lvqstore._replica import Replica
 from lvqstore._view import Progress
 
 DAMAGED, FAILED = 1, 2  # Exit codes.
+
+
+class _Outcome(NamedTuple):
+    report: str | None  # Printed once the work is done, so that a failure to print spoils nothing.
+    code: int = 0
 
 
 @contextmanager
@@ -61,30 +68,29 @@ def _run_all_chores(replica: Replica, access: Access, label: str) -> None:
         _waiting.cancellable(Chores(replica, access, RecentQueries()).run_all, lambda: tick(0, 0))
 
 
-def _stats(arguments: argparse.Namespace) -> int:
+def _stats(arguments: argparse.Namespace) -> _Outcome:
     with Collection(arguments.store, read_only=True) as collection:
         collection._upkeep.now(Chores.measure, collection._access)
         stats = collection.stats()
     if arguments.json:
-        print(json.dumps(stats))
-        return 0
+        return _Outcome(json.dumps(stats))
+    lines = []
     for name, value in stats.items():
         shown = {int: "{:,}", float: "{:.4g}", type(None): "-"}.get(type(value), "{}")
-        print(f"{name.replace('_', ' '):<20}{shown.format(value)}")
-    return 0
+        lines.append(f"{name.replace('_', ' '):<20}{shown.format(value)}")
+    return _Outcome("\n".join(lines))
 
 
-def _run_check(arguments: argparse.Namespace) -> int:
+def _run_check(arguments: argparse.Namespace) -> _Outcome:
     with _bar("checking") as progress:
         problems = _check.find_problems(arguments.store, progress)
-    if arguments.json:
-        print(json.dumps({"ok": not problems, "problems": problems}))
-    else:
-        print("\n".join(problems) or "ok")
-    return DAMAGED if problems else 0
+    as_json = json.dumps({"ok": not problems, "problems": problems})
+    return _Outcome(
+        as_json if arguments.json else "\n".join(problems) or "ok", DAMAGED if problems else 0
+    )
 
 
-def _rebuild(arguments: argparse.Namespace) -> int:
+def _rebuild(arguments: argparse.Namespace) -> _Outcome:
     access = Access(threads=_options.thread_count(None))
     with _replica_of(arguments.store, access) as replica:
         connections = replica.connections
@@ -95,49 +101,51 @@ def _rebuild(arguments: argparse.Namespace) -> int:
         if changes:
             _writes.reconfigure(replica, access, changes)
         _run_all_chores(replica, access, "tuning and saving")
-        print(f"rebuilt the index of {replica.view.commit.records:,} records")
-    return 0
+    return _Outcome(f"rebuilt the index of {replica.view.commit.records:,} records")
 
 
-def _consolidate(arguments: argparse.Namespace) -> int:
+def _consolidate(arguments: argparse.Namespace) -> _Outcome:
     access = Access(threads=_options.thread_count(None))
     with _replica_of(arguments.store, access) as replica:
         before = _folder.size(arguments.store)
         _run_all_chores(replica, access, "consolidating")
     sizes = {"bytes_before": before, "bytes_after": _folder.size(arguments.store)}
     summary = "consolidated: {bytes_before:,} bytes before, {bytes_after:,} after".format(**sizes)
-    print(json.dumps(sizes) if arguments.json else summary)
-    return 0
+    return _Outcome(json.dumps(sizes) if arguments.json else summary)
 
 
-def _backup(arguments: argparse.Namespace) -> int:
+def _backup(arguments: argparse.Namespace) -> _Outcome:
     with Collection(arguments.store, read_only=True) as source, _bar("copying", counts=False):
         source.backup(arguments.target)
-    print(f"copied to {arguments.target}")
-    return 0
+    return _Outcome(f"copied to {arguments.target}")
 
 
-def _export(arguments: argparse.Namespace) -> int:
+def _export(arguments: argparse.Namespace) -> _Outcome:
     # A read-only connection restarts its work when a writer appears, which a stream cannot do.
     read_only = not os.access(arguments.store, os.W_OK)
     with (
         closing(_folder.connect(arguments.store, read_only=read_only)) as source,
         _bar("exporting") as bar,
     ):
-        if arguments.file == "-":
-            _transfer.export(source, sys.stdout, bar)
-            return 0
-        target = _files.absolute(arguments.file)
-        with (
-            _files.reporting(f"write {target}"),
-            _files.replacing(target) as temporary,
-            temporary.open("x", encoding="ascii", newline="\n") as out,
-        ):
-            _transfer.export(source, out, bar)
-    return 0
+
+        def write(descriptor: int) -> None:
+            with open(descriptor, "w", encoding="ascii", newline="\n", closefd=False) as out:
+                _transfer.export(source, out, bar)
+
+        if arguments.file != "-":
+            target = _files.absolute(arguments.file)
+            _folder.refuse_own_file(arguments.store, target)
+            _files.write_for_user(target, write)
+        elif sys.stdout is None:
+            raise StorageError("cannot write to standard output: it is closed")
+        else:
+            with _files.reporting("write to standard output"):
+                _transfer.export(source, sys.stdout, bar)
+                sys.stdout.flush()
+    return _Outcome(None)
 
 
-def _import(arguments: argparse.Namespace) -> int:
+def _import(arguments: argparse.Namespace) -> _Outcome:
     is_new = not arguments.store.exists()
     with _files.reporting(f"read {arguments.file}"):
         file = sys.stdin.buffer if arguments.file == "-" else Path(arguments.file).open("rb")  # noqa: SIM115
@@ -166,17 +174,23 @@ def _import(arguments: argparse.Namespace) -> int:
                     replica.current()
             finally:
                 replica.progress = _view.no_progress
-    print(f"imported {count:,} records")
-    return 0
+    return _Outcome(f"imported {count:,} records")
+
+
+def _path(text: str) -> Path:
+    try:
+        return _files.absolute(text)
+    except LVQStoreError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="lvqstore", description="Look after an lvqstore folder.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, run: Callable[[argparse.Namespace], int], summary: str) -> Any:
+    def command(name: str, run: Callable[[argparse.Namespace], _Outcome], summary: str) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary)
-        sub.add_argument("store", type=_files.absolute, help="the store's folder")
+        sub.add_argument("store", type=_path, help="the store's folder")
         sub.set_defaults(run=run)
         return sub
 
@@ -198,17 +212,47 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+def _print(stream: TextIO | None, text: str | None) -> OSError | None:
+    """Give the error, if it fails. Whatever is left unwritten is then dropped."""
+    if stream is None:
+        return None
+    try:
+        if text is not None:
+            encoding = stream.encoding or "ascii"
+            print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+        stream.flush()
+    except OSError as error:
+        with suppress(OSError), open(os.devnull, "wb") as nowhere:  # Or Python would exit with 120.
+            os.dup2(nowhere.fileno(), stream.fileno())
+        return error
+    return None
+
+
+def _complain(problem: object) -> None:
+    _print(sys.stderr, f"lvqstore: {getattr(problem, 'strerror', None) or problem}")
+
+
+def _run(arguments: argparse.Namespace) -> _Outcome:
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_: print(f"lvqstore: {text}", file=sys.stderr)
-            return int(arguments.run(arguments))
-    except LVQStoreError as error:
-        print(f"lvqstore: {getattr(error, 'strerror', None) or error}", file=sys.stderr)
-        return FAILED
-    except BrokenPipeError:  # The reader, `head` perhaps, has seen enough.
-        sys.stdout = None
-        return 0
+            warnings.showwarning = lambda text, *_: _complain(text)
+            return cast(_Outcome, arguments.run(arguments))
+    except (LVQStoreError, OSError) as error:
+        if getattr(error, "errno", None) == errno.EPIPE:  # The reader, `head` perhaps, has enough.
+            return _Outcome(None)
+        _complain(error)
+    except Exception:  # Python's own exit code would say that the store is damaged.
+        _complain(traceback.format_exc())
     except KeyboardInterrupt:
-        return 130
+        return _Outcome(None, 130)
+    return _Outcome(None, FAILED)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    sys.stderr = sys.stderr or io.StringIO()
+    report, code = _run(_parser().parse_args(argv))
+    failure = _print(sys.stdout, report)
+    if failure is None or failure.errno == errno.EPIPE or report is None:
+        return code
+    _complain(f"cannot write to standard output: {failure.strerror}")
+    return code or FAILED

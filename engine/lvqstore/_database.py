@@ -170,6 +170,16 @@ def key_page(connection: Connection, limit: int = -1, offset: int = 0) -> list[i
     return [key for (key,) in connection.execute(statement, (limit, offset))]
 
 
+def keys_between(connection: Connection, after: int, last: int, limit: int) -> list[int]:
+    statement = "SELECT key FROM records WHERE key > ? AND key <= ? ORDER BY key LIMIT ?"
+    return [key for (key,) in connection.execute(statement, (after, last, limit))]
+
+
+def count_after(connection: Connection, key: int) -> int:
+    [(count,)] = connection.execute("SELECT count(*) FROM records WHERE key > ?", (key,))
+    return int(count)
+
+
 def rows_of(
     connection: Connection, keys: Sequence[int]
 ) -> tuple[dict[int, tuple[Any, ...]], int | None]:

@@ -1,7 +1,9 @@
 """Paths, and files that are replaced whole or not at all."""
 
 import os
+import re
 import secrets
+import stat
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,12 +12,15 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 from lvqstore import _native, _waiting
 from lvqstore._errors import InvalidArgumentError, LVQStoreError, StorageError
-from lvqstore._platform import FolderLocked, sync, with_folder_lock
+from lvqstore._platform import FolderLocked, copy_permissions, sync, with_folder_lock
 
 PathLike: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
 
 TEMPORARY_SUFFIX = ".partial"
+
+# A URL, perhaps with its slashes merged by pathlib; or SQLite's and Qdrant's name for memory.
+_NOT_LOCAL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/|(file:)?:memory:($|[/?])")
 
 
 def absolute(path: PathLike) -> Path:
@@ -23,6 +28,11 @@ def absolute(path: PathLike) -> Path:
     name = os.fspath(path) if isinstance(path, str | os.PathLike) else None
     if not isinstance(name, str) or not name or "\0" in name:
         raise InvalidArgumentError(f"not a usable path: {path!r}")
+    if _NOT_LOCAL.match(name) and not os.path.lexists(name):
+        raise InvalidArgumentError(
+            f"{name!r} is not a local path. Give a folder on this machine; "
+            "or, for a store in memory, no path"
+        )
     return Path(os.path.expanduser(name)).absolute()
 
 
@@ -96,3 +106,23 @@ def write_whole(path: Path, write: Callable[[int], T]) -> T:
     """Replace a file by what `write` sends to a descriptor."""
     with reporting(f"write {path}"), replacing(path) as temporary, temporary.open("xb") as file:
         return write(file.fileno())
+
+
+def write_for_user(path: Path, write: Callable[[int], T]) -> T:
+    """As `write_whole`, but through links, pipes and devices, and keeping a file's permissions."""
+    with reporting(f"write {path}"):
+        status = path.stat() if path.exists() else None
+        is_descriptor = path.parent.parts[1:2] == ("proc",) or str(path.parent) in (
+            "/dev",
+            "/dev/fd",
+        )
+        if status and (is_descriptor or not stat.S_ISREG(status.st_mode)):
+            with path.open("ab") as file:
+                return write(file.fileno())
+
+        def write_as_owner(descriptor: int) -> T:
+            if status:
+                copy_permissions(status, descriptor)
+            return write(descriptor)
+
+        return write_whole(Path(os.path.realpath(path)), write_as_owner)

@@ -1,6 +1,7 @@
 """The filter tree, and the dict dialect that parses into it. docs/filters.md is the reference."""
 
 import datetime
+import decimal
 import math
 import re
 from collections.abc import Callable, Mapping, Set
@@ -19,6 +20,7 @@ Field: TypeAlias = str | tuple[str, ...]
 
 ID, SOURCE = "$id", "$source"
 MAX_NESTING = 64
+MAX_CONDITIONS = 32_768
 
 _RANGES = ("$gt", "$gte", "$lt", "$lte")
 _OPERATORS = (
@@ -31,7 +33,8 @@ _OPERATORS = (
 class Condition:
     """A test of one field. It never holds where the field is missing.
 
-    `test` is `$in`, `$any`, a range operator, `$exists`, or `call` with a function of the value.
+    `test` is `$in`, `$any`, a range operator or `$exists`; or, with a function of the value, `call`
+    for a user's and `match` for one that bears any value.
     """
 
     field: Field
@@ -59,11 +62,29 @@ class Not:
 Node: TypeAlias = Condition | Predicate | All | Not
 
 EVERYTHING = All(())
+NOTHING = Not(EVERYTHING)
+
+
+class _Budget:
+    """Counts conditions as they are read, so that too many are refused at once."""
+
+    def __init__(self) -> None:
+        self._left = MAX_CONDITIONS
+
+    def spend(self, count: int = 1) -> None:
+        self._left -= count
+        if self._left < 0:
+            raise InvalidArgumentError(
+                f"the filter has more than {MAX_CONDITIONS:,} conditions; "
+                "to match many values of a field, use one $in"
+            )
 
 
 def _all(parts: list[Node]) -> Node:
     parts = [part for part in parts if part != EVERYTHING]
-    return parts[0] if len(parts) == 1 else All(tuple(parts))
+    if len(parts) == 1:
+        return parts[0]
+    return NOTHING if NOTHING in parts else All(tuple(parts))
 
 
 def _not(part: Node) -> Node:
@@ -82,9 +103,15 @@ def fields_of(node: Node) -> set[Field]:
     return {node.field} if isinstance(node, Condition) else set()
 
 
+def has_predicate(node: Node) -> bool:
+    if isinstance(node, All):
+        return any(map(has_predicate, node.parts))
+    return has_predicate(node.part) if isinstance(node, Not) else isinstance(node, Predicate)
+
+
 def parse(filter: Filter | None) -> Node | None:
     """Give the tree, or None for a filter that restricts nothing."""
-    node = EVERYTHING if filter is None else _parse(filter, 0)
+    node = EVERYTHING if filter is None else _parse(filter, 0, _Budget())
     return None if node == EVERYTHING else node
 
 
@@ -98,22 +125,27 @@ def parse_for_delete(filter: Filter | None, *, has_other: bool) -> Node | None:
     return node
 
 
-def _parse(filter: Any, depth: int) -> Node:
+def _parse(filter: Any, depth: int, budget: _Budget) -> Node:
     _check_depth(depth)
     if not isinstance(filter, Mapping):
         if callable(filter):
+            budget.spend()
             return Predicate(filter)
         raise InvalidArgumentError(f"a filter must be a dict or a function, not {filter!r:.80}")
+    if not filter:
+        budget.spend()
     parts = []
     for key, value in filter.items():
         if key not in ("$and", "$or", "$not"):
-            parts.append(_parse_field(_field(key), value, depth))
+            parts.append(_parse_field(_field(key), value, depth, budget))
             continue
         if key == "$not" and not isinstance(value, list | tuple):
             value = [value]
-        if not isinstance(value, list | tuple) or not value:
-            raise InvalidArgumentError(f"{key} needs a list of at least one filter")
-        inner = [_parse(item, depth + 1) for item in value]
+        if not isinstance(value, list | tuple) or (key == "$not" and not value):
+            raise InvalidArgumentError(f"{key} needs a list of filters, not {value!r:.80}")
+        if not value:
+            budget.spend()
+        inner = [_parse(item, depth + 1, budget) for item in value]
         parts.append(
             _all(inner) if key == "$and" else _any(inner) if key == "$or" else _not(_any(inner))
         )
@@ -126,10 +158,10 @@ def _check_depth(depth: int) -> None:
 
 
 def _field(key: Any) -> Field:
-    if isinstance(key, tuple) and key and all(isinstance(part, str) for part in key):
-        return key
+    if isinstance(key, tuple) and key:
+        return tuple(_metadata.key_text(part, "the filter") for part in key)
     if not isinstance(key, str):
-        raise InvalidArgumentError(f"a filter key must be a string or a tuple of them, not {key!r}")
+        return (_metadata.key_text(key, "the filter"),)
     if key.startswith("$") and key not in (ID, SOURCE):
         raise InvalidArgumentError(
             f"unknown operator {key!r}; beside field names, a filter takes $and, $or, $not, "
@@ -138,18 +170,22 @@ def _field(key: Any) -> Field:
     return key
 
 
-def _parse_field(field: Field, spec: Any, depth: int) -> Node:
+def _parse_field(field: Field, spec: Any, depth: int, budget: _Budget) -> Node:
     _check_depth(depth)
     if isinstance(spec, Mapping):
         if not spec:
             raise InvalidArgumentError(f"the filter on {field!r} has no operator")
-        return _all([_parse_operator(field, name, value, depth) for name, value in spec.items()])
+        return _all(
+            [_parse_operator(field, name, value, depth, budget) for name, value in spec.items()]
+        )
     if callable(spec):
+        budget.spend()
         return Condition(field, "call", spec)
-    return _parse_operator(field, "$in" if _is_list(spec) else "$eq", spec, depth)
+    return _parse_operator(field, "$in" if _is_list(spec) else "$eq", spec, depth, budget)
 
 
-def _parse_operator(field: Field, name: Any, value: Any, depth: int) -> Node:
+def _parse_operator(field: Field, name: Any, value: Any, depth: int, budget: _Budget) -> Node:
+    budget.spend()
     match name:
         case "$eq" | "$in" | "$contains" | "$any":
             items = _operands(field, name, value if name in ("$in", "$any") else [value])
@@ -162,12 +198,12 @@ def _parse_operator(field: Field, name: Any, value: Any, depth: int) -> Node:
         case "$between":
             if not isinstance(value, list | tuple) or len(value) != 2:
                 raise InvalidArgumentError(f"$between on {field!r} needs [low, high]")
-            return _parse_field(field, {"$gte": value[0], "$lte": value[1]}, depth)
+            return _parse_field(field, {"$gte": value[0], "$lte": value[1]}, depth, budget)
         case "$all":
-            each: list[Node] = [
-                Condition(field, "$any", [x]) for x in _operands(field, name, value)
-            ]
-            return _all(each or [Condition(field, "call", _is_not_null)])
+            items = _operands(field, name, value)
+            budget.spend(len(items))
+            each: list[Node] = [Condition(field, "$any", [item]) for item in items]
+            return _all(each or [Condition(field, "match", _is_not_null)])
         case "$exists" | "$is_empty":
             if not isinstance(value, bool | np.bool_):
                 raise InvalidArgumentError(f"{name} on {field!r} needs True or False")
@@ -178,9 +214,9 @@ def _parse_operator(field: Field, name: Any, value: Any, depth: int) -> Node:
             )
             return Not(filled) if value else filled
         case "$like" | "$ilike":
-            return Condition(field, "call", _like(field, name, value))
+            return Condition(field, "match", _like(field, name, value))
         case "$not":
-            return _not(_parse_field(field, value, depth + 1))
+            return _not(_parse_field(field, value, depth + 1, budget))
     raise InvalidArgumentError(
         f"unknown operator {name!r} on {field!r}; the operators are {', '.join(_OPERATORS)}. "
         "To reach into nested metadata, use a dotted path"
@@ -209,15 +245,19 @@ def _operand(field: Field, value: Any) -> Any:
     """Convert as metadata is, except that dates stay dates and infinities stay numbers."""
     if isinstance(value, np.datetime64):
         value = (value.astype("datetime64[us]") if value.dtype == "M8[ns]" else value).item()
-    if isinstance(value, datetime.date):
+    if isinstance(value, datetime.date) and value == value:  # pandas' NaT differs from itself.
         return value
-    if isinstance(value, float | np.floating) and not math.isfinite(value):
+    if isinstance(value, decimal.Decimal) and value.is_infinite():
+        value = float(value)
+    if isinstance(value, float | np.floating) and math.isinf(value):
         return float(value)
     return _metadata.convert(value, f"the operand for {field!r}")
 
 
 def _bound(field: Field, name: str, value: Any) -> Any:
     bound = _operand(field, value)
+    if bound is None and value is not None:  # A missing value, which nothing is above or below.
+        return math.nan
     if isinstance(bound, bool) or not isinstance(bound, int | float | str | datetime.date):
         raise InvalidArgumentError(f"{name} on {field!r} needs a number, string or date: {value!r}")
     return bound

@@ -1,6 +1,7 @@
 """A store's folder: creating, opening and copying it."""
 
 import errno
+import os
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
@@ -17,6 +18,7 @@ from lvqstore._view import View
 
 DATABASE = "records.sqlite"
 SNAPSHOT = "index.lvq"
+COLLECTIONS = "collections"  # Holds a folder for each named collection.
 
 _PAGES_BETWEEN_POLLS = 1_024
 
@@ -58,7 +60,30 @@ def connect(folder: Path, *, read_only: bool) -> Connections:
 
 def require_store(folder: Path) -> None:
     if not (folder / DATABASE).exists():
-        raise StorageError(f"there is no store at {folder}")
+        raise StorageError(f"there is no store at {folder}{_chroma_advice(folder)}")
+
+
+def refuse_own_file(folder: Path, target: Path) -> None:
+    file = (folder / DATABASE).resolve()
+    own = (file, Path(f"{file}-wal"), Path(f"{file}-shm"), (folder / SNAPSHOT).resolve())
+    if Path(os.path.realpath(target)) in own:
+        raise InvalidArgumentError(f"{target} is one of the store's own files")
+
+
+def refuse_chroma(folder: Path) -> None:
+    if advice := _chroma_advice(folder):
+        raise InvalidArgumentError(f"{folder} is not a store{advice}")
+
+
+def _chroma_advice(folder: Path) -> str:
+    if not any(
+        (folder / name).exists() for name in ("chroma.sqlite3", "chroma-embeddings.parquet")
+    ):
+        return ""
+    return (
+        ": it holds a Chroma database. Open that with LangChain's Chroma, and copy it once with "
+        "langchain_lvq.LVQVectorStore.from_store(chroma, path=NEW_FOLDER)"
+    )
 
 
 def foreign_names(folder: Path) -> list[str]:
@@ -76,7 +101,8 @@ def _create(folder: Path, settings: Settings) -> None:
             return
         if (folder / DATABASE).is_symlink():
             raise StorageError(f"{folder / DATABASE} is a link to a file that is missing")
-        if names := foreign_names(folder):
+        refuse_chroma(folder)
+        if names := [name for name in foreign_names(folder) if name != COLLECTIONS]:
             raise InvalidArgumentError(
                 f"{folder} is not a store: it has no {DATABASE}, but holds {names[0]!r}; "
                 "give a new or empty folder"
@@ -125,7 +151,10 @@ def back_up(replica: Replica, target: Path, overwrite: bool) -> None:
             if source.file is not None and file.samefile(source.file):
                 return
         elif target.exists() and (not target.is_dir() or foreign_names(target)):
-            raise InvalidArgumentError(f"{target} is in use; a backup needs a new or empty folder")
+            hint = ", or overwrite=True to replace the store there" * file.exists()
+            raise InvalidArgumentError(
+                f"{target} is in use for other files; a backup needs a new or empty folder{hint}"
+            )
         _files.make_folder(target)
         view = replica.current()
         _files.in_turn(target, lambda: _write_backup(source, view, target))

@@ -11,7 +11,8 @@ from lvqstore._errors import InvalidArgumentError
 from lvqstore._tuning import Tuning, generous_capacity
 
 _NO_STAMP = (0, 0)
-_MAX_RESULTS = 2**31
+_MAX_RESULTS = 2**28  # Twelve bytes each.
+_MAX_PADDING = 2**26
 
 
 class Index:
@@ -93,14 +94,26 @@ class Index:
         of vectors that a typical query expands: a hard one gets more, and an easy one fewer.
         """
         rows, k = matrix(queries, "query"), integer("k", k, 0, MAX_K)
-        if len(rows) * k > _MAX_RESULTS:
-            raise InvalidArgumentError(f"{len(rows)} queries at k={k} pass the limit of 2**31 hits")
+        if len(rows) * k > _MAX_PADDING:
+            self._check_result_size(len(rows), k)
         if window is None:
             window, capacity = self._tuning.limits(k)
         else:
             window, capacity = integer("window", window, 1, MAX_K), generous_capacity(k)
         threads = self._core.threads if threads is None else _options.thread_count(threads)
         return self._core.search(rows, k, window, capacity, self._tuning.prefetch, threads)
+
+    def _check_result_size(self, queries: int, k: int) -> None:
+        asked = f"{queries:,} queries at k={k:,}"
+        if queries * (k - len(self)) > _MAX_PADDING:
+            raise InvalidArgumentError(
+                f"{asked} pass the limit of {_MAX_PADDING:,} empty results: the index has only "
+                f"{len(self):,} vectors"
+            )
+        if queries * k > _MAX_RESULTS:
+            raise InvalidArgumentError(
+                f"{asked} pass the limit of {_MAX_RESULTS:,} results; ask in smaller batches"
+            )
 
     def reconstruct(self, ids: ArrayLike) -> Floats:
         """Decode stored vectors (of unit length under cosine). An unknown id is an error."""
@@ -127,7 +140,8 @@ class Index:
 
     def save(self, path: _files.PathLike) -> None:
         """Write the index to one file, replacing it atomically."""
-        _snapshots.save(_files.absolute(path), self._core, self._tuning)
+        notes = self._tuning.to_bytes()
+        _files.write_for_user(_files.absolute(path), lambda file: self._core.save(file, notes))
 
     @classmethod
     def load(cls, path: _files.PathLike, *, threads: int | None = None) -> Self:

@@ -21,6 +21,7 @@ _UNUSABLE = re.compile("[\0\ud800-\udfff]")
 _ACCENT = re.compile("[\u0300-\u036f]")
 
 _MAX_QUERY_TERMS = 256
+_MAX_QUERY_LENGTH = 65_536  # Characters: a query may repeat a few terms without end.
 _STALE = "keywords_stale"  # Set by a write from a SQLite that lacks FTS5.
 
 # FTS5 scores every record it matches, so only the rarest terms, up to this many records in all,
@@ -99,15 +100,16 @@ def query_terms(text: str) -> list[str]:
 
     Pieces that touch, as in a part number or in Chinese, are also sought as pairs.
     """
-    terms: list[str] = []
-    for word in _fold(text).split():
+    terms: dict[str, None] = {}
+    for word in _fold(text[:_MAX_QUERY_LENGTH]).split():
         pieces = _PIECE.findall(word)
-        unspaced = [piece for piece in pieces if _UNSPACED_CHARACTER.match(piece)]
-        terms += pieces if len(unspaced) < 2 else (p for p in pieces if p not in unspaced)
-        terms += map(" ".join, itertools.pairwise(pieces))
-    return [f'"{term}"' for term in dict.fromkeys(term.lower() for term in terms)][
-        :_MAX_QUERY_TERMS
-    ]
+        spaced = [piece for piece in pieces if not _UNSPACED_CHARACTER.match(piece)]
+        singles = pieces if len(pieces) - len(spaced) < 2 else spaced
+        for term in itertools.chain(singles, map(" ".join, itertools.pairwise(pieces))):
+            terms[f'"{term.lower()}"'] = None
+            if len(terms) == _MAX_QUERY_TERMS:
+                return list(terms)
+    return list(terms)
 
 
 def search(

@@ -1,11 +1,16 @@
 """The one rule by which metadata becomes JSON. docs/collection.md states it."""
 
 import datetime
+import decimal
 import enum
 import json
 import math
+import numbers
+import sys
 import uuid
+from collections import Counter
 from collections.abc import Mapping, Set
+from contextlib import suppress
 from pathlib import PurePath
 from typing import Any
 
@@ -29,12 +34,16 @@ def convert(value: Any, where: str, depth: int = 0) -> Any:
     if depth > MAX_NESTING:
         raise InvalidArgumentError(f"{where:.80} is nested more than {MAX_NESTING} levels deep")
     if isinstance(value, Mapping):
-        return {
-            _key(key, where): item
+        converted = {
+            key if type(key) is str else key_text(key, where): item
             if type(item) in _PLAIN
             else convert(item, f"{where}[{key!r}]", depth + 1)
             for key, item in value.items()
         }
+        if len(converted) < len(value):
+            [(key, _)] = Counter(key_text(key, where) for key in value).most_common(1)
+            raise InvalidArgumentError(f"{where} has two keys that both become {key!r}")
+        return converted
     if isinstance(value, list | tuple):
         return [convert(item, where, depth + 1) for item in value]
     if isinstance(value, Set):
@@ -46,10 +55,17 @@ def convert(value: Any, where: str, depth: int = 0) -> Any:
     return convert(_simplify(value, where), where, depth + 1)
 
 
-def _key(key: Any, where: str) -> str:
-    if not isinstance(key, str):
-        raise InvalidArgumentError(f"{where} has the key {key!r}, which is not a string")
-    return str.__str__(key)
+def key_text(key: Any, where: str) -> str:
+    """A key is converted as a value is, and a number is then written out."""
+    if isinstance(key, str):
+        return str.__str__(key)
+    with suppress(InvalidArgumentError):
+        plain = convert(key, where)
+        if type(plain) in (str, int, float):
+            return str(int(plain) if type(plain) is float and plain.is_integer() else plain)
+    raise InvalidArgumentError(
+        f"{where} has the key {key!r:.80}, which is not a string or a number"
+    )
 
 
 def _simplify(value: Any, where: str) -> Any:
@@ -57,17 +73,49 @@ def _simplify(value: Any, where: str) -> Any:
         return value.value
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat() if value == value else None  # pandas' NaT differs from itself.
-    if isinstance(value, np.datetime64 | np.ndarray) and value.dtype == "datetime64[ns]":
-        return value.astype("datetime64[us]").tolist()  # Nanoseconds would become an integer.
-    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind not in "cm":
-        return value.tolist()
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind != "c":
+        return _from_numpy(value, where)
     if isinstance(value, PurePath | uuid.UUID):
         return str(value)
     if isinstance(value, str):
         return str.__str__(value)
-    if isinstance(value, int):
-        return int(value)
+    if isinstance(value, numbers.Real | decimal.Decimal):
+        return _from_real(value, where)
+    if pandas := sys.modules.get("pandas"):  # If it is not loaded, the value is not its.
+        if value is pandas.NA:
+            return None
+        if isinstance(value, pandas.Period | pandas.Interval):
+            return str(value)
+        if isinstance(value, pandas.Series | pandas.Index | pandas.api.extensions.ExtensionArray):
+            return value.tolist()
     raise InvalidArgumentError(f"{where} is a {type(value).__name__}, which cannot be stored")
+
+
+def _from_numpy(value: Any, where: str) -> Any:
+    if value.dtype.kind == "m":
+        if np.datetime_data(value.dtype)[0] in ("Y", "M"):
+            raise InvalidArgumentError(f"{where} is in months or years, which have no fixed length")
+        return (value / np.timedelta64(1, "s")).tolist()
+    if value.dtype == "datetime64[ns]":
+        return value.astype("datetime64[us]").tolist()  # Nanoseconds would become an integer.
+    return value.tolist()
+
+
+def _from_real(value: Any, where: str) -> int | float | None:
+    """A whole number stays exact; any other becomes the nearest float."""
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, decimal.Decimal) and not value.is_finite():
+        return None
+    try:
+        nearest = float(value)
+    except OverflowError:
+        nearest = math.inf
+    if math.isinf(nearest):
+        raise InvalidArgumentError(f"{where} is too large a number to be stored")
+    return int(value) if nearest.is_integer() and value == int(value) else nearest
 
 
 def dumps(metadata: dict[str, Any]) -> str | None:

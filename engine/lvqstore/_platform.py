@@ -6,6 +6,7 @@ import math
 import os
 import re
 import resource
+import stat
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -68,6 +69,12 @@ def with_folder_lock(folder: Path, work: Callable[[], T]) -> T:
         fcntl.flock(descriptor, fcntl.LOCK_UN)
         _lock_descriptors.discard(descriptor)
         os.close(descriptor)
+
+
+def copy_permissions(status: os.stat_result, descriptor: int) -> None:
+    with suppress(PermissionError):  # Only root may give a file away.
+        os.fchown(descriptor, status.st_uid, status.st_gid)
+    os.fchmod(descriptor, stat.S_IMODE(status.st_mode))
 
 
 def is_writable(path: Path) -> bool:

@@ -123,6 +123,13 @@ def stored_ids(ids: Iterable[Id], noun: str = "id") -> list[Stored]:
     return [to_stored(id_text(value, noun, row)) for row, value in enumerate(values)]
 
 
+def matching_vectors(vectors: ArrayLike, count: int) -> Floats:
+    array = matrix(vectors)
+    if len(array) != count:
+        raise InvalidArgumentError(f"got {count} ids but {len(array)} vectors")
+    return array
+
+
 def check_rows(
     ids: Iterable[Id],
     vectors: ArrayLike,
@@ -133,9 +140,7 @@ def check_rows(
 ) -> Rows:
     """Check and convert a batch, naming the row at fault. The index checks the vectors' values."""
     names = stored_ids(ids)
-    array = matrix(vectors)
-    if len(array) != len(names):
-        raise InvalidArgumentError(f"got {len(names)} ids but {len(array)} vectors")
+    array = matching_vectors(vectors, len(names))
 
     def column(name: str, values: Any) -> list[Any]:
         listed = [None] * len(names) if values is None else as_list(name, values)

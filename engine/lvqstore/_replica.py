@@ -168,7 +168,8 @@ class Replica:
                 view.purged = scrubbed
                 if view.advance(self.connections, connection, self.progress):
                     return view
-                if not index.stats().slots:  # Saved before the dimension was known, perhaps.
+                # It may be from before the dimension was known, or before a reset.
+                if not index.stats().slots or _settings.note(connection, SNAPSHOT_NOTE) is None:
                     return None
                 self.connections.require_present()
                 problem = f"{self.snapshot} is from another store or another point in its history"

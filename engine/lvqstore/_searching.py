@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from lvqstore import _database, _keywords, _options, _ranking
-from lvqstore._arguments import Floats
+from lvqstore._arguments import Floats, Keys
 from lvqstore._connections import Connections
 from lvqstore._errors import InvalidArgumentError
-from lvqstore._filters import EVERYTHING, Node, Predicate
+from lvqstore._filters import EVERYTHING, Node
 from lvqstore._ordering import Mask
 from lvqstore._postings import Slots
 from lvqstore._query import Query
 from lvqstore._records import Hit, Record, Stored, to_hit, to_record
-from lvqstore._selection import Candidate, Selection
+from lvqstore._selection import Selection
 from lvqstore._view import View
 
 # These encodings blur the order of near neighbours, so this many times k are rescored from the
@@ -43,10 +43,23 @@ def select_keys(
     if sources is not None:
         sourced = connections.run(lambda c: _database.keys_from_sources(c, sources))
         keys = sorted(sourced) if keys is None else [key for key in keys if key in sourced]
-    selection = None if filter is None else Selection(connections, view, filter)
     if keys is None:
-        return list(np.sort(view.index.ids(selection.matches() if selection else None)).tolist())
-    return keys if selection is None else list(compress(keys, selection.admits(keys)))
+        return list(matching_keys(connections, view, filter).tolist())
+    return admitted(connections, view, filter, keys)
+
+
+def matching_keys(connections: Connections, view: View, filter: Node | None) -> Keys:
+    """Oldest first."""
+    mask = None if filter is None else Selection(connections, view, filter).matches()
+    return np.sort(view.index.ids(mask))
+
+
+def admitted(
+    connections: Connections, view: View, filter: Node | None, keys: list[int]
+) -> list[int]:
+    if filter is None:
+        return keys
+    return list(compress(keys, Selection(connections, view, filter).admits(keys)))
 
 
 def originals(connections: Connections, keys: list[int], dim: int) -> Floats:
@@ -88,8 +101,8 @@ def search(
     by_vector, by_text = None, []
     if (vector := query.vector) is not None:
         nearest = partial(_nearest, connections, view, vector)
-        if isinstance(filter, Predicate) and query.text is None:
-            by_vector = _probe(nearest, query.vector_k, _judge(connections, filter), _MOST_PROBED)
+        if selection and selection.has_predicate and selection.few is None:
+            by_vector = _probe(nearest, query.vector_k, selection.admits, _MOST_PROBED)
         elif selection and selection.size >= _LEAST_PROBED_STORE and selection.few is None:
             most = selection.size // _SLOTS_PER_PROBE
             by_vector = _probe(nearest, query.vector_k, selection.admits, most)
@@ -146,19 +159,6 @@ def _nearest(
     vectors = originals(connections, keys, options.dim)
     exact = _ranking.exact_scores(vector[0], vectors, _options.METRICS[options.metric])
     return sorted(zip(keys, exact.tolist(), strict=True), key=lambda pair: -pair[1])[:k]
-
-
-def _judge(connections: Connections, predicate: Predicate) -> Callable[[list[int]], list[bool]]:
-    """Give a function that tells which keys pass, and tries each record once."""
-    verdicts: dict[int, bool] = {}
-
-    def admits(keys: list[int]) -> list[bool]:
-        untried = [key for key in keys if key not in verdicts]
-        for position, (id_, _, text, metadata, _), _ in fetch(connections, untried, None):
-            verdicts[untried[position]] = bool(predicate.function(Candidate(id_, text, metadata)))
-        return [verdicts.get(key, False) for key in keys]
-
-    return admits
 
 
 def _probe(

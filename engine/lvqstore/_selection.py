@@ -1,6 +1,5 @@
 """Works out which of the index's slots a filter lets through."""
 
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,19 +7,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lvqstore import _database, _metadata
+from lvqstore._arguments import Keys
 from lvqstore._column import Column, Test
+from lvqstore._columns import MissingColumn
 from lvqstore._connections import Connections
-from lvqstore._filters import All, Condition, Node, Not, Predicate
+from lvqstore._filters import All, Condition, Node, Not, Predicate, has_predicate
 from lvqstore._ordering import Mask
 from lvqstore._postings import Postings, Runs, Slots, distinct
 from lvqstore._records import from_stored
-from lvqstore._sqlite import Connection
 from lvqstore._view import View
 
 # A pass over the slots is cheaper than a list of the matches in a store smaller than this, and
 # for a greater share of any store.
 _LEAST_LISTED = 32_768
 _LISTED_SHARE = 1 / 32
+
+_UNTRIED, _PASSED, _FAILED = range(3)
+_ROWS_AT_ONCE = 2_000
 
 
 class Candidate(dict[str, Any]):
@@ -53,7 +56,10 @@ class Selection:
         self.size = view.index.stats().slots
         # By the identity of the node, whose operand may not be hashable.
         self._tests: dict[int, tuple[Column, Test]] = {}
-        self._verdicts: dict[int, Mask] = {}
+        self._verdicts: dict[int, NDArray[np.int8]] = {}
+        # Found now, since no connection may be awaited under the columns' lock.
+        self._live = _live_slots(connections, view) if _calls_on_values(filter) else None
+        self.has_predicate = has_predicate(filter)
 
     def admits(self, keys: list[int]) -> Mask:
         """Tell which keys are live and match."""
@@ -84,7 +90,7 @@ class Selection:
     def _test(self, condition: Condition) -> tuple[Column, Test]:
         if id(condition) not in self._tests:
             column = self._columns[condition.field]
-            self._tests[id(condition)] = column, column.test(condition)
+            self._tests[id(condition)] = column, column.test(condition, self._live)
         return self._tests[id(condition)]
 
     def _meets(self, condition: Condition, slots: NDArray[Any] | slice) -> Mask:
@@ -99,26 +105,44 @@ class Selection:
             mask = self._passes(node.part, slots)
             return np.logical_not(mask, out=mask)
         if isinstance(node, Predicate):
-            verdicts = self._verdicts_of(node)
-            if isinstance(slots, slice):
-                return verdicts[slots].copy()
-            return verdicts.take(slots, mode="clip")
+            return self._satisfies(
+                node, np.arange(slots.stop) if isinstance(slots, slice) else slots
+            )
         if not node.parts:
             return np.ones(slots.stop if isinstance(slots, slice) else len(slots), bool)
-        mask = self._passes(node.parts[0], slots)
-        for part in node.parts[1:]:
-            mask &= self._passes(part, slots)
+        first, *rest = sorted(node.parts, key=has_predicate) if self.has_predicate else node.parts
+        mask = self._passes(first, slots)
+        for part in rest:
+            if self.has_predicate and has_predicate(part):  # Dear: ask only of those still in.
+                left = np.flatnonzero(mask)
+                mask[left] = self._passes(part, left if isinstance(slots, slice) else slots[left])
+            else:
+                mask &= self._passes(part, slots)
         return mask
 
-    def _verdicts_of(self, predicate: Predicate) -> Mask:
-        """Call the function on every record, once. The mask ends in a spare False."""
+    def _satisfies(self, predicate: Predicate, slots: NDArray[Any]) -> Mask:
+        """Call the function on the records in these slots, unless it has seen them."""
         if id(predicate) not in self._verdicts:
-            keys = self._connections.run(partial(_keys_passing, function=predicate.function))
-            slots = self._index.slots_of(np.array(keys, np.int64))
-            mask = np.zeros(self.size + 1, bool)
-            mask[slots[(slots >= 0) & (slots < self.size)]] = True
-            self._verdicts[id(predicate)] = mask
-        return self._verdicts[id(predicate)]
+            self._verdicts[id(predicate)] = np.zeros(self.size + 1, np.int8)
+        verdicts = self._verdicts[id(predicate)]
+        places = np.where(
+            (slots >= 0) & (slots < self.size), slots, self.size
+        )  # The last is spare.
+        verdicts[self.size] = _FAILED
+        untried = distinct(places[verdicts[places] == _UNTRIED].astype(np.uint32))
+        verdicts[untried] = _FAILED
+        keys, passing = np.sort(self._index.ids(untried)).tolist(), []
+        for start in range(0, len(keys), _ROWS_AT_ONCE):
+            chunk = keys[start : start + _ROWS_AT_ONCE]
+            rows, _ = self._connections.run(partial(_database.rows_of, keys=chunk))
+            passing += [
+                key
+                for key, (id_, _, text, metadata, _) in rows.items()
+                if predicate.function(Candidate(id_, text, metadata))
+            ]
+        passed = self._index.slots_of(np.array(passing, np.int64))
+        verdicts[passed[(passed >= 0) & (passed < self.size)]] = _PASSED
+        return np.asarray(verdicts[places] == _PASSED)
 
     def _cover(self, node: Node, outcome: bool) -> list[Runs] | None:
         """Give runs that hold every slot where the node has this outcome; None if any slot may."""
@@ -143,6 +167,18 @@ def _size(cover: list[Runs]) -> int:
     return sum(runs.size for runs in cover)
 
 
-def _keys_passing(connection: Connection, function: Callable[[Any], object]) -> list[int]:
-    chunks = _database.scan(connection, "id, text, metadata")
-    return [row[0] for rows in chunks for row in rows if function(Candidate(*row[1:]))]
+def _calls_on_values(node: Node) -> bool:
+    if isinstance(node, Condition):
+        return node.test == "call"
+    if isinstance(node, All):
+        return any(map(_calls_on_values, node.parts))
+    return isinstance(node, Not) and _calls_on_values(node.part)
+
+
+def _live_slots(connections: Connections, view: View) -> Keys:
+    """A column keeps deleted records' values, which a user's function must not see."""
+    commit = view.commit
+    slots = view.index.slots_of(view.index.ids())
+    if connections.run(_database.head) != commit:
+        raise MissingColumn
+    return slots

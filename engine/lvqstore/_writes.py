@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from lvqstore import _database, _keywords, _native, _settings
+from lvqstore import _database, _files, _keywords, _native, _settings
 from lvqstore._arguments import NO_KEYS, Keys
 from lvqstore._connections import Access
 from lvqstore._database import Commit
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._filters import Node
 from lvqstore._records import Rows, Stored
-from lvqstore._replica import Replica
+from lvqstore._replica import SNAPSHOT_NOTE, Replica
 from lvqstore._searching import select_keys
 from lvqstore._settings import Settings
 from lvqstore._sqlite import Connection
@@ -132,14 +132,46 @@ def delete(
     return replica.write(access, write, filter)
 
 
+def _remove_all(connection: Connection, settings: Settings) -> None:
+    _database.remove_all(connection)
+    if settings.keywords:
+        _keywords.rebuild(connection)
+
+
 def clear(replica: Replica, access: Access) -> None:
     def write(connection: Connection, view: View) -> None:
-        _database.remove_all(connection)
-        if view.settings.keywords:
-            _keywords.rebuild(connection)
+        _remove_all(connection, view.settings)
         _finish_removal(connection, view, view.index.ids())
 
     replica.write(access, write)
+
+
+def reset(replica: Replica, access: Access, *, metric: str | None = None) -> None:
+    """Delete every record, and forget the dimension and the model.
+
+    With `metric`, change that instead, unless the store has been given a dimension.
+    """
+
+    def write(connection: Connection, view: View) -> None:
+        if metric is not None and view.settings.dim is not None:
+            return
+        changes: dict[str, Any] = {"metric": metric} if metric else {"embedding_model": None}
+        _remove_all(connection, view.settings)
+        _settings.write(connection, replace(view.settings, dim=None, **changes))
+        commit = _database.append_commit(connection, view.commit, 0, view.index.ids())
+        _database.forget_commits_before(connection, commit.sequence)  # Every index starts afresh.
+        _settings.set_note(connection, SNAPSHOT_NOTE, None)
+        connection.execute("COMMIT")
+        if replica.snapshot is not None:
+            replica.snapshot.resolve().unlink(missing_ok=True)
+
+    access.require_writable()
+    if replica.snapshot is None:
+        replica.write(access, write)
+    else:
+        with _files.reporting(f"reset {replica.snapshot.parent}"):
+            _files.in_turn(replica.snapshot.parent, lambda: replica.write(access, write))
+    replica.current()
 
 
 def reconfigure(replica: Replica, access: Access, changes: dict[str, Any]) -> None:

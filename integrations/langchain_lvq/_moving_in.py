@@ -1,16 +1,14 @@
-"""Copying from other LangChain stores, and the FAISS wrapper's habits."""
+"""Reads other LangChain stores, vectors included."""
 
-import os
-from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, NamedTuple
 
-from langchain_core.embeddings import Embeddings
 from langchain_core.vectorstores import InMemoryVectorStore, VectorStore
 from tqdm import tqdm
 
-from langchain_lvq._base import Metadatas, StoreBase
-from lvqstore import Collection, InvalidArgumentError, StorageError
+from langchain_lvq._chroma import METRICS, space_of
+from lvqstore import InvalidArgumentError
 
 _BATCH = 2_000
 
@@ -43,14 +41,14 @@ def _faiss(store: Any) -> _Source:
 
 def _chroma(store: Any) -> _Source:
     collection = store._collection
-    settings = getattr(collection, "configuration", None) or {}
-    space = (settings.get("hnsw") or settings.get("spann") or {}).get("space")
-    space = space or (collection.metadata or {}).get("hnsw:space", "l2")
+    space = space_of(getattr(collection, "configuration", None), collection.metadata)
+    all_ids = cache(lambda: collection.get(include=[])["ids"])  # Offsets take ever longer.
 
     def read(start: int, count: int) -> tuple[Any, Any, Any, Any]:
-        page = collection.get(
-            limit=count, offset=start, include=["documents", "metadatas", "embeddings"]
-        )
+        ids = all_ids()[start : start + count]
+        if not ids:  # Some were deleted since the count.
+            return [], [], [], []
+        page = collection.get(ids, include=["documents", "metadatas", "embeddings"])
         return (
             page["ids"],
             [t or "" for t in page["documents"]],
@@ -58,7 +56,7 @@ def _chroma(store: Any) -> _Source:
             page["embeddings"],
         )
 
-    return _Source("dot" if space == "ip" else space, collection.count(), read)
+    return _Source(METRICS[space or "l2"], collection.count(), read)
 
 
 def _in_memory(store: InMemoryVectorStore) -> _Source:
@@ -85,81 +83,15 @@ def _source(store: VectorStore) -> _Source:
     )
 
 
-def _saved_at(folder_path: str | os.PathLike[str], index_name: str) -> Path:
-    return Path(folder_path) / f"{index_name}.lvqstore"
+def metric_of(store: VectorStore) -> str:
+    return _source(store).metric
 
 
-class MovingIn(StoreBase):
-    @classmethod
-    def from_store(
-        cls, other: VectorStore, *, embedding: Embeddings | None = None, **kwargs: Any
-    ) -> Self:
-        """Copy a FAISS, Chroma or in-memory store, with its metric and without embedding again.
-
-        Other keywords, such as `path`, go to the constructor. If it is cut short, run it again.
-        """
-        metric = other.collection.metric if isinstance(other, StoreBase) else _source(other).metric
-        embedding = embedding or other.embeddings
-        if embedding is None:
-            raise InvalidArgumentError("the other store has no Embeddings; pass embedding=")
-        store = cls(
-            embedding, **(kwargs if "collection" in kwargs else {"metric": metric, **kwargs})
-        )
-        store.merge_from(other)
-        return store
-
-    def merge_from(self, target: VectorStore) -> None:
-        """Upsert all of another store, which is left as it is."""
-        if isinstance(target, StoreBase):
-            self._collection.copy_from(target.collection)
-            return
-        source = _source(target)
-        with tqdm(desc="copying", total=source.size, unit=" documents", disable=None) as bar:
-            for start in range(0, source.size, _BATCH):
-                ids, texts, metadatas, vectors = source.read(
-                    start, min(_BATCH, source.size - start)
-                )
-                self.add_embeddings(zip(texts, vectors, strict=True), metadatas, ids)
-                bar.update(len(ids))
-
-    @classmethod
-    def from_embeddings(
-        cls,
-        text_embeddings: Iterable[tuple[str, Sequence[float]]],
-        embedding: Embeddings,
-        metadatas: Metadatas | None = None,
-        ids: Iterable[Any] | None = None,
-        **kwargs: Any,
-    ) -> Self:
-        """Open or create a store, and add (text, vector) pairs without embedding."""
-        store = cls(embedding, **kwargs)
-        store.add_embeddings(text_embeddings, metadatas, ids)
-        return store
-
-    def save_local(self, folder_path: str | os.PathLike[str], index_name: str = "index") -> None:
-        """Save a copy for `load_local`, replacing an earlier one."""
-        if not isinstance(self._collection, Collection):
-            raise InvalidArgumentError("a sharded store is saved with collection.backup(path)")
-        self._collection.backup(_saved_at(folder_path, index_name), overwrite=True)
-
-    @classmethod
-    def load_local(
-        cls,
-        folder_path: str | os.PathLike[str],
-        embeddings: Embeddings,
-        index_name: str = "index",
-        *,
-        allow_dangerous_deserialization: bool = False,
-        io_flags: int = 0,
-        **kwargs: Any,
-    ) -> Self:
-        """Open what `save_local` wrote, in place: later writes are saved at once.
-
-        Nothing is unpickled, so FAISS's two flags are accepted and have no effect.
-        """
-        path = _saved_at(folder_path, index_name)
-        if not path.is_dir() or not any(path.iterdir()):
-            is_faiss = path.with_suffix(".faiss").exists()
-            hint = "; it holds a FAISS index: load that with FAISS, and copy it with from_store"
-            raise StorageError(f"{folder_path} has no store named {index_name!r}{hint * is_faiss}")
-        return cls(embeddings, path=path, **kwargs)
+def batches(store: VectorStore) -> Iterator[tuple[Any, Any, Any, Any]]:
+    """Yield (ids, texts, metadatas, vectors)."""
+    source = _source(store)
+    with tqdm(desc="copying", total=source.size, unit=" documents", disable=None) as bar:
+        for start in range(0, source.size, _BATCH):
+            count = min(_BATCH, source.size - start)
+            yield source.read(start, count)
+            bar.update(count)

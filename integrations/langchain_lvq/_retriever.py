@@ -10,18 +10,31 @@ from langchain_core.callbacks import (
 from langchain_core.documents import Document
 from langchain_core.vectorstores import VectorStoreRetriever
 
+from lvqstore import InvalidArgumentError
+from lvqstore.adapters import all_of
+
 
 class LVQRetriever(VectorStoreRetriever):
-    """What `LVQVectorStore.as_retriever` returns. `k=` is short for `search_kwargs={"k": ...}`."""
+    """What `LVQVectorStore.as_retriever` returns.
+
+    A keyword that is not one of its fields, such as `k=` or `filter=`, goes into `search_kwargs`.
+    """
 
     allowed_search_types: ClassVar[Collection[str]] = (
         *VectorStoreRetriever.allowed_search_types,
         "hybrid",
     )
 
-    def __init__(self, *, k: int | None = None, **fields: Any) -> None:
-        if k is not None:
-            fields["search_kwargs"] = {**fields.get("search_kwargs", {}), "k": k}
+    def __init__(self, **fields: Any) -> None:
+        loose = {name: fields.pop(name) for name in fields.keys() - type(self).model_fields.keys()}
+        if given := {name: value for name, value in loose.items() if value is not None}:
+            stated = fields.get("search_kwargs", {})
+            for name in given.keys() & stated.keys():
+                if name in ("filter", "where"):
+                    given[name] = all_of(stated[name], given[name])
+                elif name != "k" and given[name] != stated[name]:
+                    raise InvalidArgumentError(f"{name}= is also in search_kwargs; give it once")
+            fields["search_kwargs"] = stated | given
         super().__init__(**fields)
 
     def _get_relevant_documents(

@@ -29,6 +29,12 @@ def _operand(value: Any) -> Any:
     return value
 
 
+def _as_text(value: Any) -> Any:
+    """The parser takes any string that looks like a date for one."""
+    is_date = isinstance(value, dict) and value.get("type") in ("date", "datetime")
+    return value[value["type"]] if is_date else value
+
+
 class LVQTranslator(Visitor):
     """Pass as `structured_query_translator=` to `SelfQueryRetriever`.
 
@@ -47,9 +53,13 @@ class LVQTranslator(Visitor):
         self._validate_func(comparison.comparator)
         name, value = f"${comparison.comparator.value}", _operand(comparison.value)
         if comparison.comparator == Comparator.CONTAIN:
-            name = "$any" if isinstance(value, list) else "$contains"
+            items = comparison.value if isinstance(value, list) else [comparison.value]
+            # A date is sought as text, and also among a list's dates, however those are spelt.
+            texts, dates = [_as_text(item) for item in items], _operand(items)
+            name, value = "$any", texts + [d for d in dates if isinstance(d, datetime.date)]
         elif comparison.comparator == Comparator.LIKE:
-            name, value = "$ilike", value if "%" in str(value) else f"%{value}%"
+            text = str(_as_text(comparison.value))
+            name, value = "$ilike", text if "%" in text else f"%{text}%"
         elif name in ("$in", "$nin") and not isinstance(value, list):
             value = [value]
         return {comparison.attribute: {name: value}}

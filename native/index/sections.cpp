@@ -35,6 +35,16 @@ void FileSource::read(std::uint64_t offset, void* data, std::size_t bytes) const
   if (!port::read_all_at(descriptor_, offset, data, bytes)) throw DamageError("it is truncated");
 }
 
+void MemoryFile::write(const void* data, std::size_t count) {
+  const auto* start = static_cast<const std::uint8_t*>(data);
+  bytes.insert(bytes.end(), start, start + count);
+}
+
+void MemoryFile::read(std::uint64_t offset, void* data, std::size_t count) const {
+  if (offset + count > bytes.size()) throw DamageError("it is truncated");
+  std::memcpy(data, bytes.data() + offset, count);
+}
+
 void SectionWriter::append(const void* data, std::size_t bytes) {
   for (const auto* next = static_cast<const std::uint8_t*>(data); bytes > 0;) {
     const std::size_t count = std::min(bytes, kPieceBytes - piece_.size());

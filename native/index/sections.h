@@ -45,6 +45,14 @@ class FileSource final : public Source {
   int descriptor_;
 };
 
+struct MemoryFile final : Sink, Source {
+  void write(const void* data, std::size_t count) override;
+  [[nodiscard]] std::uint64_t size() const override { return bytes.size(); }
+  void read(std::uint64_t offset, void* data, std::size_t count) const override;
+
+  std::vector<std::uint8_t> bytes;
+};
+
 class SectionWriter {
  public:
   explicit SectionWriter(Sink& sink) : sink_(sink) {}

@@ -4,6 +4,7 @@
 #include <pybind11/stl.h>
 
 #include <optional>
+#include <string_view>
 #include <system_error>
 #include <utility>
 #include <variant>
@@ -206,6 +207,12 @@ void bind_reads(py::class_<Index>& index) {
       .def("check", [](const Index& self) { unlocked([&] { self.check(); }); });
 }
 
+py::tuple load(const Source& source, std::size_t threads) {
+  Snapshot snapshot = unlocked([&] { return read_snapshot(source, threads); });
+  const py::bytes notes(snapshot.notes);
+  return py::make_tuple(std::make_unique<Index>(std::move(snapshot), threads), notes);
+}
+
 void bind_snapshots(py::class_<Index>& index) {
   index
       .def("save",
@@ -213,11 +220,18 @@ void bind_snapshots(py::class_<Index>& index) {
              FileSink sink(descriptor);
              return py::tuple(py::cast(unlocked([&] { return self.save(sink, notes); })));
            })
-      .def_static("load", [](int descriptor, std::size_t threads) {
-        Snapshot snapshot =
-            unlocked([&] { return read_snapshot(FileSource(descriptor), threads); });
-        const py::bytes notes(snapshot.notes);
-        return py::make_tuple(std::make_unique<Index>(std::move(snapshot), threads), notes);
+      .def("to_bytes",
+           [](const Index& self, const std::string& notes) {
+             MemoryFile file;
+             unlocked([&] { self.save(file, notes); });
+             return py::bytes(reinterpret_cast<const char*>(file.bytes.data()), file.bytes.size());
+           })
+      .def_static("load", [](int descriptor,
+                             std::size_t threads) { return load(FileSource(descriptor), threads); })
+      .def_static("from_bytes", [](std::string_view snapshot, std::size_t threads) {
+        MemoryFile file;
+        file.write(snapshot.data(), snapshot.size());
+        return load(file, threads);
       });
 }
 

@@ -73,7 +73,7 @@ def test_adding_takes_generators_fills_gaps_and_leaves_inputs_alone(vectors):
         (lambda v: v.delete(), r"clear\(\)"),
         (lambda v: v.delete(filter={}), r"clear\(\)"),
         (lambda v: v.get_by_ids("owl"), "must be a list"),
-        (lambda v: v.similarity_search("x", where={"n": 1}), "filter="),
+        (lambda v: v.similarity_search("x", filters={"n": 1}), "filter="),
         (lambda v: LVQVectorStore(v.embeddings, collection=v.collection, path="x"), "not both"),
     ],
 )

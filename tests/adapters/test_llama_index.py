@@ -330,8 +330,11 @@ def test_copies(vectors, duplicate):
     assert (
         ask(duplicate(vectors)) == ask(LVQVectorStore.from_dict(vectors.to_dict())) == ask(vectors)
     )
-    with pytest.raises(InvalidArgumentError, match="backup"):
-        duplicate(LVQVectorStore())
+    in_memory = LVQVectorStore()
+    in_memory.add(vectors.get_nodes())
+    twin = duplicate(in_memory)
+    in_memory.clear()
+    assert twin.get_nodes() == vectors.get_nodes() != []
 
 
 def test_each_adapter_reads_what_the_other_wrote(vectors):

@@ -17,7 +17,7 @@ import pytest
 from workload import POOL, advanced, apply, state_of
 
 import lvqstore
-from lvqstore import Collection
+from lvqstore import Collection, _native
 from lvqstore._check import find_problems
 from support import (
     apart,
@@ -143,6 +143,34 @@ def test_a_folder_that_cannot_be_written():
         run_forked(as_an_ordinary_user)
 
 
+def test_another_users_reads_do_not_shut_the_owner_out():
+    with tempfile.TemporaryDirectory() as name:
+        model = fill(name, range(3))
+        Path(name).chmod(0o777)
+        (Path(name) / "records.sqlite").chmod(0o444)
+
+        def as_another_user():
+            if os.geteuid() == 0:
+                os.setuid(65534)
+            with Collection(name) as store:
+                assert state_of(store) == model
+                with pytest.raises(lvqstore.StorageError, match="Permission denied"):
+                    store.clear()
+
+        run_forked(as_another_user)
+        assert sorted(os.listdir(name)) == ["index.lvq", "records.sqlite"]
+
+
+def test_a_snapshot_behind_a_symbolic_link_is_written_through(folder, tmp_path):
+    fill(folder, range(3))
+    (folder / "index.lvq").rename(tmp_path / "real")
+    (folder / "index.lvq").symlink_to(tmp_path / "real")
+    before = (tmp_path / "real").read_bytes()
+    fill(folder, range(3, 6))
+    assert (folder / "index.lvq").is_symlink()
+    assert (tmp_path / "real").read_bytes() != before
+
+
 def test_a_backup_can_overwrite_a_store_that_is_in_use(folder, either_path):
     target = Collection(folder, metric="l2")
     target.upsert(["old"], [[1, 2]])
@@ -218,12 +246,28 @@ def test_a_change_of_directory_does_not_move_the_store(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
-def test_copies_reopen_a_folder_and_refuse_memory(store, duplicate):
+def test_copies_reopen_a_folder(store, duplicate):
     twin = duplicate(store)
     apply(store, 0)
     assert state_of(twin) == advanced({}, 0)
-    with pytest.raises(lvqstore.InvalidArgumentError, match="backup"):
-        duplicate(Collection())
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_of_a_store_in_memory_is_whole_and_independent(
+    either_path, no_upkeep, monkeypatch, duplicate
+):
+    original, model = Collection(metric="cosine", embedding_model="m"), {}
+    assert duplicate(Collection(metric="dot")).stats()["metric"] == "dot"
+    for number in range(4):
+        apply(original, number)
+        model = advanced(model, number)
+    with monkeypatch.context() as patch:
+        patch.setattr(_native.Index, "stage", None)  # Nothing is linked again.
+        twin = duplicate(original)
+    assert (state_of(twin), twin.stats()["embedding_model"]) == (model, "m")
+    apply(twin, 4)
+    twin.consolidate()
+    assert (state_of(twin), state_of(original)) == (advanced(model, 4), model)
 
 
 @pytest.mark.parametrize("in_memory", [False, True])

@@ -3,6 +3,8 @@
 When a format changes, running this file with a NAME and PYTHONPATH=tests writes a new one.
 """
 
+import gzip
+import pickle
 import shutil
 import sys
 import warnings
@@ -13,11 +15,13 @@ import pytest
 from llama_index.core.schema import NodeRelationship, RelatedNodeInfo, TextNode
 from llama_index.vector_stores.lvq import LVQVectorStore
 
+from langchain_lvq import LVQVectorStore as LangChainStore
 from lvqstore import Collection, Index, _options, _upkeep
 from lvqstore._check import find_problems
 from support import save_snapshot
 
-VERSIONS = sorted(path.parent for path in Path(__file__).parent.glob("*/store"))
+HERE = Path(__file__).parent
+VERSIONS = sorted(path.parent for path in HERE.glob("*/store"))
 VECTORS = ((np.arange(1, 41)[:, None] * np.arange(2, 11) ** 2) % 41 - 20).astype("f4")
 TEXTS = [f"Café {i} 東京\0\udc80" for i in range(40)]
 METADATAS = [{"n": i, "nested": {"big": [2**70, None]}} for i in range(40)]
@@ -84,6 +88,31 @@ def test_the_saved_indexes_load(version, encoding):
     units = VECTORS[:12] / np.linalg.norm(VECTORS[:12], axis=1, keepdims=True)
     np.testing.assert_allclose(index.reconstruct(range(12)), units, atol=0.06)
     assert index.search(VECTORS[:12], 1)[0][:, 0].tolist() == list(range(12))
+
+
+def test_a_pickle_of_a_collection_in_memory():
+    """Of three records, with a graph: 1, 2 and 3 as rows of VECTORS, TEXTS and METADATAS."""
+    store = pickle.loads(gzip.decompress((HERE / "pickles/in-memory-1.pickle.gz").read_bytes()))
+    assert [(r.text, r.metadata) for r in store.get()] == [
+        (TEXTS[i], METADATAS[i]) for i in (1, 2, 3)
+    ]
+    assert (store.search(VECTORS[2], 1)[0].id, store.stats()["graph"]) == ("2", True)
+
+
+def test_a_pickle_of_a_langchain_store_reopens_its_folder(folder, monkeypatch):
+    """Its path is `.`, and it has no model."""
+    shutil.copytree(HERE / "1/store", folder)
+    monkeypatch.chdir(folder)
+    store = pickle.loads((HERE / "pickles/langchain-1.pickle").read_bytes())
+    assert store.similarity_search_by_vector(VECTORS[20], 1, where={"n": 20})[0].id == "20"
+
+
+@pytest.mark.parametrize(
+    ("name", "place"), [("notes_1", "notes_1"), ("My.Notes", "my_notes+f2d362cd94ab658f")]
+)
+def test_named_collections_are_found_where_they_were_put(folder, name, place):
+    shutil.copytree(HERE / "1/store", folder / "collections" / place)
+    assert LangChainStore(persist_directory=folder, collection_name=name).collection.count() == 38
 
 
 if __name__ == "__main__":

@@ -193,3 +193,13 @@ def test_exiting_while_daemon_threads_are_in_native_code():
         print("done")
     """
     assert run_python(code) == "done"
+
+
+def test_results_that_would_not_fit_are_refused():
+    index = Index(2)
+    index.add(np.ones((1000, 2)), range(1000))
+    with pytest.raises(InvalidArgumentError, match="only 1,000 vectors"):
+        index.search([[1, 0]], 10**9)
+    with pytest.raises(InvalidArgumentError, match="smaller batches"):
+        index.search(np.ones((300_000, 2)), 1000)
+    assert index.search([[1, 0]], 10**6)[0].shape == (1, 10**6)

@@ -50,18 +50,4 @@ inline std::vector<Id> nearest(const Index& index, const float* query, std::size
   return ids;
 }
 
-struct MemoryFile final : Sink, Source {
-  std::vector<std::uint8_t> bytes;
-
-  void write(const void* data, std::size_t count) override {
-    const auto* start = static_cast<const std::uint8_t*>(data);
-    bytes.insert(bytes.end(), start, start + count);
-  }
-  [[nodiscard]] std::uint64_t size() const override { return bytes.size(); }
-  void read(std::uint64_t offset, void* data, std::size_t count) const override {
-    if (offset + count > bytes.size()) throw DamageError("it is truncated");
-    std::memcpy(data, bytes.data() + offset, count);
-  }
-};
-
 }  // namespace lvq

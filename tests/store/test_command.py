@@ -1,7 +1,9 @@
 """The lvqstore command."""
 
 import json
+import os
 import sqlite3
+import stat
 import subprocess
 import sys
 from contextlib import closing
@@ -152,3 +154,46 @@ def test_a_bad_line_is_named_and_nothing_is_imported(run, filled, tmp_path, line
 def test_an_export_cut_at_a_line_end_is_noticed(run, filled, tmp_path):
     (tmp_path / "in").write_text("".join(run("export", filled)[1].splitlines(True)[:-1]))
     assert "cut short" in run("import", tmp_path / "new", tmp_path / "in")[1]
+
+
+def test_export_writes_through_links_and_pipes_and_keeps_a_files_mode(run, folder, tmp_path):
+    with Collection(folder) as store:
+        store.upsert(["a"], [[1, 0]])
+    expected = run("export", folder)[1]
+    (tmp_path / "private").touch(0o600)
+    (tmp_path / "link").symlink_to("private")
+    (tmp_path / "dangling").symlink_to("new")
+    for name, real in [("link", "private"), ("dangling", "new")]:
+        assert run("export", folder, tmp_path / name) == (0, "")
+        assert ((tmp_path / name).is_symlink(), (tmp_path / real).read_text()) == (True, expected)
+    assert stat.S_IMODE((tmp_path / "private").stat().st_mode) == 0o600
+    os.mkfifo(tmp_path / "pipe")
+    with open(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK)) as reader:
+        assert run("export", folder, tmp_path / "pipe") == (0, "")
+        assert reader.read() == expected
+    with (tmp_path / "new").open("a") as appended:
+        assert run("export", folder, f"/dev/fd/{appended.fileno()}") == (0, "")
+    assert (tmp_path / "new").read_text() == 2 * expected
+    assert "store's own files" in run("export", folder, folder / "records.sqlite")[1]
+    assert run("check", folder) == (0, "ok\n")
+
+
+@pytest.mark.parametrize("buffering", ["", "1"])
+@pytest.mark.parametrize("output", ["closed pipe", "full disk"])
+def test_exit_codes_stand_when_the_output_fails(folder, tmp_path, output, buffering):
+    with Collection(folder) as store:
+        store.upsert(range(300), X)
+
+    def exit_code(*arguments):
+        reader, pipe = os.pipe()
+        os.close(reader)
+        with open(pipe, "wb") as closed, open("/dev/full", "wb") as full:
+            sink = closed if output == "closed pipe" else full
+            command = [sys.executable, "-m", "lvqstore", *arguments]
+            environment = os.environ | {"PYTHONUNBUFFERED": buffering}
+            return subprocess.run(command, stdout=sink, stderr=sink, env=environment).returncode
+
+    unheard = 0 if output == "closed pipe" else 2
+    assert [exit_code(name, folder) for name in ("check", "export")] == [unheard] * 2
+    (folder / "index.lvq").write_bytes(b"junk")
+    assert (exit_code("check", folder), exit_code("check", tmp_path / "absent")) == (1, 2)

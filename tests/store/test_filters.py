@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lvqstore import Collection, InvalidArgumentError, _searching, _selection
-from support import embeddings, ids_of
+from support import apart, embeddings, ids_of
 
 X = embeddings(40, 8)
 ABSENT = object()
@@ -223,6 +223,10 @@ def test_paths_own_fields_and_functions(store, either_plan):
         assert sorted(ids_of(store.search(X[0], filter=filter))) == list(expected)
 
 
+def doubled(depth):
+    return {"$and": [doubled(depth - 1)] * 2} if depth else {}
+
+
 def nested(depth):
     return {"$not": nested(depth - 1)} if depth else {"a": 1}
 
@@ -233,7 +237,11 @@ def nested(depth):
         ({"a": {"$gtt": 1}}, r"'\$gtt'.*\$eq, \$ne"),
         ({"a": {"gt": 1}}, r"'gt'.*\$gt"),
         ({"$nor": []}, r"\$and, \$or, \$not"),
-        ({"$or": []}, "at least one"),
+        ({"$or": {"a": 1}}, "list of filters"),
+        ({"$not": []}, "list of filters"),
+        ({"$or": [{"a": 1}] * 32_769}, "more than 32,768 conditions"),
+        ({"a": {"$all": list(range(32_769))}}, "more than 32,768 conditions"),
+        (doubled(60), "more than 32,768 conditions"),
         ({"a": {}}, "no operator"),
         ({"a": {"$in": "abc"}}, "needs a list"),
         ({"a": {"$gt": None}}, "number, string or date"),
@@ -248,6 +256,37 @@ def test_bad_filters_are_refused_even_by_an_empty_store(store, filter, message):
     for call in (store.count, lambda filter: store.search(X[0], filter=filter), store.delete):
         with pytest.raises(InvalidArgumentError, match=message):
             call(filter=filter)
+
+
+def test_empty_lists_of_filters(store, either_plan):
+    store.upsert(range(3), X[:3], metadatas=[{"a": 1}, {"a": 2}, {}])
+    everything, nothing = {"$and": []}, {"$or": []}
+    assert [len(store.search(X[0], filter=f)) for f in (everything, nothing)] == [3, 0]
+    assert store.count({"$or": [nothing, {"a": 1}], **everything}) == 1
+    assert store.delete(filter=nothing) == 0
+    for filter in (everything, {"$not": nothing}, {"$not": {"a": 1, **nothing}}):
+        with pytest.raises(InvalidArgumentError, match=r"clear\(\)"):
+            store.delete(filter=filter)
+
+
+def test_a_function_of_a_value_sees_only_live_records(folder, either_path, either_plan):
+    store, other, seen = Collection(folder), apart(folder), set()
+    store.upsert(range(4), X[:4], metadatas=[{"v": v} for v in (1, "deleted", "replaced", "far")])
+    assert store.count({"v": 1}) == 1
+    store.delete([1])
+    store.upsert([2], X[:1], metadatas=[{"v": 2}])
+    other.delete([3])
+    filter = {"v": lambda value: seen.add(value) or value > 1}
+    assert ids_of(store.search(X[0], filter=filter)) == ids_of(store.get(filter=filter)) == ["2"]
+    assert (store.delete(filter=filter), seen) == (1, {1, 2})
+
+
+def test_a_function_beside_a_condition_is_asked_only_of_its_matches(either_path, either_plan):
+    store, asked = Collection(), []
+    store.upsert(range(40), X, metadatas=[{"a": i % 4} for i in range(40)])
+    filter = {"$and": [lambda record: asked.append(record.id) or int(record.id) > 20, {"a": 1}]}
+    assert ids_of(store.get(filter=filter)) == ["21", "25", "29", "33", "37"]
+    assert asked == [str(i) for i in range(1, 40, 4)]
 
 
 def test_the_deepest_filter_allowed(store, either_plan):

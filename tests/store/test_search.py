@@ -270,3 +270,12 @@ def test_a_sqlite_without_fts5(folder, monkeypatch, tmp_path):
                     store.search(text="new")
     with Collection(folder) as store:
         assert (store.search(text="old"), ids_of(store.search(text="new"))) == ([], ["a", "b"])
+
+
+def test_a_keyword_query_is_read_only_as_far_as_its_limits(monkeypatch):
+    store, lengths, fold = Collection(), [], _keywords._fold
+    store.upsert(["early", "late"], X[:2], ["w255", "w256"])
+    monkeypatch.setattr(_keywords, "_fold", lambda text: lengths.append(len(text)) or fold(text))
+    assert ids_of(store.search(text=" ".join(f"w{i}" for i in range(200_000)))) == ["early"]
+    assert ids_of(store.search(text="w255 " * 200_000)) == ["early"]
+    assert lengths == [65_536] * 2

@@ -49,7 +49,7 @@ def nested(depth):
         ({"metadatas": [{}, ["x"]]}, "metadata 1 must be a dict"),
         ({"metadatas": [{}, {"a": {"f": print}}]}, r"metadata 1\['a'\]\['f'\] is a builtin"),
         ({"metadatas": [{}, {"raw": b"x"}]}, r"metadata 1\['raw'\] is a bytes"),
-        ({"metadatas": [{}, {3: "x"}]}, "metadata 1 has the key 3"),
+        ({"metadatas": [{}, {None: "x"}]}, "metadata 1 has the key None"),
         ({"metadatas": [{}, nested(100)]}, "metadata 1.* 64 levels"),
         ({"payloads": [b"", "text"]}, "payload 1 must be bytes"),
     ],

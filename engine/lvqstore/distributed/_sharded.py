@@ -2,14 +2,16 @@
 
 import uuid
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import fields, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from lvqstore import _files, _native, _options, _settings
+from lvqstore import _files, _iteration, _native, _options, _settings
 from lvqstore._arguments import integer, number
 from lvqstore._base import BaseCollection
 from lvqstore._errors import ClosedError, InvalidArgumentError, StorageError
@@ -158,6 +160,16 @@ class ShardedCollection(BaseCollection):
                 count -= size - start
             start = max(0, start - size)
         return [record for page in shards.call(calls).values() for record in page]
+
+    def _iterate(self, node: Node | None, vectors: bool) -> Iterator[Record]:
+        def read(shard: int, place: _iteration.Place) -> Any:
+            return self._open().call({shard: ("_page", place, node, vectors)})[shard]
+
+        shards = range(self._open().count)
+        return chain.from_iterable(_iteration.walk(partial(read, shard)) for shard in shards)
+
+    def _require_writable(self) -> None:
+        self._open(to_write=True)
 
     def _count(self, node: Node | None) -> int:
         return sum(self._open().everywhere("_count", node))

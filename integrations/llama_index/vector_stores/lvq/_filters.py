@@ -4,8 +4,9 @@ That meaning is Python's, where true is 1 and false is 0. LlamaIndex cannot send
 is the only way to reach a stored one.
 """
 
+import itertools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llama_index.core.vector_stores.types import (
@@ -18,6 +19,7 @@ from llama_index.core.vector_stores.types import (
 from lvqstore import InvalidArgumentError
 
 _MAX_NESTING = 24
+_MAX_PARTS = 32_768
 _SOURCE_KEYS = ("doc_id", "document_id", "ref_doc_id")
 _RANGES = {
     FilterOperator.GT: ("$gt", operator.gt),
@@ -42,16 +44,26 @@ _IN_PYTHON: dict[FilterOperator, Callable[[Any, Any], Any]] = {
 }
 
 
-def translate(filters: MetadataFilters | None, depth: int = 0) -> dict[Any, Any]:
-    if filters is None or not filters.filters:
-        return {}
+def translate(filters: MetadataFilters | None) -> dict[Any, Any]:
+    if filters is not None and not isinstance(filters, MetadataFilters):
+        raise InvalidArgumentError(f"filters must be MetadataFilters, not {filters!r:.80}")
+    return {} if filters is None else _group(filters, 0, itertools.count())
+
+
+def _group(filters: MetadataFilters, depth: int, counter: Iterator[int]) -> dict[Any, Any]:
     if depth > _MAX_NESTING:
         raise InvalidArgumentError(f"the filter is nested more than {_MAX_NESTING} levels deep")
-    parts = [
-        translate(part, depth + 1) if isinstance(part, MetadataFilters) else _condition(part)
-        for part in filters.filters
-    ]
-    return {f"${FilterCondition(filters.condition or FilterCondition.AND).value}": parts}
+    parts = []
+    for part in filters.filters:
+        if next(counter) >= _MAX_PARTS:
+            raise InvalidArgumentError(
+                f"the filter has more than {_MAX_PARTS:,} conditions; "
+                "to match many values of a key, use one IN"
+            )
+        is_group = isinstance(part, MetadataFilters)
+        parts.append(_group(part, depth + 1, counter) if is_group else _condition(part))  # type: ignore[arg-type]
+    name = FilterCondition(filters.condition or FilterCondition.AND).value
+    return {f"${name}": parts} if parts else {}
 
 
 def from_sources(sources: list[str]) -> dict[Any, Any]:

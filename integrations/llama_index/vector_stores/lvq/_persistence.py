@@ -13,6 +13,7 @@ from lvqstore import BaseCollection, Collection, CorruptionError, InvalidArgumen
 # Not JSON on purpose: LlamaIndex would load a JSON file as an empty SimpleVectorStore, silently.
 _NOTICE = "This is an lvqstore. Load it with vector_store=LVQVectorStore.from_persist_dir(...).\n"
 _COPY_SUFFIX = ".lvq-copy"
+FILE_SUFFIX = "__vector_store.json"
 
 
 def _local(path: str | os.PathLike[str], fs: Any) -> Path:
@@ -41,6 +42,22 @@ def write(collection: BaseCollection, persist_path: str, fs: Any) -> None:
         file.flush()
         os.fsync(file.fileno())
     temporary.replace(pointer)
+
+
+def is_pointer(file: Path) -> bool:
+    with file.open(encoding="utf-8-sig", errors="replace") as text:
+        return text.readline(len(_NOTICE)) == _NOTICE
+
+
+def namespaces(persist_dir: str | os.PathLike[str], fs: Any) -> dict[str, Path]:
+    """Give the file of each vector store that `StorageContext.persist` saved there."""
+    folder = _local(persist_dir, fs)
+    files = {
+        file.name.removesuffix(FILE_SUFFIX): file for file in sorted(folder.glob(f"*{FILE_SUFFIX}"))
+    }
+    if not any(map(is_pointer, files.values())):
+        raise StorageError(f"no lvqstore was persisted in {folder}")
+    return files
 
 
 def read(persist_path: str | os.PathLike[str], fs: Any) -> Path:

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from llama_index.core import StorageContext, VectorStoreIndex
 from llama_index.core.schema import BaseNode
+from llama_index.core.vector_stores import SimpleVectorStore
 from llama_index.core.vector_stores.types import (
     BasePydanticVectorStore,
     MetadataFilters,
@@ -16,10 +17,11 @@ from llama_index.core.vector_stores.types import (
     VectorStoreQueryMode,
     VectorStoreQueryResult,
 )
-from llama_index.vector_stores.lvq import _filters, _moving_in, _nodes, _persistence
+from llama_index.vector_stores.lvq import _filters, _moving_in, _nodes, _persistence, _tracked_ids
 from pydantic import PrivateAttr
 
-from lvqstore import BaseCollection, Collection, InvalidArgumentError
+from lvqstore import BaseCollection, Filter, InvalidArgumentError
+from lvqstore.adapters import KeywordReader, all_of, open_collection
 
 _TEXT_MODES = (VectorStoreQueryMode.TEXT_SEARCH, VectorStoreQueryMode.SPARSE)
 _MODES = (
@@ -28,6 +30,7 @@ _MODES = (
     VectorStoreQueryMode.HYBRID,
     *_TEXT_MODES,
 )
+_MMR_KEYWORDS = ("mmr_threshold", "mmr_prefetch_k", "mmr_prefetch_factor")
 
 
 class LVQVectorStore(BasePydanticVectorStore):
@@ -52,6 +55,7 @@ class LVQVectorStore(BasePydanticVectorStore):
     path: str | None = None
 
     _collection: BaseCollection = PrivateAttr()
+    _keywords: KeywordReader = PrivateAttr(default_factory=KeywordReader)
 
     def __init__(
         self,
@@ -62,10 +66,7 @@ class LVQVectorStore(BasePydanticVectorStore):
         is_embedding_query: bool = True,
         **options: Any,
     ) -> None:
-        if collection is None:
-            collection = Collection(path, **options)
-        elif path is not None or options:
-            raise InvalidArgumentError("give either collection=, or a path and options; not both")
+        collection = open_collection(path, collection, options)
         super().__init__(stores_text=stores_text, is_embedding_query=is_embedding_query)
         self.path = None if collection.path is None else str(collection.path)
         self._collection = collection
@@ -101,7 +102,8 @@ class LVQVectorStore(BasePydanticVectorStore):
 
     def delete(self, ref_doc_id: str, **delete_kwargs: Any) -> None:
         """Delete every node cut from a document, or the document if it was stored whole."""
-        self._collection.delete(sources=[ref_doc_id])
+        restriction = self._keywords.restriction(delete_kwargs)
+        self._collection.delete(sources=[ref_doc_id], filter=restriction)
 
     def delete_nodes(
         self,
@@ -110,7 +112,8 @@ class LVQVectorStore(BasePydanticVectorStore):
         **delete_kwargs: Any,
     ) -> None:
         """Delete the nodes that meet both conditions. With neither it raises: use `clear`."""
-        self._collection.delete(node_ids, filter=_filters.translate(filters))
+        restriction = all_of(_filters.translate(filters), self._keywords.restriction(delete_kwargs))
+        self._collection.delete(node_ids, filter=restriction)
 
     def clear(self) -> None:
         self._collection.clear()
@@ -123,16 +126,20 @@ class LVQVectorStore(BasePydanticVectorStore):
         return [_nodes.to_node(record) for record in found]
 
     def query(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
-        """Answer in the default, `mmr`, `text_search`, `sparse` or `hybrid` mode."""
+        """Answer in the default, `mmr`, `text_search`, `sparse` or `hybrid` mode.
+
+        The keywords `filter`, `where`, `where_document` and `ids` narrow it further.
+        """
+        query = _tracked_ids.marked(query)
         if query.mode not in _MODES:
             names = ", ".join(mode.value for mode in _MODES)
             raise InvalidArgumentError(f"query mode {query.mode!r} is not one of {names}")
-        restrictions = [_filters.translate(query.filters)]
-        if query.node_ids:  # Retrievers pass [] for no restriction.
-            restrictions.append({"$id": {"$in": query.node_ids}})
-        if query.doc_ids:
-            restrictions.append(_filters.from_sources(query.doc_ids))
-        filter = {"$and": restrictions} if any(restrictions) else None
+        filter = all_of(
+            _filters.translate(query.filters) or None,
+            _on_node_ids(query.node_ids),
+            _filters.from_sources(query.doc_ids) if query.doc_ids else None,
+            self._keywords.restriction(kwargs, _MMR_KEYWORDS) if kwargs else None,
+        )
         k = query.similarity_top_k or self._collection.count()
         how = _search_arguments(query, k, kwargs)
         if how["vector"] is None and not how.get("text"):  # A question that is only a filter.
@@ -161,8 +168,23 @@ class LVQVectorStore(BasePydanticVectorStore):
         **options: Any,
     ) -> Self:
         """Open the store that `StorageContext.persist(persist_dir)` saved."""
-        pointer = Path(persist_dir) / f"{namespace}__vector_store.json"
+        pointer = Path(persist_dir) / f"{namespace}{_persistence.FILE_SUFFIX}"
         return cls.from_persist_path(str(pointer), fs, **options)
+
+    @classmethod
+    def from_namespaced_persist_dir(
+        cls, persist_dir: str | os.PathLike[str] = "./storage", fs: Any = None, **options: Any
+    ) -> dict[str, BasePydanticVectorStore]:
+        """Open every vector store saved there, for `StorageContext.from_defaults(vector_stores=)`.
+
+        LlamaIndex's own, such as the one for images, come back as `SimpleVectorStore`s.
+        """
+        return {
+            namespace: cls.from_persist_path(str(file), **options)
+            if _persistence.is_pointer(file)
+            else SimpleVectorStore.from_persist_path(str(file))
+            for namespace, file in _persistence.namespaces(persist_dir, fs).items()
+        }
 
     @classmethod
     def from_store(
@@ -189,19 +211,26 @@ class LVQVectorStore(BasePydanticVectorStore):
     async def adelete(self, ref_doc_id: str, **delete_kwargs: Any) -> None:
         await asyncio.to_thread(self.delete, ref_doc_id, **delete_kwargs)
 
-    async def adelete_nodes(self, *args: Any, **kwargs: Any) -> None:
-        await asyncio.to_thread(self.delete_nodes, *args, **kwargs)
+    async def adelete_nodes(
+        self,
+        node_ids: list[str] | None = None,
+        filters: MetadataFilters | None = None,
+        **delete_kwargs: Any,
+    ) -> None:
+        await asyncio.to_thread(self.delete_nodes, node_ids, filters, **delete_kwargs)
 
     async def aclear(self) -> None:
         await asyncio.to_thread(self.clear)
 
-    async def aget_nodes(self, *args: Any, **kwargs: Any) -> list[BaseNode]:
-        return await asyncio.to_thread(self.get_nodes, *args, **kwargs)
+    async def aget_nodes(
+        self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None
+    ) -> list[BaseNode]:
+        return await asyncio.to_thread(self.get_nodes, node_ids, filters)
 
     async def aquery(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
-        return await asyncio.to_thread(self.query, query, **kwargs)
+        return await asyncio.to_thread(self.query, _tracked_ids.marked(query), **kwargs)
 
-    # The base class would drop the collection silently; the collection knows how to reopen.
+    # The base class would drop the collection silently; the collection knows how to be copied.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (type(self), self._collection, self.stores_text, self.is_embedding_query)
@@ -217,6 +246,12 @@ def _restore(
     return kind(
         collection=collection, stores_text=stores_text, is_embedding_query=is_embedding_query
     )
+
+
+def _on_node_ids(node_ids: list[str] | None) -> Filter | None:
+    if isinstance(node_ids, _tracked_ids.TrackedIds):
+        return {"$id": {"$nin": node_ids.later}} if node_ids.later else None
+    return {"$id": {"$in": node_ids}} if node_ids else None  # Retrievers pass [] for all.
 
 
 def _search_arguments(query: VectorStoreQuery, k: int, extra: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,14 @@
+"""What the framework adapters share. Applications have no need of it."""
+
+from lvqstore.adapters._batches import PendingBatch, convert_metadata
+from lvqstore.adapters._keywords import KeywordReader, all_of
+from lvqstore.adapters._opening import open_collection, reset_collection
+
+__all__ = [
+    "KeywordReader",
+    "PendingBatch",
+    "all_of",
+    "convert_metadata",
+    "open_collection",
+    "reset_collection",
+]

@@ -1,0 +1,149 @@
+"""Reads the loose keywords of a search or a delete, so that none that restricts it is ignored.
+
+The names are those of the LangChain and LlamaIndex wrappers of Chroma, FAISS, LanceDB, Milvus,
+PGVector, Pinecone and Qdrant.
+"""
+
+import inspect
+import re
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sized
+from typing import Any
+
+from lvqstore import _filters
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._filters import Filter
+
+_USE_FILTER = "write the condition as filter={...}"
+_USE_FIELD = "keep that in the metadata and filter on it, or use a folder for each"
+_USE_SLICE = "ask for k results, and slice them"
+_REFUSED = {
+    **dict.fromkeys(("doc_ids", "node_ids", "ref_doc_id", "id", "points_selector"), _USE_FILTER),
+    **dict.fromkeys(("name", "collection_name", "table_name", "index_name"), _USE_FIELD),
+    **dict.fromkeys(("offset", "limit"), _USE_SLICE),
+    **dict.fromkeys(
+        ("score_threshold", "distance_threshold", "distance_range", "search_distance", "radius"),
+        "compare the scores of the results",
+    ),
+    **dict.fromkeys(("search_kwargs", "vector_store_kwargs", "kwargs"), "pass its items directly"),
+    "delete_all": "to delete everything, call collection.clear()",
+    "drop_columns": "upsert the records without those keys",
+}
+_REFUSED_PARTS = {
+    **dict.fromkeys(("filter", "where", "expr"), _USE_FILTER),
+    **dict.fromkeys(("namespace", "partition", "shard", "tenant"), _USE_FIELD),
+}
+# These ask for what is always so here: filtering comes first, and collections never mix.
+_ALWAYS_SO = ("prefilter", "collection_only")
+_LIBRARIES = ("lvqstore", "langchain", "llama_index")
+
+
+def all_of(*filters: Filter | None) -> Filter | None:
+    given = [filter for filter in filters if filter is not None]
+    return {"$and": given} if len(given) > 1 else next(iter(given), None)
+
+
+class KeywordReader:
+    """One for each adapter, since each warning is given once."""
+
+    def __init__(self) -> None:
+        self._warned: set[str] = set()
+
+    def restriction(
+        self, keywords: Mapping[str, Any], known: Collection[str] = ()
+    ) -> Filter | None:
+        """Give the filter that `filter`, `where`, `where_document` and `ids` make up.
+
+        Any other keyword that would restrict the call raises, and the rest are warned of. Those in
+        `known` are the caller's to read.
+        """
+        parts = []
+        for name, value in keywords.items():
+            if name in known or value is None or (name == "offset" and value == 0):
+                continue
+            if name in ("filter", "where"):
+                parts.append(_as_filter(name, value))
+            elif name == "where_document":
+                parts.append(_on_text(value))
+            elif name == "ids":
+                parts.append({_filters.ID: {"$in": [value] if isinstance(value, str) else value}})
+            elif name not in _ALWAYS_SO or not isinstance(value, bool):
+                _refuse_if_restricting(name, value)
+                self.ignore([name])
+        return all_of(*parts)
+
+    def ignore(self, names: Collection[str], known: Collection[str] = ()) -> None:
+        for name in names:
+            if name not in known:
+                self.warn_once(name, f"lvqstore has no use for the keyword {name}=, and ignores it")
+
+    def warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            warnings.warn(message, stacklevel=_level_of_user())
+            self._warned.add(topic)
+
+
+def _level_of_user() -> int:
+    level, frame = 0, inspect.currentframe()
+    while frame is not None and str(frame.f_globals.get("__name__")).startswith(_LIBRARIES):
+        level, frame = level + 1, frame.f_back
+    return level
+
+
+def _as_filter(name: str, value: Any) -> Any:
+    if not isinstance(value, Mapping) and not callable(value):
+        raise InvalidArgumentError(f"{name}= must be a dict or a function, not {value!r:.80}")
+    return value
+
+
+def _refuse_if_restricting(name: str, value: Any, within: str = "") -> None:
+    if value is None or value is False or (isinstance(value, Sized) and len(value) == 0):
+        return
+    if name == "offset" and value == 0:
+        return
+    parts = (advice for part, advice in _REFUSED_PARTS.items() if part in name.lower())
+    if advice := _REFUSED.get(name) or next(parts, None):
+        raise InvalidArgumentError(
+            f"{within}{name}= would restrict this call in another store, but means nothing here; "
+            f"{advice}"
+        )
+    # Milvus takes a radius or an offset two levels inside its search parameters.
+    if (
+        isinstance(value, Mapping)
+        and re.search("param|search_config", name)
+        and within.count(".") < 2
+    ):
+        for inner, item in value.items():
+            _refuse_if_restricting(str(inner), item, f"{within}{name}.")
+
+
+def _on_text(condition: Any, depth: int = 0) -> Filter:
+    """Translate Chroma's `where_document`."""
+    if not isinstance(condition, Mapping) or depth > _filters.MAX_NESTING:
+        raise InvalidArgumentError(f"where_document needs a dict of operators: {condition!r:.80}")
+    parts: list[Filter] = []
+    for name, operand in condition.items():
+        if name in ("$and", "$or") and isinstance(operand, list | tuple):
+            parts.append({name: [_on_text(item, depth + 1) for item in operand]})
+        elif name in ("$contains", "$regex"):
+            parts.append(_text_test(name, operand))
+        elif name in ("$not_contains", "$not_regex"):
+            parts.append({"$not": _text_test(name, operand)})
+        else:
+            raise InvalidArgumentError(
+                f"where_document cannot read {name!r}: it takes $contains, $not_contains, $regex "
+                "and $not_regex with a string, and $and and $or with a list"
+            )
+    return all_of(*parts) or {}
+
+
+def _text_test(name: str, operand: Any) -> Callable[[Any], object]:
+    if not isinstance(operand, str) or not operand:  # An empty one would restrict nothing.
+        raise InvalidArgumentError(f"{name} in where_document needs some text, not {operand!r:.80}")
+    if name.endswith("contains"):
+        return lambda record: operand in record.page_content
+    try:
+        pattern = re.compile(operand)
+    except re.error as error:
+        raise InvalidArgumentError(f"{name} in where_document is not valid: {error}") from None
+    return lambda record: pattern.search(record.page_content)

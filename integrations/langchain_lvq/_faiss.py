@@ -1,0 +1,41 @@
+"""The FAISS wrapper's habits."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from lvqstore import InvalidArgumentError, StorageError
+
+_STRATEGIES = {
+    "COSINE": "cosine",
+    "EUCLIDEAN_DISTANCE": "l2",
+    "MAX_INNER_PRODUCT": "dot",
+    "DOT_PRODUCT": "dot",
+}
+
+
+def take_options(options: dict[str, Any]) -> None:
+    """Turn `distance_strategy` and `normalize_L2` into a metric."""
+    strategy = options.pop("distance_strategy", None)
+    normalized = options.pop("normalize_L2", False)
+    if strategy is None and not normalized:
+        return
+    name = str(getattr(strategy, "value", strategy or "COSINE")).upper()
+    if name not in _STRATEGIES:
+        raise InvalidArgumentError(f"distance_strategy must be one of {', '.join(_STRATEGIES)}")
+    metric = "cosine" if normalized else _STRATEGIES[name]
+    if options.setdefault("metric", metric) != metric:
+        raise InvalidArgumentError(f"metric={options['metric']!r} contradicts {name}")
+
+
+def saved_at(folder_path: str | os.PathLike[str], index_name: str) -> Path:
+    return Path(folder_path) / f"{index_name}.lvqstore"
+
+
+def find_saved(folder_path: str | os.PathLike[str], index_name: str) -> Path:
+    path = saved_at(folder_path, index_name)
+    if not path.is_dir() or not any(path.iterdir()):
+        is_faiss = path.with_suffix(".faiss").exists()
+        hint = "; it holds a FAISS index: load that with FAISS, and copy it with from_store"
+        raise StorageError(f"{folder_path} has no store named {index_name!r}{hint * is_faiss}")
+    return path
