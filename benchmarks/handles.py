@@ -52,7 +52,8 @@ def tenants(count: int) -> None:
             is_counted = random.random() < 0.02  # Counting takes longer than searching.
             return len(os.listdir("/dev/fd")) if is_counted else 0, threading.active_count()
 
-        asked, seen = random.Random(0).choices(stores, k=10 * count), []
+        asked = random.Random(0).choices(stores, k=10 * count)
+        seen: list[tuple[int, int]] = []
         with ThreadPoolExecutor(16) as pool:
             taken = seconds(lambda: seen.extend(pool.map(request, asked)))
         row = [count, f"{len(asked) / taken:,.0f}", *np.max(seen, axis=0)]
