@@ -68,7 +68,7 @@ test-package: .venv/with-dev
 ISOLATED = unshare -n sh -c 'ip link set lo up && exec "$$@"' - \
 	env RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
 test-ray: .venv/with-dev .venv/with-ray
-	$(ISOLATED) $(BIN)/python -m pytest -q tests/ray_cluster
+	$(ISOLATED) $(BIN)/python -m pytest -q tests/distributed
 
 FUZZ_SECONDS ?= 600
 fuzz: .venv/tools
@@ -92,6 +92,7 @@ lint: .venv/with-dev .venv/with-ray
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(CPP)
 	printf '%s\n' $(TIDIED) | xargs -P $(JOBS) -n 1 $(BIN)/clang-tidy --quiet -p build/python
 

@@ -4,7 +4,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import lvqstore
-from lvqstore import _options, _registry, _upkeep
+from lvqstore import _registry
+from lvqstore._upkeep import _schedule
+from lvqstore._vectors import _index_options
 
 os.environ["ANONYMIZED_TELEMETRY"] = "False"  # Chroma's.
 os.environ["LANGSMITH_TRACING"] = "false"
@@ -23,23 +25,23 @@ settings.load_profile("seeded")
 @pytest.fixture
 def graph(monkeypatch):
     """Makes collections encode and link from their first vector."""
-    monkeypatch.setattr(_options, "EXACT_BELOW", 0)
+    monkeypatch.setattr(_index_options, "EXACT_BELOW", 0)
 
 
 @pytest.fixture(params=["exact", "graph"])
 def either_path(request, monkeypatch):
-    monkeypatch.setattr(_options, "EXACT_BELOW", 0 if request.param == "graph" else 2**30)
+    monkeypatch.setattr(_index_options, "EXACT_BELOW", 0 if request.param == "graph" else 2**30)
     return request.param
 
 
 @pytest.fixture
 def eager_upkeep(monkeypatch):
-    monkeypatch.setattr(_upkeep, "IDLE_SECONDS", 0.02)
+    monkeypatch.setattr(_schedule, "IDLE_SECONDS", 0.02)
 
 
 @pytest.fixture
 def no_upkeep(monkeypatch):
-    monkeypatch.setattr(_upkeep, "IDLE_SECONDS", 1e6)
+    monkeypatch.setattr(_schedule, "IDLE_SECONDS", 1e6)
 
 
 @pytest.fixture

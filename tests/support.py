@@ -12,7 +12,8 @@ from unittest import mock
 
 import numpy as np
 
-from lvqstore import Collection, _folder
+from lvqstore import Collection
+from lvqstore._storage import _store_folder
 
 ROOT = Path(__file__).parent.parent
 SOAK = bool(os.environ.get("LVQSTORE_SOAK"))
@@ -68,8 +69,10 @@ def core(collection):
 
 def apart(path, **options):
     """Open a store with an index and connections of its own, as another process would."""
-    locate = _folder.locate
-    with mock.patch.object(_folder, "locate", lambda *a: locate(*a)._replace(identity=object())):
+    locate = _store_folder.locate
+    with mock.patch.object(
+        _store_folder, "locate", lambda *a: locate(*a)._replace(identity=object())
+    ):
         return Collection(path, **options)
 
 

@@ -1,5 +1,5 @@
 import sys
 
-from lvqstore._command import main
+from lvqstore._cli import main
 
 sys.exit(main())

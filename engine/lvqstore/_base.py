@@ -1,4 +1,4 @@
-"""The protocol that every collection follows, and the checking of its arguments."""
+"""The methods that plain and sharded collections share, and the checking of their arguments."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from lvqstore import _files, _filters, _ranking, _settings
-from lvqstore._arguments import integer
 from lvqstore._errors import InvalidArgumentError
-from lvqstore._filters import Filter, Node
-from lvqstore._query import Query, check_query
-from lvqstore._records import Hit, Id, Record, Rows, Stored, check_rows, stored_ids
+from lvqstore._filters import Filter, Node, _dialect
+from lvqstore._ranking import Query, _similarity, check_query
+from lvqstore._records import Hit, Id, Record, Rows, Stored, _numbers, check_rows, stored_ids
+from lvqstore._storage import _settings
+from lvqstore._system import _files
 
 _COPY_BATCH = 2_000
 
@@ -62,7 +62,7 @@ class BaseCollection(ABC):
 
         For `sources`, a record without a source counts as its own.
         """
-        node = _filters.parse_for_delete(filter, has_other=ids is not None or sources is not None)
+        node = _dialect.parse_for_delete(filter, has_other=ids is not None or sources is not None)
         return self._delete(
             None if ids is None else stored_ids(ids),
             None if sources is None else stored_ids(sources, "source"),
@@ -82,10 +82,10 @@ class BaseCollection(ABC):
 
         Writes shift the offsets, and an upsert makes a record the newest: to page, use `iterate`.
         """
-        node = _filters.parse(filter)
+        node = _dialect.parse(filter)
         names = None if ids is None else stored_ids(ids)
-        start = integer("offset", offset, 0, 2**62)
-        count = 2**62 - 1 if limit is None else integer("limit", limit, 0, 2**62 - 1)
+        start = _numbers.integer("offset", offset, 0, 2**62)
+        count = 2**62 - 1 if limit is None else _numbers.integer("limit", limit, 0, 2**62 - 1)
         return self._get(names, node, start, count, vectors)
 
     def iterate(self, *, filter: Filter | None = None, vectors: bool = False) -> Iterator[Record]:
@@ -93,10 +93,10 @@ class BaseCollection(ABC):
 
         No id comes twice. One that is stored throughout, even if replaced, comes exactly once.
         """
-        return self._iterate(_filters.parse(filter), vectors)
+        return self._iterate(_dialect.parse(filter), vectors)
 
     def count(self, filter: Filter | None = None) -> int:
-        return self._count(_filters.parse(filter))
+        return self._count(_dialect.parse(filter))
 
     def search(
         self,
@@ -122,11 +122,11 @@ class BaseCollection(ABC):
             vectors: Also return the original vectors.
         """
         query = check_query(vector, k, text, alpha, mmr, fetch_k, text_k)
-        return self._search(query, _filters.parse(filter), vectors)
+        return self._search(query, _dialect.parse(filter), vectors)
 
     def relevance(self, score: float) -> float:
         """Map a vector search's score into [0, 1], keeping the order."""
-        return _ranking.relevance(float(score), self.metric)
+        return _similarity.relevance(float(score), self.metric)
 
     def copy_from(self, source: "BaseCollection") -> None:
         """Upsert all of another collection, in batches. It may be written to meanwhile."""

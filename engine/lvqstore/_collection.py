@@ -6,34 +6,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lvqstore import (
-    _database,
-    _files,
-    _folder,
-    _forks,
-    _image,
-    _iteration,
-    _keywords,
-    _native,
-    _options,
-    _registry,
-    _searching,
-    _settings,
-    _writes,
-)
-from lvqstore._arguments import number
+from lvqstore import _native, _registry
 from lvqstore._base import BaseCollection
-from lvqstore._chores import Chores
-from lvqstore._connections import Access
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._filters import Node
-from lvqstore._query import Query
-from lvqstore._records import Hit, Record, Rows, Stored
-from lvqstore._replica import Replica
-from lvqstore._selection import Selection
-from lvqstore._view import View
-
-_SKIPPING_COST = 16  # SQLite takes about as long to skip a record as the index to sort this many.
+from lvqstore._ranking import Query
+from lvqstore._records import Hit, Record, Rows, Stored, _numbers
+from lvqstore._storage import Access, _commits, _keyword_table, _schema, _settings, _store_folder
+from lvqstore._store import Replica, _copies, _iteration, _reads, _search, _writes
+from lvqstore._system import _files, _forks
+from lvqstore._upkeep import Chores
+from lvqstore._vectors import _index_options
 
 
 class Collection(BaseCollection):
@@ -89,18 +72,20 @@ class Collection(BaseCollection):
         self._access = Access(
             bool(read_only),
             bool(sync),
-            number("timeout", timeout, 0, 1e6),
-            _options.thread_count(threads),
+            _numbers.number("timeout", timeout, 0, 1e6),
+            _index_options.thread_count(threads),
         )
         self._threads = threads
         self._path = None if path is None else _files.absolute(path)
-        self._file = None if self._path is None else os.fsencode(self._path / _folder.DATABASE)
-        initial = _settings.Settings(**{"keywords": _keywords.available(), **given})
+        self._file = (
+            None if self._path is None else os.fsencode(self._path / _store_folder.DATABASE)
+        )
+        initial = _settings.Settings(**{"keywords": _keyword_table.available(), **given})
         if self._path is None and read_only:
             raise InvalidArgumentError("read_only=True needs a path")
         _forks.notice()
         create_with = None if read_only else initial
-        location = None if self._path is None else _folder.locate(self._path, create_with)
+        location = None if self._path is None else _store_folder.locate(self._path, create_with)
         self._lease, self._token = _registry.acquire(location, self._access)
         store = self._lease.store
         self._connections = store.connections
@@ -108,24 +93,20 @@ class Collection(BaseCollection):
         self._upkeep = store.upkeep
         try:
             if location is None:
-                self._connections.run(lambda connection: _database.create(connection, initial))
+                self._connections.run(_schema.create, initial)
             self._start(given)
         except BaseException:
             self.close()
             raise
 
     def _start(self, given: dict[str, Any]) -> None:
-        self._connections.run(
-            lambda connection: _database.check_format(connection, self._connections.file)
-        )
+        self._connections.run(_schema.check_format, self._connections.file)
         stored = self._connections.run(_settings.read)
         _settings.require_agreement(stored, given)
         _settings.warn_of_another_model(stored, given)
         self._replica.current()
         if not self._access.read_only:
-            unset = {name: value for name, value in given.items() if getattr(stored, name) is None}
-            if unset or (_keywords.available() and stored.keywords and self._keywords_are_stale()):
-                _writes.reconfigure(self._replica, self._access, unset)
+            _writes.store_unset(self._replica, self._access, given)
 
     def _enter(self) -> Replica:
         """Every call starts here, so that none answers from a store that has left its folder."""
@@ -133,9 +114,6 @@ class Collection(BaseCollection):
         _forks.notice()
         self._connections.require_present(self._file)
         return self._replica
-
-    def _keywords_are_stale(self) -> bool:
-        return self._connections.run(_keywords.is_stale)
 
     @property
     def path(self) -> Path | None:
@@ -160,29 +138,14 @@ class Collection(BaseCollection):
     def _get(
         self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
     ) -> list[Record]:
-        def read(view: View) -> list[Record]:
-            if ids is None and node is None and start <= view.commit.records // _SKIPPING_COST:
-                keys = self._connections.run(lambda c: _database.key_page(c, count, start))
-            elif ids is None:
-                matching = _searching.matching_keys(self._connections, view, node)
-                keys = matching[start : start + count].tolist()
-            else:
-                keys = _searching.select_keys(self._connections, view, ids, None, node)
-                keys = keys[start : start + count]
-            return _searching.records(
-                self._connections, keys, view.settings.dim if vectors else None
-            )
-
-        return self._enter().read(read, node)
+        return self._enter().read(node, _reads.get, ids, node, start, count, vectors)
 
     def _iterate(self, node: Node | None, vectors: bool) -> Iterator[Record]:
         self._enter()
         return _iteration.walk(lambda place: self._page(place, node, vectors))
 
     def _page(self, place: _iteration.Place, node: Node | None, vectors: bool) -> _iteration.Page:
-        return self._enter().read(
-            lambda view: _iteration.read_page(self._connections, view, place, node, vectors), node
-        )
+        return self._enter().read(node, _iteration.read_page, place, node, vectors)
 
     def _require_writable(self) -> None:
         self._enter()
@@ -194,16 +157,11 @@ class Collection(BaseCollection):
     def _count(self, node: Node | None) -> int:
         replica = self._enter()
         if node is None:
-            return self._connections.run(_database.head).records
-        return replica.read(
-            lambda view: len(view.index.ids(Selection(self._connections, view, node).matches())),
-            node,
-        )
+            return self._connections.run(_commits.head).records
+        return replica.read(node, _reads.count, node)
 
     def _search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:
-        hits = self._enter().read_with_token(
-            lambda view: _searching.search(self._connections, view, query, node, vectors), node
-        )
+        hits = self._enter().read_with_token(node, _search.search, query, node, vectors)
         if hits and query.vector is not None and self._upkeep.queries.add(query.vector):
             self._upkeep.wake()
         return hits
@@ -232,7 +190,7 @@ class Collection(BaseCollection):
             "deleted_share": index.deleted / max(1, index.live + index.deleted),
             "graph": index.has_graph,
             "index_bytes": index.bytes,
-            "disk_bytes": 0 if self._path is None else _folder.size(self._path),
+            "disk_bytes": 0 if self._path is None else _store_folder.size(self._path),
             "simd": _native.simd_level(),
             "background_error": self._upkeep.error,
         }
@@ -248,7 +206,7 @@ class Collection(BaseCollection):
         With `overwrite`, the folder may hold another store, whose records are replaced in one step.
         """
         target, replica = _files.absolute(path), self._enter()
-        self._upkeep.now(lambda _: _folder.back_up(replica, target, overwrite), self._access)
+        self._upkeep.now(lambda _: _copies.back_up(replica, target, overwrite), self._access)
 
     def close(self) -> None:
         """Let go of the store, and of its files if no other handle has it. Optional."""
@@ -262,10 +220,10 @@ class Collection(BaseCollection):
         if self._path is not None:
             return opener, ()
         replica = self._enter()
-        return opener, (), self._upkeep.now(lambda _: _image.take(replica), self._access)
+        return opener, (), self._upkeep.now(lambda _: _copies.to_bytes(replica), self._access)
 
     def __setstate__(self, image: dict[str, bytes]) -> None:
-        self._upkeep.now(lambda _: _image.restore(self._replica, image), self._access)
+        self._upkeep.now(lambda _: _copies.from_bytes(self._replica, image), self._access)
 
     def __repr__(self) -> str:
         return f"Collection({None if self._path is None else str(self._path)!r})"

@@ -4,14 +4,14 @@ from typing import Self
 
 from numpy.typing import ArrayLike
 
-from lvqstore import _files, _native, _options, _snapshots
-from lvqstore._arguments import MAX_K, NO_KEYS, Floats, Keys, integer, integer_ids, matrix, number
-from lvqstore._calibration import calibrate
+from lvqstore import _native
 from lvqstore._errors import InvalidArgumentError
-from lvqstore._tuning import Tuning, generous_capacity
+from lvqstore._records import MAX_K, NO_KEYS, Floats, Keys, _numbers
+from lvqstore._system import _files
+from lvqstore._vectors import Tuning, _index_options, _snapshots, calibrate, generous_capacity
 
 _NO_STAMP = (0, 0)
-_MAX_RESULTS = 2**28  # Twelve bytes each.
+_MAX_RESULTS = 2**28  # A result takes twelve bytes.
 _MAX_PADDING = 2**26
 
 
@@ -41,14 +41,14 @@ class Index:
         encoding: str = "lvq4x8",
         means: int = 1,
         threads: int | None = None,
-        degree: int = _options.DEGREE,
-        build_window: int = _options.BUILD_WINDOW,
-        exact_below: int = _options.EXACT_BELOW,
+        degree: int = _index_options.DEGREE,
+        build_window: int = _index_options.BUILD_WINDOW,
+        exact_below: int = _index_options.EXACT_BELOW,
     ) -> None:
-        options = _options.native_options(
+        options = _index_options.native_options(
             dim, metric, encoding, means, degree, build_window, exact_below
         )
-        self._core = _native.Index(options, _options.thread_count(threads))
+        self._core = _native.Index(options, _index_options.thread_count(threads))
         self._tuning = Tuning()
 
     @property
@@ -57,11 +57,11 @@ class Index:
 
     @property
     def metric(self) -> str:
-        return _options.METRICS[self._core.options.metric]
+        return _index_options.METRICS[self._core.options.metric]
 
     @property
     def encoding(self) -> str:
-        return _options.encoding_name(self._core.options)
+        return _index_options.encoding_name(self._core.options)
 
     def __len__(self) -> int:
         return self._core.stats().live
@@ -71,7 +71,7 @@ class Index:
 
     def add(self, vectors: ArrayLike, ids: ArrayLike) -> None:
         """Add one vector per non-negative id. A known id is replaced; the last of a repeat wins."""
-        rows, keys = matrix(vectors), integer_ids(ids)
+        rows, keys = _numbers.matrix(vectors), _numbers.integer_ids(ids)
         if len(rows) != len(keys):
             raise InvalidArgumentError(f"got {len(rows)} vectors but {len(keys)} ids")
         if len(keys) and keys.min() < 0:
@@ -82,7 +82,7 @@ class Index:
 
     def delete(self, ids: ArrayLike) -> int:
         """Delete vectors, and return how many there were. `consolidate` reclaims their room."""
-        return self._core.publish(None, NO_KEYS, integer_ids(ids), _NO_STAMP)
+        return self._core.publish(None, NO_KEYS, _numbers.integer_ids(ids), _NO_STAMP)
 
     def search(
         self, queries: ArrayLike, k: int, *, window: int | None = None, threads: int | None = None
@@ -93,14 +93,14 @@ class Index:
         gives more recall and less speed; by default it is what `calibrate` found. It is the number
         of vectors that a typical query expands: a hard one gets more, and an easy one fewer.
         """
-        rows, k = matrix(queries, "query"), integer("k", k, 0, MAX_K)
+        rows, k = _numbers.matrix(queries, "query"), _numbers.integer("k", k, 0, MAX_K)
         if len(rows) * k > _MAX_PADDING:
             self._check_result_size(len(rows), k)
         if window is None:
             window, capacity = self._tuning.limits(k)
         else:
-            window, capacity = integer("window", window, 1, MAX_K), generous_capacity(k)
-        threads = self._core.threads if threads is None else _options.thread_count(threads)
+            window, capacity = _numbers.integer("window", window, 1, MAX_K), generous_capacity(k)
+        threads = self._core.threads if threads is None else _index_options.thread_count(threads)
         return self._core.search(rows, k, window, capacity, self._tuning.prefetch, threads)
 
     def _check_result_size(self, queries: int, k: int) -> None:
@@ -117,7 +117,7 @@ class Index:
 
     def reconstruct(self, ids: ArrayLike) -> Floats:
         """Decode stored vectors (of unit length under cosine). An unknown id is an error."""
-        return self._core.reconstruct(integer_ids(ids))
+        return self._core.reconstruct(_numbers.integer_ids(ids))
 
     def consolidate(self) -> None:
         """Cut deleted vectors out of the graph, so that their room is reused. Searches go on."""
@@ -131,8 +131,8 @@ class Index:
         """
         self._tuning = calibrate(
             self._core,
-            number("target_recall", target_recall, 0.5, 1),
-            queries=None if queries is None else matrix(queries, "query"),
+            _numbers.number("target_recall", target_recall, 0.5, 1),
+            queries=None if queries is None else _numbers.matrix(queries, "query"),
             with_stored=False,
             threads=self._core.threads,
         )
@@ -148,6 +148,6 @@ class Index:
         """Read what `save` wrote, on any processor. A damaged file raises `CorruptionError`."""
         index = cls.__new__(cls)
         index._core, index._tuning = _snapshots.load(
-            _files.absolute(path), _options.thread_count(threads)
+            _files.absolute(path), _index_options.thread_count(threads)
         )
         return index

@@ -9,22 +9,57 @@ import threading
 import time
 import weakref
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
-from lvqstore import _forks, _pool, _upkeep, _waiting
-from lvqstore._connections import Access
-from lvqstore._folder import Location
-from lvqstore._open_store import OpenStore
-from lvqstore._scheduler import Scheduler
+from lvqstore._storage import Access, Connections, Location, _pool, _store_folder
+from lvqstore._store import Replica
+from lvqstore._system import _forks, _waiting
+from lvqstore._upkeep import Upkeep, UpkeepThread, _schedule
 
 LINGER_SECONDS = 3.0
 IDLE_CONNECTION_SECONDS = 10.0
 _LINGERING_STORES = 32
-_LINGERING_BYTES = 256 * 2**20  # Of indexes. Applied when another store is about to load.
+_LINGERING_BYTES = 256 * 2**20  # Of their indexes; checked before another store loads.
 
-_EXIT_SECONDS = 2.0  # For all the stores that are too small to have a graph.
-_SLOWEST_SAVE = 20 * 2**20  # Bytes a second.
+_EXIT_SECONDS = 2.0  # What exit spends, in all, on saving stores too small to have a graph.
+_SLOWEST_SAVE = 20 * 2**20  # Bytes a second that exit allows for when it saves the others.
+
+
+class OpenStore:
+    """What all of a process's handles on one folder share. The first call loads the index."""
+
+    def __init__(
+        self, location: Location | None, access: Access, wake_thread: Callable[[], str | None]
+    ) -> None:
+        self.location = location
+        self.connections = Connections(location and location.file, read_only=access.read_only)
+        snapshot = location and location.folder / _store_folder.SNAPSHOT
+        self.replica = Replica(self.connections, snapshot, access.threads)
+        self.upkeep = Upkeep(self.replica, wake_thread)
+        self.replica.on_change = self.upkeep.wake
+
+    @property
+    def index_bytes(self) -> int:
+        return self.replica.view.index.stats().bytes
+
+    def is_in_use_here(self) -> bool:
+        """True inside a filter function or a signal handler that interrupted a call."""
+        return self.connections.is_inside_a_call() or self.upkeep.is_running_here()
+
+    def stop_writing(self, make_read_only: Callable[[], None]) -> bool:
+        """False if that has to wait for a read-only handle's long call."""
+        is_done = self.upkeep.save_for_closing(stop=False, then=make_read_only)
+        self.connections.pool.retire_idle()
+        return is_done
+
+    def close(self) -> None:
+        self.upkeep.save_for_closing(stop=True, then=self._release)
+
+    def _release(self) -> None:
+        self.connections.close()
+        self.replica.release()
 
 
 class Lease(weakref.ref[object]):
@@ -44,7 +79,7 @@ class _Registry:
         self._by_location: dict[Location, OpenStore] = {}
         self._dropped: deque[Lease] = deque()
         self._lingering: dict[OpenStore, float] = {}  # When each last lost a handle; oldest first.
-        self._scheduler = Scheduler(self._tick, self._finish, self._exit_seconds)
+        self._upkeep_thread = UpkeepThread(self._tick, self._finish, self._exit_seconds)
         self.after_fork()
         _forks.track(self)
 
@@ -75,9 +110,9 @@ class _Registry:
         access, store = lease.access, self._by_location.get(location) if location else None
         is_new = store is None or (store.connections.read_only and not access.read_only)
         if store is None:
-            store = OpenStore(location, access.read_only, access.threads, self._scheduler.wake)
+            store = OpenStore(location, access, self._upkeep_thread.wake)
         elif is_new and location:
-            location.require_writable()  # Or the readers would fail with it.
+            location.require_writable()  # Before the shared connections switch to writing.
         lease.store = store
         self.leases.setdefault(store, set()).add(lease)
         if location:
@@ -98,13 +133,10 @@ class _Registry:
             return
         self._dropped.append(lease)
         # From a signal handler or a finaliser, waiting could be waiting for this very thread.
-        if not (
-            lease.store.is_in_use_here()
-            or _waiting.is_held_here(self._lock)
-            or _pool.is_busy_here()
-        ):
+        is_reentered = _waiting.is_held_here(self._lock) or _pool.is_busy_here()
+        if not (is_reentered or lease.store.is_in_use_here()):
             self._settle(lease.store)
-            self._scheduler.wake()
+            self._upkeep_thread.wake()
 
     def _collect_dropped(self) -> None:
         while self._dropped:
@@ -141,7 +173,7 @@ class _Registry:
                 self._lingering[store] = time.monotonic()
 
     def _settle_lingering(self, *, make_room: bool = False) -> None:
-        if self._scheduler.is_exiting:
+        if self._upkeep_thread.is_exiting:
             return
         with self._lock:
             self._collect_dropped()
@@ -155,17 +187,19 @@ class _Registry:
             count, size = count + 1, size + store.index_bytes
             is_due = store.location is None or time.monotonic() - dropped_at >= LINGER_SECONDS
             is_excess = make_room and (count > _LINGERING_STORES or size > _LINGERING_BYTES)
-            if (is_due or is_excess) and not (self._scheduler.is_exiting or store.is_in_use_here()):
+            if self._upkeep_thread.is_exiting:
+                return
+            if (is_due or is_excess) and not store.is_in_use_here():
                 self._settle(store)
 
     def _tick(self) -> float | None:
         for store in list(self.leases):
-            store.upkeep.run_if_due(lambda: self._scheduler.is_exiting)
+            store.upkeep.run_if_due(lambda: self._upkeep_thread.is_exiting)
         self._settle_lingering()
         _pool.retire_idle(IDLE_CONNECTION_SECONDS)
         stores = list(self.leases)
         pauses = [due - time.monotonic() for store in stores if (due := store.upkeep.due_at)]
-        shortest = min(1, _upkeep.IDLE_SECONDS / 8)  # So that one tick serves many stores.
+        shortest = min(1, _schedule.IDLE_SECONDS / 8)  # So that one tick serves many stores.
         return max(shortest, min([1, *pauses])) if stores else None
 
     def _finish(self) -> None:

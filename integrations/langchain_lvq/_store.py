@@ -202,8 +202,10 @@ class LVQVectorStore(VectorStore):
 
         If it is cut short, run it again.
         """
-        is_ours = isinstance(other, LVQVectorStore)
-        metric = other.collection.metric if is_ours else _moving_in.metric_of(other)  # type: ignore[attr-defined]
+        if isinstance(other, LVQVectorStore):
+            metric = other.collection.metric
+        else:
+            metric = _moving_in.metric_of(other)
         embedding = embedding or other.embeddings
         if embedding is None:
             raise InvalidArgumentError("the other store has no Embeddings; pass embedding=")

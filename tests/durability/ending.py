@@ -75,10 +75,14 @@ def watch(owner, name):
 
 def begin(chore, folder):
     """Give the store, what is set during the chore, and work that the program must do for it."""
-    from lvqstore import Collection, _chores, _snapshots, _sqlite, _upkeep, _view, _writes
+    from lvqstore import Collection
+    from lvqstore._storage import _sqlite
+    from lvqstore._store import _view, _writes
+    from lvqstore._upkeep import _chores, _schedule
+    from lvqstore._vectors import _snapshots
     from support import apart
 
-    _upkeep.IDLE_SECONDS = 0.02
+    _schedule.IDLE_SECONDS = 0.02
     store = Collection(folder)
     store.upsert(["acknowledged"], vectors(1, 1))
     if chore == "calibrate":
@@ -99,11 +103,11 @@ def begin(chore, folder):
         _writes.reconfigure(store._replica, store._access, {"encoding": "lvq8"})
         return store, running, None
     if chore == "catch up":
-        _upkeep.IDLE_SECONDS = 1e6
+        _schedule.IDLE_SECONDS = 1e6
         other = apart(folder)
         other.upsert(range(1500), vectors(1500, 4))
         running = watch(_view, "stage_stored")
-        _upkeep.IDLE_SECONDS, store._upkeep.due_at = 0.02, None
+        _schedule.IDLE_SECONDS, store._upkeep.due_at = 0.02, None
         store._upkeep.wake()
         return store, running, None
     if chore == "vacuum":

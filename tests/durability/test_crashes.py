@@ -12,8 +12,9 @@ import warnings
 import pytest
 from workload import advanced, apply, state_of, step
 
-from lvqstore import Collection, _database, _native
-from lvqstore._check import find_problems
+from lvqstore import Collection, _native
+from lvqstore._cli._check import find_problems
+from lvqstore._storage import _commits
 from support import FORK, ROOT, SOAK, run_python
 
 PHASES = ["open", "upsert", "delete", "consolidate", "close"]
@@ -99,7 +100,7 @@ def test_running_out_of_memory_never_parts_the_database_from_the_index(
         raise MemoryError
 
     target = (
-        (_database, "append_commit") if fault == "before the commit" else (_native.Index, "publish")
+        (_commits, "append_commit") if fault == "before the commit" else (_native.Index, "publish")
     )
     with monkeypatch.context() as patch:
         patch.setattr(*target, fail)
@@ -124,7 +125,8 @@ def on_faulty_disk(tmp_path_factory):
         from workload import *
         from support import save_snapshot
         import lvqstore
-        lvqstore._options.EXACT_BELOW, lvqstore._upkeep.IDLE_SECONDS = 0, 1e6
+        lvqstore._vectors._index_options.EXACT_BELOW = 0
+        lvqstore._upkeep._schedule.IDLE_SECONDS = 1e6
         warnings.simplefilter("error", RuntimeWarning)
         disk, folder, *rest = ctypes.CDLL(None), *sys.argv[1:]
         names = [os.fsencode(name) for name in (folder, *rest)] + [None]
@@ -194,7 +196,7 @@ def test_a_full_disk_is_an_error_and_writes_work_once_there_is_room(on_faulty_di
             print(json.dumps(str(error)))
         assert state_of(store) == advanced({{}}, 0)
         disk.disk_fail(0, 0, 0)
-        lvqstore._pool.retire_idle()
+        lvqstore._storage._pool.retire_idle()
         disk.disk_fail(0, 10**6, {errno.ENOSPC})
         assert state_of(store) == advanced({{}}, 0)  # Though there is no room to start a log.
         try:

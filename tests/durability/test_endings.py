@@ -70,19 +70,20 @@ def test_programs_that_end_at_random_moments_of_each_chore(tmp_path):
     "lock",
     [
         "_registry._registry._lock",
-        "_registry._registry._scheduler._lock",
+        "_registry._registry._upkeep_thread._lock",
         "_pool._process.lock",
         "_pool._process._creation",
         "store._upkeep._lock",
         "store._replica._lock",
         "store._connections._write_lock",
-        "store._connections.pool.seats[0].lock",
+        "store._connections.pool.members[0].lock",
     ],
 )
 def test_exit_needs_no_lock_that_a_daemon_thread_holds(folder, lock):
     code = f"""
         import sys, threading, time, lvqstore
-        from lvqstore import _pool, _registry
+        from lvqstore import _registry
+        from lvqstore._storage import _pool
         _registry._EXIT_SECONDS = 0.1
         store = lvqstore.Collection(sys.argv[1])
         store.upsert(["a"], [[1.0]])

@@ -18,7 +18,7 @@ from workload import POOL, advanced, apply, state_of
 
 import lvqstore
 from lvqstore import Collection, _native
-from lvqstore._check import find_problems
+from lvqstore._cli._check import find_problems
 from support import (
     apart,
     core,

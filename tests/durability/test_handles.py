@@ -15,7 +15,9 @@ import pytest
 from workload import POOL, advanced, apply, state_of
 
 import lvqstore
-from lvqstore import Collection, _platform, _pool, _registry, _snapshots
+from lvqstore import Collection, _registry
+from lvqstore._storage import _pool
+from lvqstore._vectors import _snapshots
 from support import SOAK, apart, chore, core, ids_of, run_forked, wait_for_upkeep, wait_until
 
 
@@ -127,7 +129,7 @@ def test_many_threads_share_a_few_connections(folder):
         return len(descriptors_under(folder))
 
     with ThreadPoolExecutor(100) as pool:
-        assert max(pool.map(ask, range(400))) <= 2 * _pool.SEATS_PER_POOL + 5
+        assert max(pool.map(ask, range(400))) <= 2 * _pool.MOST_PER_POOL + 5
 
 
 def test_many_stores_from_many_threads_under_a_descriptor_limit(tmp_path, eager_upkeep):
@@ -251,42 +253,3 @@ def test_upkeep_starts_once_a_thread_can(folder, eager_upkeep):
         wait_until((folder / "index.lvq").exists)
 
     run_forked(child)
-
-
-V1 = "1 0 0:1 {root} {mount} rw shared:1 - cgroup cgroup rw,cpu,cpuacct"
-V2 = "1 0 0:1 {root} {mount} rw - cgroup2 cgroup2 rw"
-PERIOD = {"cpu.cfs_period_us": "100000\n", "a/cpu.cfs_period_us": "100000\n"}
-
-
-@pytest.mark.parametrize(
-    ("mount", "root", "group", "files", "quota"),
-    [
-        (V2, "/", "0::/", {"cpu.max": "150000 100000\n"}, 1.5),
-        (V2, "/", "0::/a/b", {"a/cpu.max": "200000 100000", "a/b/cpu.max": "max 100000"}, 2),
-        (V2, "/", "0::/a/b", {"a/cpu.max": "400000 100000", "a/b/cpu.max": "50000 100000"}, 0.5),
-        (V2, "/", "0::/a", {"a/cpu.max": "max 100000", "b/cpu.max": "1 100000"}, float("inf")),
-        (
-            V1,
-            "/",
-            "3:cpu,cpuacct:/a",
-            {"cpu.cfs_quota_us": "-1", "a/cpu.cfs_quota_us": "300000"},
-            3,
-        ),
-        (V1, "/docker/x", "3:cpu,cpuacct:/docker/x", {"cpu.cfs_quota_us": "200000"}, 2),
-        (V1, "/docker/x", "3:cpu,cpuacct:/", {"cpu.cfs_quota_us": "200000"}, 2),
-        (V1, "/", "nonsense", {}, float("inf")),
-    ],
-)
-def test_cgroup_quotas(tmp_path, mount, root, group, files, quota):
-    tree = tmp_path / "c group"
-    for name, text in (PERIOD | files).items():
-        (tree / name).parent.mkdir(parents=True, exist_ok=True)
-        (tree / name).write_text(text)
-    (tmp_path / "cgroup").write_text(f"4:memory:/elsewhere\n{group}\n")
-    (tmp_path / "mountinfo").write_text(mount.format(root=root, mount=f"{tmp_path}/c\\040group"))
-    assert _platform.cpu_quota(tmp_path) == quota
-
-
-def test_the_thread_count_keeps_to_the_quota(monkeypatch):
-    monkeypatch.setattr(_platform, "cpu_quota", lambda _: 0.5)
-    assert core(Collection()).threads == 1

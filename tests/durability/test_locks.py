@@ -19,8 +19,9 @@ import pytest
 from workload import POOL, advanced, apply, state_of
 
 import lvqstore
-from lvqstore import Collection, _connections, _pool
-from lvqstore._check import find_problems
+from lvqstore import Collection
+from lvqstore._cli._check import find_problems
+from lvqstore._storage import _connections, _pool
 from support import FORK, SOAK, apart, digest, ids_of, run_forked, run_python
 
 VISIT = """
@@ -251,7 +252,9 @@ def test_the_copy_that_consolidate_makes_is_on_the_stores_disk(folder, tmp_path)
     (tmp_path / "system").mkdir()
     code = """
         import os, sys, lvqstore
-        from lvqstore import _connections, _sqlite, _waiting
+        from lvqstore._storage import _connections
+        from lvqstore._storage import _sqlite
+        from lvqstore._system import _waiting
         _sqlite._STEPS_BETWEEN_POLLS, _connections._FIRST_CACHE_KIB = 100, 100
         store, seen = lvqstore.Collection(sys.argv[1], sync=False), set()
         store.upsert(range(2000), [[1]] * 2000, payloads=[bytes(2000)] * 2000)

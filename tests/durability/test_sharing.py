@@ -14,8 +14,11 @@ import pytest
 from workload import POOL, advanced, apply, state_of
 
 import lvqstore
-from lvqstore import Collection, _database, _native, _snapshots, _view
-from lvqstore._check import find_problems
+from lvqstore import Collection, _native
+from lvqstore._cli._check import find_problems
+from lvqstore._storage import _schema
+from lvqstore._store import _view
+from lvqstore._vectors import _snapshots
 from support import (
     FORK,
     SOAK,
@@ -177,7 +180,7 @@ def test_an_index_built_before_the_dimension_was_known_is_not_adopted(folder):
 
 
 def test_a_fork_waits_for_a_store_being_created(folder, monkeypatch):
-    inside, create, order = threading.Event(), _database.create, []
+    inside, create, order = threading.Event(), _schema.create, []
 
     def create_slowly(*arguments):
         inside.set()
@@ -185,7 +188,7 @@ def test_a_fork_waits_for_a_store_being_created(folder, monkeypatch):
         create(*arguments)
         order.append("created")
 
-    monkeypatch.setattr(_database, "create", create_slowly)
+    monkeypatch.setattr(_schema, "create", create_slowly)
     with ThreadPoolExecutor(1) as pool:
         pool.submit(Collection, folder)
         inside.wait(60)
@@ -229,7 +232,7 @@ def test_locks_die_with_their_process(folder):
     apply(store, 0)
 
     def hold_everything():
-        lvqstore._files.in_turn(
+        lvqstore._system._files.under_folder_lock(
             folder, lambda: store.delete(filter=lambda _: holding.set() or time.sleep(600))
         )
 
@@ -257,7 +260,7 @@ def test_fork_after_use_and_a_large_batch_in_the_child(folder, in_memory):
 
     def child():
         if not in_memory:  # SQLite's rule: no connection may cross a fork.
-            assert all(seat.connection is None for seat in store._connections.pool.seats)
+            assert all(member.connection is None for member in store._connections.pool.members)
         store.upsert(range(3000, 9000), vectors[3000:])
         store.consolidate()
         assert ids_of(store.search(vectors[8000], 1)) == ["8000"]

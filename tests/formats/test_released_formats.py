@@ -16,8 +16,10 @@ from llama_index.core.schema import NodeRelationship, RelatedNodeInfo, TextNode
 from llama_index.vector_stores.lvq import LVQVectorStore
 
 from langchain_lvq import LVQVectorStore as LangChainStore
-from lvqstore import Collection, Index, _options, _upkeep
-from lvqstore._check import find_problems
+from lvqstore import Collection, Index
+from lvqstore._cli._check import find_problems
+from lvqstore._upkeep import _schedule
+from lvqstore._vectors import _index_options
 from support import save_snapshot
 
 HERE = Path(__file__).parent
@@ -39,7 +41,7 @@ NODE = TextNode(
 
 def write(version):
     """The store has a twin, deleted nodes, and commits that its snapshot lacks."""
-    _options.EXACT_BELOW, _upkeep.IDLE_SECONDS = 0, 1e6
+    _index_options.EXACT_BELOW, _schedule.IDLE_SECONDS = 0, 1e6
     store = Collection(version / "store", metric="l2", means=2, embedding_model="model")
     store.upsert(range(35), VECTORS[:35], TEXTS[:35], METADATAS[:35])
     LVQVectorStore(collection=store).add([NODE])
@@ -48,7 +50,7 @@ def write(version):
     store.upsert(range(35, 40), VECTORS[35:], TEXTS[35:], METADATAS[35:])
     store.delete([2])
     store._connections.close()  # Not the handle, which would save the snapshot.
-    for encoding in _options.ENCODINGS:
+    for encoding in _index_options.ENCODINGS:
         index = Index(9, encoding=encoding, degree=8, exact_below=0)
         index.add(VECTORS[:12], range(12))
         index.save(version / f"{encoding}.lvq")
@@ -81,7 +83,7 @@ def test_the_store_opens_whole_and_takes_writes(version, folder):
     assert find_problems(folder) == []
 
 
-@pytest.mark.parametrize("encoding", _options.ENCODINGS)
+@pytest.mark.parametrize("encoding", _index_options.ENCODINGS)
 @pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.name)
 def test_the_saved_indexes_load(version, encoding):
     index = Index.load(version / f"{encoding}.lvq")

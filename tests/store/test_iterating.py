@@ -4,7 +4,9 @@ import random
 
 import pytest
 
-from lvqstore import ClosedError, Collection, _database, _iteration
+from lvqstore import ClosedError, Collection
+from lvqstore._storage import _record_table
+from lvqstore._store import _iteration
 from support import apart, embeddings, ids_of
 
 X = embeddings(2500, 8)
@@ -53,8 +55,10 @@ def test_records_that_others_replace_ahead_of_the_walk_are_not_missed(folder, mo
 
 def test_a_loop_that_adds_a_record_for_each_ends_and_reads_each_page_once(monkeypatch):
     monkeypatch.setattr(_iteration, "PAGE_SIZE", 10)
-    store, read, keys_between = Collection(), [], _database.keys_between
-    monkeypatch.setattr(_database, "keys_between", lambda *a: read.append(a[1]) or keys_between(*a))
+    store, read, keys_between = Collection(), [], _record_table.keys_between
+    monkeypatch.setattr(
+        _record_table, "keys_between", lambda *a: read.append(a[1]) or keys_between(*a)
+    )
     store.upsert(range(50), X[:50])
     for record in store.iterate():
         store.upsert([record.id, f"copy of {record.id}"], X[:2])

@@ -5,7 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from lvqstore import Collection, InvalidArgumentError, _keywords, _searching
+from lvqstore import Collection, InvalidArgumentError
+from lvqstore._keywords import _analysis, _scoring
+from lvqstore._storage import _keyword_table
+from lvqstore._store import _search
 from support import (
     ENCODINGS,
     METRICS,
@@ -31,16 +34,16 @@ def test_an_empty_store_and_a_large_k(store):
 @pytest.mark.parametrize("vectors", [False, True])
 @pytest.mark.parametrize("k", [3, 700])
 def test_a_search_that_a_write_overtakes_is_repeated(folder, either_path, monkeypatch, k, vectors):
-    nearest = _searching._nearest
+    nearest = _search._nearest
 
     def overtaken(*arguments):
         found = nearest(*arguments)
-        monkeypatch.setattr(_searching, "_nearest", nearest)
+        monkeypatch.setattr(_search, "_nearest", nearest)
         with apart(folder) as other:
             other.delete([0])
         return found
 
-    monkeypatch.setattr(_searching, "_nearest", overtaken)
+    monkeypatch.setattr(_search, "_nearest", overtaken)
     with Collection(folder) as store:
         store.upsert(range(1000), X)
         found = ids_of(store.search(X[0], k, vectors=vectors))
@@ -223,8 +226,8 @@ def test_keyword_scores_are_bm25(wordy):
 
 def test_common_words_add_to_scores_and_fill_up_short_results(wordy, monkeypatch):
     store, texts = wordy
-    monkeypatch.setattr(_keywords, "_NOMINATIONS", 40)
-    monkeypatch.setattr(_keywords, "_WORTHLESS_SHARE", 0.5)
+    monkeypatch.setattr(_scoring, "_NOMINATIONS", 40)
+    monkeypatch.setattr(_scoring, "_WORTHLESS_SHARE", 0.5)
     expected = bm25(texts, ["w1", "w7", "w55"])
     hits = store.search(text="w1 w7 w55", k=5)
     assert [hit.score for hit in hits] == pytest.approx(
@@ -260,7 +263,7 @@ def test_a_sqlite_without_fts5(folder, monkeypatch, tmp_path):
     with Collection(folder) as store:
         store.upsert(["a"], X[:1], ["old"])
     with monkeypatch.context() as patch:
-        patch.setattr(_keywords, "available", lambda: False)
+        patch.setattr(_keyword_table, "available", lambda: False)
         for path in (folder, tmp_path / "new"):
             with Collection(path) as store:
                 store.upsert(["a", "b"], X[:2], ["new", "new"])
@@ -273,9 +276,9 @@ def test_a_sqlite_without_fts5(folder, monkeypatch, tmp_path):
 
 
 def test_a_keyword_query_is_read_only_as_far_as_its_limits(monkeypatch):
-    store, lengths, fold = Collection(), [], _keywords._fold
+    store, lengths, fold = Collection(), [], _analysis._fold
     store.upsert(["early", "late"], X[:2], ["w255", "w256"])
-    monkeypatch.setattr(_keywords, "_fold", lambda text: lengths.append(len(text)) or fold(text))
+    monkeypatch.setattr(_analysis, "_fold", lambda text: lengths.append(len(text)) or fold(text))
     assert ids_of(store.search(text=" ".join(f"w{i}" for i in range(200_000)))) == ["early"]
     assert ids_of(store.search(text="w255 " * 200_000)) == ["early"]
     assert lengths == [65_536] * 2

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lvqstore import _metadata
 from lvqstore._base import BaseCollection
-from lvqstore._records import Id, as_list, check_rows, matching_vectors
+from lvqstore._records import Id, _metadata, as_list, check_rows, matching_vectors
 
 
 def convert_metadata(metadata: Mapping[Any, Any]) -> dict[str, Any]:

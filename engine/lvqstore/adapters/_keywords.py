@@ -10,9 +10,8 @@ import warnings
 from collections.abc import Callable, Collection, Mapping, Sized
 from typing import Any
 
-from lvqstore import _filters
 from lvqstore._errors import InvalidArgumentError
-from lvqstore._filters import Filter
+from lvqstore._filters import Filter, _dialect, _tree
 
 _USE_FILTER = "write the condition as filter={...}"
 _USE_FIELD = "keep that in the metadata and filter on it, or use a folder for each"
@@ -66,7 +65,7 @@ class KeywordReader:
             elif name == "where_document":
                 parts.append(_on_text(value))
             elif name == "ids":
-                parts.append({_filters.ID: {"$in": [value] if isinstance(value, str) else value}})
+                parts.append({_tree.ID: {"$in": [value] if isinstance(value, str) else value}})
             elif name not in _ALWAYS_SO or not isinstance(value, bool):
                 _refuse_if_restricting(name, value)
                 self.ignore([name])
@@ -119,7 +118,7 @@ def _refuse_if_restricting(name: str, value: Any, within: str = "") -> None:
 
 def _on_text(condition: Any, depth: int = 0) -> Filter:
     """Translate Chroma's `where_document`."""
-    if not isinstance(condition, Mapping) or depth > _filters.MAX_NESTING:
+    if not isinstance(condition, Mapping) or depth > _dialect.MAX_NESTING:
         raise InvalidArgumentError(f"where_document needs a dict of operators: {condition!r:.80}")
     parts: list[Filter] = []
     for name, operand in condition.items():

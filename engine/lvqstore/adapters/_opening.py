@@ -5,10 +5,12 @@ import re
 from pathlib import Path
 from typing import Any
 
-from lvqstore import _files, _folder, _settings, _writes
 from lvqstore._base import BaseCollection
 from lvqstore._collection import Collection
 from lvqstore._errors import InvalidArgumentError
+from lvqstore._storage import _settings, _store_folder
+from lvqstore._store import _writes
+from lvqstore._system import _files
 
 # Names that every file system keeps apart, and that Windows does not take for devices.
 _PLAIN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)[a-z0-9][a-z0-9_-]{0,63}")
@@ -37,10 +39,10 @@ def open_collection(
         return collection
     folder = None if path is None else _folder_of(_files.absolute(path), name)
     if folder is not None and not create:
-        _folder.require_store(folder)
+        _store_folder.require_store(folder)
     if new_metric is None:
         return Collection(folder, **options)
-    if folder is None or not (folder / _folder.DATABASE).exists():
+    if folder is None or not (folder / _store_folder.DATABASE).exists():
         options = options | {"metric": options.get("metric") or new_metric}
         return Collection(folder, **options)
     metric = _settings.checked(metric=options.get("metric")).get("metric")
@@ -66,7 +68,7 @@ def _folder_of(parent: Path, name: str | None) -> Path:
     if not _PLAIN_NAME.fullmatch(name):
         digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
         name = f"{re.sub('[^A-Za-z0-9_-]', '_', name[:40]).lower()}+{digest[:16]}"
-    folder = parent / _folder.COLLECTIONS / name
-    if not (folder / _folder.DATABASE).exists():
-        _folder.refuse_chroma(parent)
+    folder = parent / _store_folder.COLLECTIONS / name
+    if not (folder / _store_folder.DATABASE).exists():
+        _store_folder.refuse_chroma(parent)
     return folder

@@ -71,7 +71,7 @@ def _result(pending: Any, timeout: float | None = None) -> Any:
 class _Request:
     shard: int
     call: tuple[Any, ...]
-    ticket: Ticket | None  # For a write.
+    ticket: Ticket | None  # Only writes have one.
     sent: Any = None  # Its pending answer.
 
 
@@ -108,7 +108,7 @@ class Shards:
         asked = {(name, id_): _start(id_, _layout.survey, self._path) for name, id_, _ in _nodes()}
         answers = {}
         for node, pending in asked.items():
-            with suppress(RayError):  # It has just died.
+            with suppress(RayError):  # The node has just died.
                 answers[node] = _result(pending, max(self._timeout, 30))
         return answers
 

@@ -12,10 +12,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from lvqstore import _settings
-from lvqstore._sqlite import Connection
+from lvqstore._storage import Connection, _settings
 
-_NOTE = "fence"
+_FENCE = "fence"
 _REMEMBERED_RESULTS = 4_096
 
 
@@ -62,10 +61,10 @@ class Gate:
         """Must run first in each of the shard's transactions."""
         if (ticket := getattr(self._thread, "ticket", None)) is None:
             return
-        stored = _settings.note(connection, _NOTE) or 0
+        stored = _settings.read_value(connection, _FENCE) or 0
         if (result := self._results.get(ticket.name, self)) is not self:
             raise _Answered(result)
         if ticket.fence < stored:
             raise _Answered(Refusal(stored))
         if ticket.fence > stored:
-            _settings.set_note(connection, _NOTE, ticket.fence)
+            _settings.write_value(connection, _FENCE, ticket.fence)

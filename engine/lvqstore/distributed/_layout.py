@@ -7,10 +7,11 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from lvqstore import _files, _folder
 from lvqstore._collection import Collection
 from lvqstore._errors import CorruptionError, FormatVersionError, InvalidArgumentError
 from lvqstore._records import Stored
+from lvqstore._storage import _store_folder
+from lvqstore._system import _files
 
 _VERSION = 1
 _LAYOUT = "layout.json"
@@ -45,7 +46,7 @@ def holds(path: Path, layout: Layout, shard: int) -> bool:
         is_ours = (folder / _IDENTITY).read_text() == layout.identity(shard)
     except FileNotFoundError:
         return False
-    return is_ours and (folder / _folder.DATABASE).exists()
+    return is_ours and (folder / _store_folder.DATABASE).exists()
 
 
 def survey(path: Path) -> tuple[Layout | None, list[int]]:
@@ -76,7 +77,7 @@ def propose(path: Path, layout: Layout) -> Layout:
     def store_unless_present() -> Layout:
         if (existing := survey(path)[0]) is not None:
             return existing
-        if names := _folder.foreign_names(path):
+        if names := _store_folder.foreign_names(path):
             raise InvalidArgumentError(
                 f"{path} has no {_LAYOUT}, but holds {names[0]!r}; give a new or empty folder"
             )
@@ -85,7 +86,7 @@ def propose(path: Path, layout: Layout) -> Layout:
 
     with _files.reporting(f"create {path}"):
         _files.make_folder(path)
-        return _files.in_turn(path, store_unless_present)
+        return _files.under_folder_lock(path, store_unless_present)
 
 
 def mark_ready(path: Path, layout: Layout) -> None:

@@ -5,12 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lvqstore import _settings, _writes
 from lvqstore._collection import Collection
 from lvqstore._errors import InvalidArgumentError, ShardUnavailableError
 from lvqstore._filters import Node
-from lvqstore._query import Query
+from lvqstore._ranking import Query
 from lvqstore._records import Hit
+from lvqstore._storage import _settings
+from lvqstore._store import _writes
 from lvqstore.distributed import _layout
 from lvqstore.distributed._fencing import Gate, Ticket
 from lvqstore.distributed._layout import Layout
@@ -50,10 +51,8 @@ class Shard:
         """Check options against the stored ones, store those not yet set, and give them all."""
         collection = self._open()
         replica = collection._enter()
-        stored = replica.current().settings
-        _settings.require_agreement(stored, given)
-        if unset := {name: value for name, value in given.items() if getattr(stored, name) is None}:
-            _writes.reconfigure(replica, collection._access, unset)
+        _settings.require_agreement(replica.current().settings, given)
+        _writes.store_unset(replica, collection._access, given)
         return replica.current().settings
 
     def candidates(

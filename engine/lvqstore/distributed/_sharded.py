@@ -11,14 +11,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from lvqstore import _files, _iteration, _native, _options, _settings
-from lvqstore._arguments import integer, number
+from lvqstore import _native
 from lvqstore._base import BaseCollection
 from lvqstore._errors import ClosedError, InvalidArgumentError, StorageError
 from lvqstore._filters import Node
-from lvqstore._query import Query
-from lvqstore._records import Hit, Record, Rows, Stored, from_stored
-from lvqstore._settings import Settings
+from lvqstore._ranking import Query
+from lvqstore._records import Hit, Record, Rows, Stored, _numbers, from_stored
+from lvqstore._storage import Settings, _settings
+from lvqstore._store import _iteration
+from lvqstore._system import _files
+from lvqstore._vectors import _index_options
 from lvqstore.distributed import _cluster, _layout
 
 _STORED_OPTIONS = tuple(field.name for field in fields(Settings))
@@ -57,9 +59,9 @@ class ShardedCollection(BaseCollection):
         if unknown := sorted(options.keys() - _STORED_OPTIONS):
             raise InvalidArgumentError(f"unknown option {unknown[0]!r}")
         given = _settings.checked(**options)
-        count = None if shards is None else integer("shards", shards, 1, 4_096)
+        count = None if shards is None else _numbers.integer("shards", shards, 1, 4_096)
         if threads is not None:
-            _options.thread_count(threads)
+            _index_options.thread_count(threads)
         self._path, self._partial, self._read_only = _files.absolute(path), partial, read_only
         self._client_options: dict[str, Any] = {
             "partial": partial,
@@ -73,7 +75,7 @@ class ShardedCollection(BaseCollection):
             count,
             given,
             {"sync": sync, "threads": threads},
-            number("timeout", timeout, 0, 1e6),
+            _numbers.number("timeout", timeout, 0, 1e6),
         )
         self._settings: Settings = self._agree_on(given)
         _settings.warn_of_another_model(self._settings, given)

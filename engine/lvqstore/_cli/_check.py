@@ -1,0 +1,70 @@
+"""Looks for damage in a store, changing nothing."""
+
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from lvqstore import _native
+from lvqstore._errors import CorruptionError, StorageError
+from lvqstore._storage import (
+    Connection,
+    _commits,
+    _maintenance,
+    _record_table,
+    _settings,
+    _store_folder,
+)
+from lvqstore._store import Progress, no_progress
+from lvqstore._vectors import _index_options, _snapshots
+
+
+def find_problems(folder: Path, progress: Progress = no_progress) -> list[str]:
+    """Check the database, the snapshot's checksums and graph, and that the two agree."""
+    try:
+        connections = _store_folder.connect(folder, read_only=True)
+        with closing(connections):
+            # The snapshot is read first: the database is then never older than it.
+            index, problems = _load_index(folder / _store_folder.SNAPSHOT)
+            return problems + connections.read(
+                lambda c: (
+                    _maintenance.find_damage(c) or _check_index(c, index, bool(problems), progress)
+                )
+            )
+    except CorruptionError as error:
+        return [str(error)]
+
+
+def _load_index(path: Path) -> tuple[_native.Index | None, list[str]]:
+    if not path.exists():
+        return None, []
+    try:
+        index, _ = _snapshots.load(path, _index_options.thread_count(None))
+        index.check()
+    except (CorruptionError, StorageError) as error:
+        return None, [f"the snapshot is damaged (`rebuild` mends it): {error}"]
+    return index, []
+
+
+def _check_index(
+    connection: Connection, index: _native.Index | None, reported: bool, progress: Progress
+) -> list[str]:
+    if index is None:
+        expected = _settings.snapshot_sequence(connection) is not None and not reported
+        return ["the snapshot is missing (`rebuild` mends it)"] if expected else []
+    held = _commits.commit_with(connection, index.stamp())
+    if held is None:
+        return ["the snapshot is from another store or history (`rebuild` mends it)"]
+    indexed = np.setdiff1d(index.ids(), _commits.removed_after(connection, held.sequence))
+    stored = np.array(_record_table.key_page(connection), np.int64)
+    if differing := len(np.setxor1d(indexed, stored[stored <= held.last_key])):
+        return [f"{differing:,} records are in only one of the database and the snapshot"]
+    after = done = astray = 0
+    while done < len(indexed):
+        keys, vectors = _record_table.vectors_between(
+            connection, after, held.last_key, index.options.dim
+        )
+        astray += int(np.count_nonzero(~index.agrees(keys, vectors)))
+        after, done = int(keys[-1]), done + len(keys)
+        progress(done, len(indexed))
+    return [f"{astray:,} stored vectors differ from their codes in the snapshot"] if astray else []

@@ -1,0 +1,83 @@
+"""A search's arguments, checked, and the order in which its stages combine."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._ranking import _fusion, _similarity
+from lvqstore._records import MAX_K, Floats, _numbers
+
+K = TypeVar("K", bound=Hashable)
+
+_LEAST_FETCH = 20
+
+
+@dataclass(slots=True)
+class Query:
+    vector: Floats | None  # One row.
+    text: str | None
+    k: int
+    vector_k: int  # Candidates wanted from each side.
+    text_k: int
+    alpha: float | None
+    mmr: float | None
+
+    def combine(
+        self,
+        by_vector: list[tuple[K, float]],
+        by_text: list[tuple[K, float]],
+        vectors_of: Callable[[list[K]], Floats],
+    ) -> list[tuple[K, float]]:
+        """Give the final ranking from each side's candidates."""
+        if self.vector is None:
+            return by_text[: self.k]
+        if self.text is not None:
+            return _fusion.fuse(by_vector, by_text, self.alpha)[: self.k]
+        if self.mmr is None or not by_vector:
+            return by_vector[: self.k]
+        vectors = vectors_of([key for key, _ in by_vector])
+        picks = _similarity.maximal_marginal_relevance(self.vector[0], vectors, self.k, self.mmr)
+        return [by_vector[pick] for pick in picks]
+
+
+def check_query(
+    vector: Any,
+    k: int,
+    text: str | None,
+    alpha: float | None,
+    mmr: float | None,
+    fetch_k: int | None,
+    text_k: int | None,
+) -> Query:
+    k = _numbers.integer("k", k, 0, MAX_K)
+    if vector is None and text is None:
+        raise InvalidArgumentError("search needs a vector, a text, or both")
+    if text is not None and not isinstance(text, str):
+        raise InvalidArgumentError(f"text must be a string, not {type(text).__name__}")
+    row = None
+    if vector is not None:
+        if isinstance(vector, str):
+            raise InvalidArgumentError("the vector is a string; to search by words, pass text=")
+        is_flat = type(vector) is list and vector and type(vector[0]) is float
+        row = _numbers.matrix([vector] if is_flat else vector, "query")
+        if len(row) != 1:
+            raise InvalidArgumentError(f"search takes one vector, not {len(row)}")
+    if mmr is not None:
+        mmr = _numbers.number("mmr", mmr, 0, 1)
+        if row is None or text is not None:
+            raise InvalidArgumentError("mmr needs a vector and no text")
+    if alpha is not None:
+        alpha = _numbers.number("alpha", alpha, 0, 1)
+    if mmr is None and (row is None or text is None):
+        return Query(row, text, k, k, k, None, None)
+    fetch = (
+        max(2 * k, _LEAST_FETCH)
+        if fetch_k is None
+        else _numbers.integer("fetch_k", fetch_k, 0, MAX_K)
+    )
+    if text_k is None:  # One size serves both sides, and must leave room for k results.
+        fetch = text_k = max(fetch, k)
+    elif mmr is not None:
+        fetch = max(fetch, k)
+    return Query(row, text, k, fetch, _numbers.integer("text_k", text_k, 0, MAX_K), alpha, mmr)

@@ -1,0 +1,40 @@
+"""What a record is, and the checking and converting of arguments and metadata."""
+
+from lvqstore._records._numbers import MAX_K, NO_KEYS, Floats, Keys
+from lvqstore._records._rows import (
+    Hit,
+    Id,
+    Record,
+    Row,
+    Rows,
+    Stored,
+    as_list,
+    check_rows,
+    from_stored,
+    id_text,
+    matching_vectors,
+    stored_ids,
+    to_hit,
+    to_record,
+)
+
+__all__ = [
+    "MAX_K",
+    "NO_KEYS",
+    "Floats",
+    "Hit",
+    "Id",
+    "Keys",
+    "Record",
+    "Row",
+    "Rows",
+    "Stored",
+    "as_list",
+    "check_rows",
+    "from_stored",
+    "id_text",
+    "matching_vectors",
+    "stored_ids",
+    "to_hit",
+    "to_record",
+]

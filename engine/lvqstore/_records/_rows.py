@@ -1,0 +1,188 @@
+"""Records as users give and get them, and as SQLite stores them."""
+
+import numbers
+import uuid
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._records import _metadata
+from lvqstore._records._numbers import Floats, matrix
+
+Id: TypeAlias = str | int | uuid.UUID
+Stored: TypeAlias = str | bytes  # A string as SQLite holds it.
+
+MAX_ID_LENGTH = 8_192
+MAX_FIELD_LENGTH = 64 * 2**20
+
+
+@dataclass(slots=True)
+class Record:
+    """A stored record. `vector` is the original, and is None unless it was asked for."""
+
+    id: str
+    text: str | None
+    metadata: dict[str, Any]
+    vector: Floats | None = None
+    source: str | None = None
+    payload: bytes | None = None
+
+
+@dataclass(slots=True)
+class Hit:
+    """A search result. A higher score is always closer."""
+
+    id: str
+    score: float
+    text: str | None
+    metadata: dict[str, Any]
+    vector: Floats | None = None
+    source: str | None = None
+    payload: bytes | None = None
+
+
+class Row(NamedTuple):
+    """A record's columns in SQLite."""
+
+    id: Stored
+    source: Stored | None
+    text: Stored | None
+    metadata: Stored | None
+    payload: bytes | None
+
+
+@dataclass
+class Rows:
+    """A checked batch, with one vector and one converted metadata dict per row."""
+
+    rows: list[Row]
+    vectors: Floats
+    metadatas: list[dict[str, Any]]
+
+    def take(self, positions: list[int]) -> "Rows":
+        rows, metadatas = [self.rows[i] for i in positions], [self.metadatas[i] for i in positions]
+        return Rows(rows, self.vectors[positions], metadatas)
+
+
+def to_stored(text: str) -> Stored:
+    """SQLite text must be valid UTF-8, so a string with a lone surrogate goes in as a blob."""
+    if not text.isascii():
+        try:
+            text.encode()
+        except UnicodeEncodeError:
+            return text.encode(errors="surrogatepass")
+    return text
+
+
+def from_stored(value: Any) -> Any:
+    return value.decode(errors="surrogatepass") if type(value) is bytes else value
+
+
+def to_record(row: tuple[Any, ...], vector: Floats | None = None) -> Record:
+    id_, source, text, metadata, payload = row
+    return Record(
+        from_stored(id_),
+        from_stored(text),
+        _metadata.loads(from_stored(metadata)),
+        vector,
+        from_stored(source),
+        payload,
+    )
+
+
+def to_hit(row: tuple[Any, ...], score: float, vector: Floats | None = None) -> Hit:
+    id_, source, text, metadata, payload = row
+    if type(id_) is bytes or type(text) is bytes or type(metadata) is bytes or source is not None:
+        id_, source, text, metadata = map(from_stored, row[:4])
+    return Hit(id_, score, text, _metadata.loads(metadata), vector, source, payload)
+
+
+def as_list(name: str, values: Any) -> list[Any]:
+    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
+        raise InvalidArgumentError(f"{name} must be a list, not a single {type(values).__name__}")
+    return list(values)
+
+
+def id_text(value: Any, noun: str, row: int) -> str:
+    if isinstance(value, str):
+        value = str.__str__(value)
+    elif isinstance(value, numbers.Integral | uuid.UUID) and not isinstance(value, bool):
+        value = str(value)
+    else:
+        raise InvalidArgumentError(f"{noun} {row} must be a string, integer or UUID, not {value!r}")
+    if len(value) > MAX_ID_LENGTH:
+        raise InvalidArgumentError(f"{noun} {row} is longer than {MAX_ID_LENGTH:,} characters")
+    return str(value)
+
+
+def stored_ids(ids: Iterable[Id], noun: str = "id") -> list[Stored]:
+    values = as_list(f"{noun}s", ids)
+    return [to_stored(id_text(value, noun, row)) for row, value in enumerate(values)]
+
+
+def matching_vectors(vectors: ArrayLike, count: int) -> Floats:
+    array = matrix(vectors)
+    if len(array) != count:
+        raise InvalidArgumentError(f"got {count} ids but {len(array)} vectors")
+    return array
+
+
+def check_rows(
+    ids: Iterable[Id],
+    vectors: ArrayLike,
+    texts: Iterable[str | None] | None = None,
+    metadatas: Iterable[Mapping[str, Any] | None] | None = None,
+    sources: Iterable[Id | None] | None = None,
+    payloads: Iterable[bytes | None] | None = None,
+) -> Rows:
+    """Check and convert a batch, naming the row at fault. The index checks the vectors' values."""
+    names = stored_ids(ids)
+    array = matching_vectors(vectors, len(names))
+
+    def column(name: str, values: Any) -> list[Any]:
+        listed = [None] * len(names) if values is None else as_list(name, values)
+        if len(listed) != len(names):
+            raise InvalidArgumentError(f"got {len(names)} ids but {len(listed)} {name}")
+        return listed
+
+    batch = Rows([], array, [])
+    for row, (name, text, metadata, source, payload) in enumerate(
+        zip(
+            names,
+            column("texts", texts),
+            column("metadatas", metadatas),
+            column("sources", sources),
+            column("payloads", payloads),
+            strict=True,
+        )
+    ):
+        if metadata is not None and not isinstance(metadata, Mapping):
+            raise InvalidArgumentError(f"metadata {row} must be a dict, not {metadata!r:.80}")
+        converted = _metadata.convert(metadata or {}, f"metadata {row}")
+        serialised = _field("metadata", row, _metadata.dumps(converted), str)
+        batch.metadatas.append(converted)
+        batch.rows.append(
+            Row(
+                name,
+                None if source is None else to_stored(id_text(source, "source", row)),
+                _field("text", row, text, str),
+                serialised,
+                _field("payload", row, payload, bytes),
+            )
+        )
+    return batch
+
+
+def _field(noun: str, row: int, value: Any, kind: type[str] | type[bytes]) -> Any:
+    if value is None:
+        return None
+    if not isinstance(value, kind):
+        raise InvalidArgumentError(
+            f"{noun} {row} must be {kind.__name__}, not {type(value).__name__}"
+        )
+    if len(value) > MAX_FIELD_LENGTH:
+        raise InvalidArgumentError(f"{noun} {row} is longer than the limit of {MAX_FIELD_LENGTH:,}")
+    return to_stored(value) if isinstance(value, str) else value

@@ -1,0 +1,9 @@
+"""All the SQL: the folder, the connection pool, the schema and its migrations, the tables."""
+
+from lvqstore._storage._commits import Commit
+from lvqstore._storage._connections import Access, Connections
+from lvqstore._storage._settings import Settings
+from lvqstore._storage._sqlite import Connection
+from lvqstore._storage._store_folder import Location
+
+__all__ = ["Access", "Commit", "Connection", "Connections", "Location", "Settings"]

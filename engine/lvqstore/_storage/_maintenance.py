@@ -1,0 +1,69 @@
+"""The SQL that checks, copies and shrinks a whole database."""
+
+from pathlib import Path
+
+from lvqstore._errors import CorruptionError
+from lvqstore._records import to_record
+from lvqstore._storage import _commits, _keyword_table, _record_table, _settings, _sqlite
+from lvqstore._storage._sqlite import Connection
+from lvqstore._system import _waiting
+
+_MOST_LISTED = 20
+_PAGES_BETWEEN_POLLS = 1_024
+
+
+def find_damage(connection: Connection) -> list[str]:
+    report = list(connection.execute(f"PRAGMA integrity_check({_MOST_LISTED})"))
+    if report != [("ok",)]:
+        return [f"the database is damaged: {line}" for (line,) in report]
+    settings, head = _settings.read(connection), _commits.head(connection)
+    counts = {
+        "records have no vector": "records WHERE key NOT IN (SELECT key FROM vectors)",
+        "vectors have no record": "vectors WHERE key NOT IN (SELECT key FROM records)",
+        "vectors have the wrong size": f"vectors WHERE length(vector) != {4 * (settings.dim or 0)}",
+        "records are in no commit": f"records WHERE key > {head.last_key}",
+    }
+    if settings.keywords and not _keyword_table.is_stale(connection):
+        counts["texts are not in the keyword index"] = (
+            "records WHERE text != '' AND key NOT IN (SELECT id FROM words_docsize)"
+        )
+        counts["keyword entries have no record"] = (
+            "words_docsize WHERE id NOT IN (SELECT key FROM records)"
+        )
+    problems = []
+    for fault, source in counts.items():
+        [(count,)] = connection.execute(f"SELECT count(*) FROM {source}")
+        if count:
+            problems.append(f"{count:,} {fault}")
+    seen = 0
+    for rows in _record_table.scan(connection, "id, source, text, metadata, payload"):
+        seen += len(rows)
+        for row in rows:
+            try:
+                to_record(row[1:])
+            except (CorruptionError, ValueError):
+                problems.append(f"record {row[1]!r} is unreadable")
+    if seen != head.records:
+        problems.append(f"there are {seen:,} records, but the last commit counts {head.records:,}")
+    return problems[:_MOST_LISTED]
+
+
+def copy(source: Connection, target: Connection, file: Path | None) -> None:
+    """Copy over the target, whose `file` errors name. Outside a transaction, writes restart it."""
+    _commits.head(source)
+    try:
+        with target.backup("main", source, "main") as backup:
+            while not backup.step(_PAGES_BETWEEN_POLLS):
+                _waiting.poll()
+    except _sqlite.FAILURES as error:
+        raise _sqlite.translate(error, file, target) from error
+
+
+def has_many_free_pages(connection: Connection) -> bool:
+    [(free,)] = connection.execute("PRAGMA freelist_count")
+    [(pages,)] = connection.execute("PRAGMA page_count")
+    return bool(free > 64 + pages // 4)
+
+
+def release_some_free_pages(connection: Connection) -> None:
+    list(connection.execute("PRAGMA incremental_vacuum(1024)"))

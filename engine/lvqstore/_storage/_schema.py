@@ -1,0 +1,46 @@
+"""Creates the tables, and checks their version. Migrations belong here. See docs/format.md."""
+
+from lvqstore._errors import CorruptionError, FormatVersionError
+from lvqstore._storage import _commits, _keyword_table, _settings
+from lvqstore._storage._commits import Commit
+from lvqstore._storage._settings import Settings
+from lvqstore._storage._sqlite import Connection
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = int.from_bytes(b"LVQS")
+
+_SCHEMA = f"""
+PRAGMA page_size = 16384;
+PRAGMA auto_vacuum = INCREMENTAL;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+BEGIN;
+CREATE TABLE settings (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
+CREATE TABLE records (key INTEGER PRIMARY KEY, id NOT NULL UNIQUE, source, metadata, text, payload);
+CREATE INDEX records_by_source ON records (source) WHERE source IS NOT NULL;
+CREATE TABLE vectors (key INTEGER PRIMARY KEY, vector BLOB NOT NULL);
+CREATE TABLE commits (
+    sequence INTEGER PRIMARY KEY, token INTEGER NOT NULL,
+    last_key INTEGER NOT NULL, count INTEGER NOT NULL, removed BLOB NOT NULL
+);
+"""
+
+
+def create(connection: Connection, settings: Settings) -> None:
+    connection.execute(_SCHEMA)
+    _settings.write(connection, settings)
+    if settings.keywords:
+        _keyword_table.rebuild(connection)
+    _commits.append_commit(connection, Commit(0, 0, 0, 0))
+    connection.execute("COMMIT")
+
+
+def check_format(connection: Connection, where: object) -> None:
+    [(application,)] = connection.execute("PRAGMA application_id")
+    [(version,)] = connection.execute("PRAGMA user_version")
+    if application != _APPLICATION_ID:
+        raise CorruptionError(f"{where} is not an lvqstore database")
+    if version > FORMAT_VERSION:
+        raise FormatVersionError(
+            f"{where} has store format {version}, and this lvqstore reads up to {FORMAT_VERSION}"
+        )

@@ -1,0 +1,139 @@
+"""A store's folder: the names of its files, and finding or creating it."""
+
+import errno
+import os
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple
+
+from lvqstore._errors import InvalidArgumentError, StorageError
+from lvqstore._storage import _schema, _sqlite
+from lvqstore._storage._connections import Connections
+from lvqstore._storage._pool import holding_off_forks
+from lvqstore._storage._settings import Settings
+from lvqstore._storage._sqlite import Connection
+from lvqstore._system import _files, _platform
+
+DATABASE = "records.sqlite"
+SNAPSHOT = "index.lvq"
+COLLECTIONS = "collections"  # Holds a folder for each named collection.
+
+
+class Location(NamedTuple):
+    """Equal for all the paths that lead to one store, and new when the store is replaced."""
+
+    folder: Path
+    file: Path
+    identity: tuple[int, int] | None
+
+    def require_writable(self) -> None:
+        if not (_platform.is_writable(self.file) and _platform.is_writable(self.file.parent)):
+            raise _sqlite.failure_of_system(errno.EACCES, self.file)
+
+
+def locate(folder: Path, create_with: Settings | None = None) -> Location:
+    """Find the store in a folder. If there is none, create one with these settings, or raise."""
+    with _files.reporting(f"open a store at {folder}"):
+        if create_with is None:
+            require_store(folder)
+        elif not (folder / DATABASE).exists():
+            _create(folder, create_with)
+        real = folder.resolve()
+        file = (real / DATABASE).resolve() if (real / DATABASE).is_symlink() else real / DATABASE
+        return Location(real, file, _files.identity(file))
+
+
+def connect(folder: Path, *, read_only: bool) -> Connections:
+    """Connect to an existing store apart from the process's handles, as another process would."""
+    connections = Connections(locate(folder).file, read_only=read_only)
+    try:
+        connections.run(_schema.check_format, connections.file)
+    except BaseException:
+        connections.close()
+        raise
+    return connections
+
+
+def require_store(folder: Path) -> None:
+    if not (folder / DATABASE).exists():
+        raise StorageError(f"there is no store at {folder}{_chroma_advice(folder)}")
+
+
+def refuse_own_file(folder: Path, target: Path) -> None:
+    file = (folder / DATABASE).resolve()
+    own = (file, Path(f"{file}-wal"), Path(f"{file}-shm"), (folder / SNAPSHOT).resolve())
+    if Path(os.path.realpath(target)) in own:
+        raise InvalidArgumentError(f"{target} is one of the store's own files")
+
+
+def refuse_chroma(folder: Path) -> None:
+    if advice := _chroma_advice(folder):
+        raise InvalidArgumentError(f"{folder} is not a store{advice}")
+
+
+def _chroma_advice(folder: Path) -> str:
+    if not any(
+        (folder / name).exists() for name in ("chroma.sqlite3", "chroma-embeddings.parquet")
+    ):
+        return ""
+    return (
+        ": it holds a Chroma database. Open that with LangChain's Chroma, and copy it once with "
+        "langchain_lvq.LVQVectorStore.from_store(chroma, path=NEW_FOLDER)"
+    )
+
+
+def foreign_names(folder: Path) -> list[str]:
+    """What is in the folder, apart from what systems and tools leave in any."""
+    names = (entry.name for entry in folder.iterdir())
+    return sorted(name for name in names if not name.startswith(".") and name != "lost+found")
+
+
+def _create(folder: Path, settings: Settings) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InvalidArgumentError(f"{folder} is a file, and a store is a folder")
+
+    def create() -> None:
+        if (folder / DATABASE).exists():
+            return
+        if (folder / DATABASE).is_symlink():
+            raise StorageError(f"{folder / DATABASE} is a link to a file that is missing")
+        refuse_chroma(folder)
+        if names := [name for name in foreign_names(folder) if name != COLLECTIONS]:
+            raise InvalidArgumentError(
+                f"{folder} is not a store: it has no {DATABASE}, but holds {names[0]!r}; "
+                "give a new or empty folder"
+            )
+        with _files.replacing(folder / DATABASE) as temporary:
+            write_database(temporary, lambda connection: _schema.create(connection, settings))
+
+    _files.make_folder(folder)
+    _files.under_folder_lock(folder, create)
+
+
+def write_database(file: Path, fill: Callable[[Connection], None]) -> None:
+    """The caller syncs the file, and discards it on failure."""
+
+    def write() -> None:
+        setup = "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF"
+        with closing(_sqlite.connect(file, "mode=rwc", setup, _sqlite.BusyWait())) as connection:
+            try:
+                fill(connection)
+                list(connection.execute("PRAGMA journal_mode = WAL"))
+            except _sqlite.FAILURES as error:
+                raise _sqlite.translate(error, file.parent, connection) from error
+
+    holding_off_forks(write)
+
+
+def size(folder: Path) -> int:
+    file = (folder / DATABASE).resolve()
+    versions = map(_files.version, (file, Path(f"{file}-wal"), folder / SNAPSHOT))
+    return sum(version.size for version in versions if version)
+
+
+def remove_leftovers(folder: Path) -> None:
+    """Delete what killed processes left half written. The caller holds the folder's lock."""
+    for leftover in folder.glob(f".*{_files.TEMPORARY_SUFFIX}*"):
+        if leftover.is_file():
+            leftover.unlink(missing_ok=True)

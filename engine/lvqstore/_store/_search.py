@@ -1,0 +1,118 @@
+"""A search of one view. `Replica.read_with_token` runs it, and repeats it if it raced a write."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import compress
+from typing import Any, TypeAlias
+
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._filters import EVERYTHING, Mask, Node, Selection, Slots
+from lvqstore._keywords import best_matches
+from lvqstore._ranking import Query, _similarity
+from lvqstore._records import Floats, Hit, to_hit
+from lvqstore._storage import _keyword_table, _record_table
+from lvqstore._store import _reads
+from lvqstore._store._view import View
+from lvqstore._vectors import _index_options
+
+# These encodings blur the order of near neighbours, so this many times k are rescored from the
+# stored originals.
+_RESCORING = {(4, 0): 4, (4, 4): 2, (8, 0): 2}
+
+# A filter function is tried on up to this many of the nearest before it is run on every record.
+_MOST_PROBED = 4_096
+
+# From this size of store, a broad filter is also tried on the nearest first: up to one per so many
+# slots, beyond which a pass over the slots is cheaper.
+_LEAST_PROBED_STORE = 2**18
+_SLOTS_PER_PROBE = 1_024
+
+Ranking: TypeAlias = list[tuple[int, float]]  # (key, score), best first.
+
+
+def search(
+    view: View, query: Query, filter: Node | None, with_vectors: bool
+) -> tuple[list[Hit], int | None]:
+    """Give the hits, and the last commit's token if it was read with them."""
+    if query.text is not None:
+        _require_keywords(view)
+    if view.settings.dim is None:
+        return [], None
+    selection = None if filter is None else view.select(filter)
+    by_vector = (
+        [] if query.vector is None else _by_vector(view, query.vector, query.vector_k, selection)
+    )
+    by_text = [] if query.text is None else _by_text(view, query.text, query.text_k, selection)
+    ranking = query.combine(by_vector, by_text, partial(_reads.originals, view))
+    return _fetch_hits(view, ranking, with_vectors)
+
+
+def _by_vector(view: View, vector: Floats, k: int, selection: Selection | None) -> Ranking:
+    if selection is None:
+        return _nearest(view, vector, k)
+    most = _MOST_PROBED if selection.has_predicate else selection.size // _SLOTS_PER_PROBE
+    may_probe = selection.has_predicate or selection.size >= _LEAST_PROBED_STORE
+    if (
+        may_probe
+        and selection.few is None
+        and (found := _probe(view, vector, k, selection, most)) is not None
+    ):
+        return found
+    return _nearest(view, vector, k, selection.matches())
+
+
+def _by_text(view: View, text: str, k: int, selection: Selection | None) -> Ranking:
+    admits = (selection or view.select(EVERYTHING)).admits
+    run: Callable[..., Any] = view.connections.run
+    count, top = partial(run, _keyword_table.count), partial(run, _keyword_table.top, k, admits)
+    return best_matches(text, k, view.commit.records, view.common_counts(), count, top)
+
+
+def _fetch_hits(view: View, ranking: Ranking, with_vectors: bool) -> tuple[list[Hit], int | None]:
+    keys = [key for key, _ in ranking]
+    vectors = dict(zip(keys, _reads.originals(view, keys), strict=True)) if with_vectors else {}
+    rows, token = view.connections.run(_record_table.rows_of, keys)  # Last: it reads the token.
+    return [to_hit(rows[k], score, vectors.get(k)) for k, score in ranking if k in rows], token
+
+
+def _require_keywords(view: View) -> None:
+    if not _keyword_table.available():
+        raise InvalidArgumentError("keyword search needs FTS5, which this build of APSW lacks")
+    if not view.settings.keywords:
+        raise InvalidArgumentError(
+            "this store has no keyword index; add one with reconfigure(keywords=True)"
+        )
+    if view.connections.run(_keyword_table.is_stale):
+        raise InvalidArgumentError(
+            "the keyword index missed writes made without FTS5; reconfigure(keywords=True) mends it"
+        )
+
+
+def _nearest(view: View, vector: Floats, k: int, mask: Mask | Slots | None = None) -> Ranking:
+    options = view.index.options
+    factor = _RESCORING.get(options.bits)
+    wanted = min(k if factor is None else factor * (k + 2), view.commit.records)
+    window, capacity = view.limits(max(1, wanted))
+    found, scores = view.index.search(
+        vector, wanted, window, capacity, view.tuning.prefetch, 1, mask
+    )
+    keys = found[0].tolist()
+    if keys and keys[-1] < 0:
+        del keys[keys.index(-1) :]
+    if factor is None:
+        return list(zip(keys, scores[0].tolist(), strict=False))
+    vectors = _reads.originals(view, keys)
+    exact = _similarity.exact_scores(vector[0], vectors, _index_options.METRICS[options.metric])
+    return sorted(zip(keys, exact.tolist(), strict=True), key=lambda pair: -pair[1])[:k]
+
+
+def _probe(view: View, vector: Floats, k: int, selection: Selection, most: int) -> Ranking | None:
+    """Look for k matches among ever more of the nearest records; None if it takes over `most`."""
+    wanted = 4 * k + 16
+    while wanted <= most:
+        found = _nearest(view, vector, wanted)
+        matches = list(compress(found, selection.admits([key for key, _ in found])))
+        if len(matches) >= k or len(found) < wanted:
+            return matches[:k]
+        wanted = int(wanted * 2 * k / max(0.5, len(matches)))  # Twice what the rate so far needs.
+    return None

@@ -1,0 +1,179 @@
+"""The index of a store as of one commit, and how it is loaded, built and moved forward."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from lvqstore import _native
+from lvqstore._errors import CorruptionError, InvalidArgumentError
+from lvqstore._filters import Columns, Node, Selection
+from lvqstore._records import NO_KEYS, Floats, Keys
+from lvqstore._storage import (
+    Commit,
+    Connection,
+    Connections,
+    Settings,
+    _commits,
+    _record_table,
+    _settings,
+)
+from lvqstore._system import _waiting
+from lvqstore._vectors import SCAN, Tuning, _index_options
+
+Progress: TypeAlias = Callable[[int, int], None]  # Given (done, total). It may raise to cancel.
+
+_UNSET = Commit(-1, 0, 0, 0)
+_STALE_SHARE = 0.3  # Calibrate again once this share of the store has been added or lost.
+_QUESTION_MARGIN = 24  # Real questions need a wider window than stored vectors do.
+
+
+def no_progress(done: int, total: int) -> None:
+    _waiting.poll()
+
+
+class View:
+    """The index and the filter columns. `commit` moves only once both have caught up with it."""
+
+    def __init__(
+        self, connections: Connections, index: _native.Index, settings: Settings, tuning: Tuning
+    ) -> None:
+        self.connections = connections
+        self.index = index
+        self.settings = settings
+        self.tuning = tuning
+        self.columns = Columns(index)
+        self.commit = _UNSET
+        self.unsaved = False  # It holds work, such as tuning, that the snapshot lacks.
+        self.quantization_error: float | None = None
+        self.drift_checked_at: Commit | None = None  # When the means were last judged.
+        self.tuned_at = time.monotonic()
+        self.purged = 0  # How many records had been removed by the last consolidation.
+        self._common_counts: tuple[int, dict[str, int]] = (0, {})
+
+    @classmethod
+    def empty(cls, connections: Connections, settings: Settings, dim: int, threads: int) -> "View":
+        return cls(
+            connections, _native.Index(settings.index_options(dim), threads), settings, Tuning()
+        )
+
+    @property
+    def is_loaded(self) -> bool:
+        return self.commit != _UNSET
+
+    @property
+    def tuning_is_stale(self) -> bool:
+        tuning, commit = self.tuning, self.commit
+        changed = max(commit.last_key - tuning.last_key, tuning.size - commit.records)
+        return tuning.target != self.settings.target_recall or changed > _STALE_SHARE * tuning.size
+
+    def select(self, filter: Node) -> Selection:
+        return Selection(self.connections, self.columns, self.commit, filter)
+
+    def common_counts(self) -> dict[str, int]:
+        """Give the cache of common words' counts, emptied after a twentieth has changed."""
+        if self.commit.changes - self._common_counts[0] > self.commit.records // 20:
+            self._common_counts = self.commit.changes, {}
+        return self._common_counts[1]
+
+    def consolidate(self) -> int:
+        removed = self.commit.removed
+        freed = self.index.consolidate(_waiting.poll)
+        self.purged = removed
+        return freed
+
+    def limits(self, k: int) -> tuple[int, int]:
+        """Give the window and the rerank capacity, with a margin for what was not measured."""
+        window, capacity = self.tuning.limits(k)
+        if self.tuning_is_stale:
+            window = max(3 * window // 2, Tuning().limits(k)[0])
+        elif window != SCAN and not self.tuning.real_queries:
+            window += max(_QUESTION_MARGIN, window // 4)
+        return window, capacity
+
+    def advance(self, connection: Connection, progress: Progress = no_progress) -> bool:
+        """Apply all later commits as one step. False if they do not lead on from this index.
+
+        The connection must be in a transaction.
+        """
+        held = _commits.commit_with(connection, self.index.stamp())
+        settings = _settings.read(connection)
+        if held is None or self.index.options.dim != (settings.dim or 1):
+            return False
+        if held != self.commit:  # The columns may lag: the view is new, or was interrupted.
+            self.columns.clear()
+        head = _commits.head(connection)
+        self.settings = settings
+        if held != head:
+            batch, keys = stage_stored(self.connections, self.index, held.last_key, head, progress)
+            removed = _commits.removed_after(connection, held.sequence)
+            self.connections.confirm_reads()
+            self.index.publish(batch, keys, removed, head.stamp)
+            self.columns.catch_up(connection, held.last_key)
+        self.connections.confirm_reads()
+        self.commit = head
+        return True
+
+
+def stage_stored(
+    connections: Connections,
+    index: _native.Index,
+    after: int,
+    head: Commit,
+    progress: Progress = no_progress,
+) -> tuple[_native.Batch, Keys]:
+    """Stage the stored vectors with keys past `after`, a chunk at a time."""
+    batch, staged, done = _native.Batch(index), [NO_KEYS], 0
+    total = min(head.records, head.last_key - after)
+    while after < head.last_key:
+        keys, vectors = connections.run(
+            _record_table.vectors_between, after, head.last_key, index.options.dim
+        )
+        if not len(keys):
+            break
+        try:
+            index.stage(batch, vectors, partial(progress, done, total))
+        except InvalidArgumentError as error:
+            raise CorruptionError(f"a stored vector past key {after} is damaged: {error}") from None
+        staged.append(keys)
+        after, done = int(keys[-1]), done + len(keys)
+        progress(done, total)
+    return batch, np.concatenate(staged)
+
+
+def sample_stored(connections: Connections, keys: Keys, count: int, dim: int) -> Floats:
+    """Give the original vectors of up to `count` of the keys, in random order."""
+    random = np.random.default_rng(len(keys))
+    chosen = np.sort(random.choice(keys, min(count, len(keys)), replace=False)).tolist()
+    return random.permutation(connections.run(_record_table.vectors_of, chosen, dim)[1])
+
+
+def training_size(settings: Settings) -> int:
+    return 2_048 + 32 * settings.means
+
+
+def build(
+    connections: Connections,
+    threads: int,
+    progress: Progress = no_progress,
+    changes: dict[str, Any] | None = None,
+) -> View:
+    """Index the stored originals from scratch. Call `advance` on the result before using it.
+
+    Outside a transaction this misses records that later commits remove, which is harmless.
+    """
+    settings, head = connections.read(lambda c: (_settings.read(c), _commits.head(c)))
+    settings = replace(settings, **(changes or {}))
+    view = View.empty(connections, settings, settings.dim or 1, threads)
+    if head.records >= _index_options.EXACT_BELOW:
+        keys = np.array(connections.run(_record_table.key_page), np.int64)
+        dim = view.index.options.dim
+        sample = sample_stored(connections, keys, training_size(settings), dim)
+        view.index.train(sample[np.isfinite(sample).all(axis=1)])  # Staging raises for the rest.
+    batch, keys = stage_stored(connections, view.index, 0, head, progress)
+    view.index.publish(batch, keys, NO_KEYS, head.stamp)
+    view.unsaved = head.last_key > 0
+    return view

@@ -1,0 +1,227 @@
+"""The changes to a store. Each is one transaction, and then one step of the index."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lvqstore import _native
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._filters import Node
+from lvqstore._records import NO_KEYS, Keys, Rows, Stored
+from lvqstore._storage import (
+    Access,
+    Commit,
+    Connection,
+    Settings,
+    _commits,
+    _keyword_table,
+    _record_table,
+    _settings,
+)
+from lvqstore._store import _reads
+from lvqstore._store._replica import Replica
+from lvqstore._store._view import View
+from lvqstore._system import _files
+
+_STAGING_TRIES = 3
+
+
+class _Staged(NamedTuple):
+    """Vectors that are in a view's graph, but have no keys yet, so that no search finds them."""
+
+    vectors: _native.Batch
+    view: View  # A new one, if they are the store's first.
+    origin: View  # What the store's view was then.
+
+
+def upsert(replica: Replica, access: Access, batch: Rows) -> None:
+    """Staging is the slow step, and comes first so that other writers wait only for SQLite."""
+    access.require_writable()
+    if not batch.rows:
+        return
+    for tries_left in reversed(range(_STAGING_TRIES)):
+        replica.use_threads(access.threads)
+        staged = _stage(replica.current(), batch)
+        if replica.write(access, partial(_commit, replica, batch, staged, tries_left)):
+            return
+
+
+def _stage(origin: View, batch: Rows) -> _Staged:
+    view, dim = origin, batch.vectors.shape[1]
+    if origin.settings.dim is None:
+        view = View.empty(origin.connections, origin.settings, dim, origin.index.threads)
+    vectors = _native.Batch(view.index)
+    view.index.stage(vectors, batch.vectors)
+    return _Staged(vectors, view, origin)
+
+
+def _commit(
+    replica: Replica,
+    batch: Rows,
+    staged: _Staged,
+    tries_left: int,
+    connection: Connection,
+    view: View,
+) -> bool:
+    """False if the index was replaced since the staging, which must then be done again."""
+    if view is not staged.view and (view is not staged.origin or view.settings.dim is not None):
+        if tries_left:
+            return False
+        staged = _stage(view, batch)
+    commit, keys, removed = _write_rows(connection, view.settings, view.commit, batch)
+    _commits.make_durable(connection)
+    _publish(staged, batch, keys, removed, commit)
+    replica.view = staged.view
+    return True
+
+
+def _publish(staged: _Staged, batch: Rows, keys: Keys, removed: Keys, commit: Commit) -> None:
+    view = staged.view
+    view.index.publish(staged.vectors, keys, removed, commit.stamp)
+    pairs = zip(batch.rows, batch.metadatas, strict=True)
+    view.columns.add(keys, ((row.id, row.source, metadata) for row, metadata in pairs))
+    if view is not staged.origin:
+        view.settings = replace(staged.origin.settings, dim=view.index.options.dim)
+    view.commit = commit
+
+
+def _remove(connection: Connection, settings: Settings, keys: list[int]) -> Keys:
+    if settings.keywords and keys:
+        _keyword_table.remove(connection, _record_table.texts_of(connection, keys))
+    _record_table.remove(connection, keys)
+    return np.array(keys, np.int64)
+
+
+def _write_rows(
+    connection: Connection, settings: Settings, last: Commit, batch: Rows
+) -> tuple[Commit, Keys, Keys]:
+    """Give the commit, a key per row, and the keys removed. Rows of one id share a key."""
+    dim = batch.vectors.shape[1]
+    if settings.dim is None:
+        _settings.write_value(connection, "dim", dim)
+    elif dim != settings.dim:
+        raise InvalidArgumentError(
+            f"vector 0 has {dim} dimensions, but the stored vectors have {settings.dim}"
+        )
+    last_rows = {row.id: position for position, row in enumerate(batch.rows)}
+    keys = list(range(last.last_key + 1, last.last_key + 1 + len(last_rows)))
+    row_keys = keys
+    if len(last_rows) < len(batch.rows):
+        key_of = dict(zip(last_rows, keys, strict=True))
+        row_keys = [key_of[row.id] for row in batch.rows]
+        batch = batch.take(list(last_rows.values()))
+    removed = _remove(connection, settings, _record_table.keys_of(connection, list(last_rows)))
+    _record_table.insert(connection, keys, batch.rows, batch.vectors)
+    if settings.keywords:
+        _keyword_table.add(connection, zip(keys, (row.text for row in batch.rows), strict=True))
+    commit = _commits.append_commit(connection, last, len(keys), removed)
+    return commit, np.array(row_keys, np.int64), removed
+
+
+def upsert_stream(replica: Replica, access: Access, batches: Iterable[Rows]) -> int:
+    """Store batches of valid vectors as one transaction, holding one in memory at a time."""
+
+    def write(connection: Connection, view: View) -> int:
+        commit, count = view.commit, 0
+        for batch in batches:
+            commit, _, _ = _write_rows(connection, _settings.read(connection), commit, batch)
+            count += len(batch.rows)
+        return count
+
+    return replica.write(access, write)
+
+
+def _finish_removal(connection: Connection, view: View, removed: Keys) -> int:
+    if len(removed):
+        commit = _commits.append_commit(connection, view.commit, 0, removed)
+        _commits.make_durable(connection)
+        view.index.publish(None, NO_KEYS, removed, commit.stamp)
+        view.commit = commit
+    return len(removed)
+
+
+def delete(
+    replica: Replica,
+    access: Access,
+    ids: list[Stored] | None,
+    sources: list[Stored] | None,
+    filter: Node | None,
+) -> int:
+    """Delete the records that meet every condition given."""
+
+    def write(connection: Connection, view: View) -> int:
+        keys = _reads.select_keys(view, ids, sources, filter)
+        return _finish_removal(connection, view, _remove(connection, view.settings, keys))
+
+    return replica.write(access, write, filter)
+
+
+def _remove_all(connection: Connection, settings: Settings) -> None:
+    _record_table.remove_all(connection)
+    if settings.keywords:
+        _keyword_table.rebuild(connection)
+
+
+def clear(replica: Replica, access: Access) -> None:
+    def write(connection: Connection, view: View) -> None:
+        _remove_all(connection, view.settings)
+        _finish_removal(connection, view, view.index.ids())
+
+    replica.write(access, write)
+
+
+def reset(replica: Replica, access: Access, *, metric: str | None = None) -> None:
+    """Delete every record, and forget the dimension and the model.
+
+    With `metric`, change that instead, unless the store has been given a dimension.
+    """
+
+    def write(connection: Connection, view: View) -> None:
+        if metric is not None and view.settings.dim is not None:
+            return
+        changes: dict[str, Any] = {"metric": metric} if metric else {"embedding_model": None}
+        _remove_all(connection, view.settings)
+        _settings.write(connection, replace(view.settings, dim=None, **changes))
+        commit = _commits.append_commit(connection, view.commit, 0, view.index.ids())
+        _commits.forget_commits_before(connection, commit.sequence)  # So no index replays.
+        _settings.write_value(connection, "snapshot", None)
+        _commits.make_durable(connection)
+        if replica.snapshot is not None:
+            replica.snapshot.resolve().unlink(missing_ok=True)
+
+    access.require_writable()
+    if replica.snapshot is None:
+        replica.write(access, write)
+    else:
+        with _files.reporting(f"reset {replica.snapshot.parent}"):
+            _files.under_folder_lock(replica.snapshot.parent, lambda: replica.write(access, write))
+    replica.current()
+
+
+def store_unset(replica: Replica, access: Access, given: dict[str, Any]) -> None:
+    """Store the given options that have no value yet, and mend a stale keyword index."""
+    stored = replica.current().settings
+    unset = {name: value for name, value in given.items() if getattr(stored, name) is None}
+    has_keywords = stored.keywords and _keyword_table.available()
+    if unset or (has_keywords and replica.connections.run(_keyword_table.is_stale)):
+        reconfigure(replica, access, unset)
+
+
+def reconfigure(replica: Replica, access: Access, changes: dict[str, Any]) -> None:
+    """Store new settings. The commit makes every other handle read them."""
+
+    def write(connection: Connection, view: View) -> None:
+        settings = replace(view.settings, **changes)
+        if view.settings.dim not in (None, settings.dim):  # Another handle has just set dim.
+            _settings.require_agreement(view.settings, {"dim": settings.dim})
+        _settings.write(connection, settings)
+        if not settings.keywords:
+            _keyword_table.drop(connection)
+        elif not view.settings.keywords or _keyword_table.is_stale(connection):
+            _keyword_table.rebuild(connection)
+        _commits.append_commit(connection, view.commit)
+
+    replica.write(access, write)

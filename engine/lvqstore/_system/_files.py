@@ -1,0 +1,129 @@
+"""Paths, and files that are replaced whole or not at all."""
+
+import os
+import re
+import secrets
+import stat
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple, TypeAlias, TypeVar
+
+from lvqstore import _native
+from lvqstore._errors import InvalidArgumentError, LVQStoreError, StorageError
+from lvqstore._system import _waiting
+from lvqstore._system._platform import FolderLocked, copy_permissions, sync, try_folder_lock
+
+PathLike: TypeAlias = str | os.PathLike[str]
+T = TypeVar("T")
+
+TEMPORARY_SUFFIX = ".partial"
+
+# A URL, perhaps with its slashes merged by pathlib; or SQLite's and Qdrant's name for memory.
+_NOT_LOCAL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/|(file:)?:memory:($|[/?])")
+
+
+def absolute(path: PathLike) -> Path:
+    """Pin a path down, so that a later change of directory does not move it."""
+    name = os.fspath(path) if isinstance(path, str | os.PathLike) else None
+    if not isinstance(name, str) or not name or "\0" in name:
+        raise InvalidArgumentError(f"not a usable path: {path!r}")
+    if _NOT_LOCAL.match(name) and not os.path.lexists(name):
+        raise InvalidArgumentError(
+            f"{name!r} is not a local path. Give a folder on this machine; "
+            "or, for a store in memory, no path"
+        )
+    return Path(os.path.expanduser(name)).absolute()
+
+
+@contextmanager
+def reporting(action: str) -> Iterator[None]:
+    """Raise the file system's errors as StorageError, saying what was being done."""
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error, LVQStoreError):
+            raise
+        raise StorageError(error.errno, f"cannot {action}: {error.strerror or error}") from error
+
+
+class Version(NamedTuple):
+    inode: int
+    size: int
+    modified: int
+
+
+def version(path: PathLike) -> Version | None:
+    """Give something that changes when the file does; None if there is no file."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return Version(status.st_ino, status.st_size, status.st_mtime_ns)
+
+
+def identity(path: PathLike) -> tuple[int, int] | None:
+    """Give something that changes when the name comes to mean another file; None if none."""
+    return _native.file_identity(os.fsencode(path))
+
+
+def make_folder(path: Path) -> None:
+    """Create a folder and its missing parents, durably."""
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir(exist_ok=True)
+        sync(path.parent)
+
+
+def under_folder_lock(folder: Path, work: Callable[[], T]) -> T:
+    """Run `work` under the folder's lock, once that is free."""
+    while True:
+        try:
+            return try_folder_lock(folder, work)
+        except FolderLocked:
+            _waiting.keep_waiting()
+            time.sleep(0.005)
+
+
+def temporary_beside(path: Path) -> Path:
+    return path.with_name(f".{secrets.token_hex(8)}{TEMPORARY_SUFFIX}")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary name to write. After any crash `path` is whole: the old or the new."""
+    temporary = temporary_beside(path)
+    try:
+        yield temporary
+        sync(temporary)
+        os.replace(temporary, path)
+        sync(path.parent)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_whole(path: Path, write: Callable[[int], T]) -> T:
+    """Replace a file by what `write` sends to a descriptor."""
+    with reporting(f"write {path}"), replacing(path) as temporary, temporary.open("xb") as file:
+        return write(file.fileno())
+
+
+def write_for_user(path: Path, write: Callable[[int], T]) -> T:
+    """As `write_whole`, but through links, pipes and devices, and keeping a file's permissions."""
+    with reporting(f"write {path}"):
+        status = path.stat() if path.exists() else None
+        is_descriptor = path.parent.parts[1:2] == ("proc",) or str(path.parent) in (
+            "/dev",
+            "/dev/fd",
+        )
+        if status and (is_descriptor or not stat.S_ISREG(status.st_mode)):
+            with path.open("ab") as file:
+                return write(file.fileno())
+
+        def write_as_owner(descriptor: int) -> T:
+            if status:
+                copy_permissions(status, descriptor)
+            return write(descriptor)
+
+        return write_whole(Path(os.path.realpath(path)), write_as_owner)

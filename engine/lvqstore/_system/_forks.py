@@ -1,0 +1,35 @@
+"""Makes the engine usable in a forked child, which has none of its parent's other threads."""
+
+import os
+import threading
+import weakref
+from typing import Protocol
+
+from lvqstore._system import _platform
+
+
+class Inherited(Protocol):
+    def after_fork(self) -> None:
+        """Replace the locks that the parent's other threads may have held. May not use others."""
+
+
+_inherited: weakref.WeakSet[Inherited] = weakref.WeakSet()
+_process = os.getpid()
+_locks: dict[int, threading.RLock] = {}  # By process, so that none is inherited while held.
+
+
+def track(item: Inherited) -> None:
+    _inherited.add(item)
+
+
+def notice() -> None:
+    """Call on entering the engine: some servers fork without running Python's fork handlers."""
+    global _process
+    if _process == os.getpid():
+        return
+    with _locks.setdefault(os.getpid(), threading.RLock()):
+        if _process != os.getpid():
+            _platform.drop_inherited_folder_locks()
+            for item in list(_inherited):
+                item.after_fork()
+            _process = os.getpid()

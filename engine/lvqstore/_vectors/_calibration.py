@@ -1,0 +1,161 @@
+"""Measures the search settings that reach a recall (appendix D of the paper).
+
+The truth is a scan of the index's own vectors at full precision.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lvqstore import _native
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._records import Floats, Keys
+from lvqstore._vectors._search_limits import SCAN, Setting, Tuning, generous_capacity
+
+STORED_QUERIES = 1_000
+_KS = (1, 10, 100)
+_DEEP_QUERIES = 250  # At k = 100, each query is a hundred observations.
+_SPARE_TRUTH = 20  # Stands in for neighbours deleted while measuring.
+_CHUNK = 50  # Queries between polls.
+_SCAN_SCORES_PER_PLACE = 24  # A window past size / this costs more than a scan.
+_PREFETCH_DEPTHS = (0, 2, 4, 8, 16)  # 0 is the core's own choice.
+
+
+@dataclass
+class _Trial:
+    """Queries with their true neighbours. A stored vector is asked as if it were not stored."""
+
+    index: _native.Index
+    queries: Floats
+    skips: Keys | None
+    threads: int
+    poll: Callable[[], None]
+
+    def __post_init__(self) -> None:
+        self.true_ids, self.true_scores = self.search(len(self.queries), _KS[-1] + _SPARE_TRUTH)
+
+    def search(
+        self, count: int, k: int, window: int = SCAN, capacity: int = 0
+    ) -> tuple[Keys, Floats]:
+        parts = []
+        for start in range(0, count, _CHUNK):
+            self.poll()
+            rows = slice(start, min(count, start + _CHUNK))
+            skips = None if self.skips is None else self.skips[rows]
+            parts.append(
+                self.index.search(
+                    self.queries[rows], k, window, capacity, threads=self.threads, skips=skips
+                )
+            )
+        return np.vstack([ids for ids, _ in parts]), np.vstack([scores for _, scores in parts])
+
+    def recall(self, k: int, window: int, capacity: int) -> tuple[float, float]:
+        """Give the mean and its standard error. A tie with the k-th true neighbour is a hit.
+
+        A result added since the truth was found would hide a miss. It is left out, and the other
+        results are held to that many fewer true neighbours.
+        """
+        count = min(len(self.queries), _DEEP_QUERIES) if k == _KS[-1] else len(self.queries)
+        ids, scores = self.search(count, k, window, capacity)
+        truth = self.true_ids[:count]
+        alive = (self.index.slots_of(truth.ravel()) >= 0).reshape(truth.shape).cumsum(axis=1)
+
+        def true_score_at(ranks: int | Keys) -> Floats:
+            places = (alive >= ranks).argmax(axis=1, keepdims=True)
+            return np.take_along_axis(self.true_scores[:count], places, axis=1)
+
+        is_new = (scores > true_score_at(k)) & (ids[:, :, None] != truth[:, None, :]).all(axis=2)
+        wanted = k - is_new.sum(axis=1)
+        hits = (~is_new & (scores >= true_score_at(wanted[:, None]))).sum(axis=1)
+        usable = (alive[:, -1] >= k) & (wanted > 0)
+        recalls = hits[usable] / wanted[usable]
+        if len(recalls) == 0:
+            return 0.0, 0.0
+        return float(recalls.mean()), float(recalls.std()) / math.sqrt(len(recalls))
+
+
+def calibrate(
+    index: _native.Index,
+    target: float,
+    *,
+    queries: Floats | None = None,
+    with_stored: bool = True,
+    threads: int = 1,
+    poll: Callable[[], None] = lambda: None,
+) -> Tuning:
+    """Find settings that reach the target on `queries` and on stored vectors, each group alone."""
+    stats = index.stats()
+    if not stats.has_graph or stats.live < 2:
+        return Tuning(target=target, size=stats.live)
+    trials = []
+    if queries is not None and len(queries):
+        trials.append(_Trial(index, queries, None, threads, poll))
+    if with_stored or not trials:
+        trials.append(_Trial(index, *_stored_sample(index), threads, poll))
+    largest = stats.live // _SCAN_SCORES_PER_PLACE
+    settings = tuple(_least_setting(trials, k, target, largest) for k in _KS)
+    return Tuning(
+        settings,
+        prefetch=_best_prefetch(trials[0], settings[1]),
+        target=target,
+        size=stats.live,
+        real_queries=0 if queries is None else len(queries),
+    )
+
+
+def _stored_sample(index: _native.Index) -> tuple[Floats, Keys]:
+    ids = index.ids()
+    chosen = np.random.default_rng(0).choice(ids, min(len(ids), STORED_QUERIES), replace=False)
+    while True:
+        chosen = chosen[index.slots_of(chosen) >= 0]
+        try:
+            return index.reconstruct(chosen), chosen
+        except InvalidArgumentError:
+            continue  # A chosen id has just been deleted.
+
+
+def _least_setting(trials: list[_Trial], k: int, target: float, largest: int) -> Setting:
+    def attempt(window: int, capacity: int) -> Setting | None:
+        worst = 1.0
+        for trial in trials:
+            mean, error = trial.recall(k, window, capacity)
+            if mean - error < target:
+                return None
+            worst = min(worst, mean)
+        return Setting(k, window, capacity, worst)
+
+    capacity = generous_capacity(k)
+    failed, window = k // 8, max(k // 2, 8)
+    while window <= largest and (best := attempt(window, capacity)) is None:
+        failed, window = window, 2 * window
+    if window > largest or best is None:
+        return Setting(k, SCAN, 0, 1.0)
+    while best.window - failed > max(1, best.window // 16):
+        middle = (failed + best.window) // 2
+        if (smaller := attempt(middle, capacity)) is None:
+            failed = middle
+        else:
+            best = smaller
+    if best.window < capacity:
+        return attempt(best.window, (best.window + capacity) // 2) or best
+    return best
+
+
+def _best_prefetch(trial: _Trial, setting: Setting) -> int:
+    """Time the depths in turns, and keep the core's choice unless another is clearly faster."""
+    if setting.window == SCAN or len(trial.queries) < STORED_QUERIES:
+        return 0
+    chunks = np.array_split(trial.queries, 10 * len(_PREFETCH_DEPTHS))
+    costs: dict[int, list[float]] = {depth: [] for depth in _PREFETCH_DEPTHS}
+    for turn, chunk in enumerate(chunks):
+        trial.poll()
+        depth = _PREFETCH_DEPTHS[turn % len(_PREFETCH_DEPTHS)]
+        start = time.thread_time()
+        trial.index.search(chunk, setting.k, setting.window, setting.capacity, depth)
+        costs[depth].append((time.thread_time() - start) / len(chunk))
+    typical = {depth: float(np.median(times)) for depth, times in costs.items()}
+    best = min(typical, key=typical.__getitem__)
+    return best if typical[best] < 0.9 * typical[0] else 0

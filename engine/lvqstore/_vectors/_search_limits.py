@@ -1,0 +1,75 @@
+"""The search settings that reach a recall, for any k."""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
+
+from lvqstore._errors import CorruptionError
+
+SCAN = 0  # As a window: score every vector.
+
+
+class Setting(NamedTuple):
+    k: int
+    window: int
+    capacity: int
+    recall: float
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Settings measured at a few values of k. With none, a window wide enough for most data."""
+
+    settings: tuple[Setting, ...] = ()
+    prefetch: int = 0
+    target: float = 0.0
+    size: int = 0  # Of the index, when measured.
+    last_key: int = 0  # The newest key in the store, when measured. Snapshots call it "mark".
+    real_queries: int = 0
+
+    @property
+    def recall(self) -> float | None:
+        """The recall measured at the k nearest to 10."""
+        if not self.settings:
+            return None
+        return min(self.settings, key=lambda setting: abs(math.log(setting.k / 10))).recall
+
+    def limits(self, k: int) -> tuple[int, int]:
+        """Give the window and the rerank capacity for k results."""
+        below = above = None
+        for setting in self.settings:
+            if setting.k == k:
+                return setting.window, setting.capacity
+            if setting.k > k:
+                above = setting
+                break
+            below = setting
+        if below is None:
+            return 128 + 2 * k, 0
+        if below.window == SCAN or (above is not None and above.window == SCAN):
+            return SCAN, 0
+        if above is None:
+            window = below.window * k / below.k
+        else:  # Windows grow about as a power of k.
+            share = math.log(k / below.k) / math.log(above.k / below.k)
+            window = below.window * (above.window / below.window) ** share
+        return math.ceil(window), generous_capacity(k)
+
+    def to_bytes(self) -> bytes:
+        fields = {("mark" if k == "last_key" else k): value for k, value in asdict(self).items()}
+        return json.dumps(fields).encode()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Tuning":
+        try:
+            fields = json.loads(data)
+            settings = tuple(Setting(*setting) for setting in fields.pop("settings"))
+            return cls(settings, last_key=fields.pop("mark", 0), **fields)
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
+            raise CorruptionError("its search settings are unreadable") from error
+
+
+def generous_capacity(k: int) -> int:
+    """A capacity that rarely limits recall. The core widens a walk by itself where it does."""
+    return k + k // 2 + 4
