@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from langchain_core.documents import Document
 
 from lvqstore import Hit, InvalidArgumentError, Record
+from lvqstore.adapters import as_list
 
 Metadatas = Iterable[Mapping[str, Any] | None]
 
@@ -25,9 +26,9 @@ def to_document(record: Record | Hit) -> Document:
 
 
 def listed(name: str, values: Iterable[Any], length: int | None = None) -> list[Any]:
-    if isinstance(values, str | bytes | Mapping | Document) or not isinstance(values, Iterable):
-        raise InvalidArgumentError(f"{name} must be a list, not a single {type(values).__name__}")
-    items = list(values)
+    if isinstance(values, Document):
+        raise InvalidArgumentError(f"{name} must be a list, not a single Document")
+    items = as_list(name, values)
     if length is not None and len(items) != length:
         raise InvalidArgumentError(f"got {length} texts but {len(items)} {name}")
     return items
@@ -65,6 +66,8 @@ def read_texts(
 
 def read_documents(documents: Iterable[Document], ids: Iterable[Any] | None) -> Texts:
     items = listed("documents", documents)
+    if strays := [row for row, item in enumerate(items) if not hasattr(item, "page_content")]:
+        raise InvalidArgumentError(f"document {strays[0]} is not a Document; for text, add_texts")
     given = [None] * len(items) if ids is None else listed("ids", ids, len(items))
     return read_texts(
         [document.page_content for document in items],

@@ -7,6 +7,7 @@ import json
 import pickle
 import threading
 
+import pandas as pd
 import pytest
 from fakes import WordEmbeddings, embed
 from langchain_classic.retrievers import ParentDocumentRetriever, SelfQueryRetriever
@@ -70,6 +71,8 @@ def test_adding_takes_generators_fills_gaps_and_leaves_inputs_alone(vectors):
         (lambda v: v.add_texts("abc"), "must be a list"),
         (lambda v: v.add_texts(["a", "b"], ids=["x"]), "2 texts but 1 ids"),
         (lambda v: v.add_texts(["a"], [{}, {}]), "1 texts but 2 metadatas"),
+        (lambda v: v.add_documents(["a"]), "document 0 is not a Document"),
+        (lambda v: v.delete(pd.DataFrame({"id": ["owl"]})), "not a table"),
         (lambda v: v.delete(), r"clear\(\)"),
         (lambda v: v.delete(filter={}), r"clear\(\)"),
         (lambda v: v.get_by_ids("owl"), "must be a list"),

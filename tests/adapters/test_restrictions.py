@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import warnings
 
+import pandas as pd
 import pytest
 from fakes import WordEmbedding, WordEmbeddings, embed
 from llama_index.core import Settings, StorageContext, VectorStoreIndex
@@ -17,6 +18,11 @@ from lvqstore import InvalidArgumentError
 
 TEXTS = {"a1": "owls ours", "a2": "owls ours too", "b1": "owls theirs", "b2": "owls theirs too"}
 EVERY, MINE, TENANT, VECTOR = set(TEXTS), {"a1", "a2"}, {"tenant": "a"}, embed("owls")
+
+
+async def allows_nothing(_):
+    return False
+
 
 APPLIED = [
     ({"filter": TENANT}, MINE),
@@ -63,6 +69,11 @@ REFUSED = [
     {"tenant": "a"},
     {"search_kwargs": {"filter": TENANT}},
     {"doc_ids": ["a1"]},
+    {"sources": ["a"]},
+    {"filter": allows_nothing},
+    {"filter": {"tenant": allows_nothing}},
+    {"filter": lambda metadata: (value == "a" for value in metadata.values())},
+    {"filter": {"tenant": {"$nin": pd.DataFrame({"tenant": ["b"]})}}},
 ]
 
 
@@ -259,6 +270,15 @@ def test_what_only_one_call_could_use_is_refused_by_the_others():
     ):
         with pytest.raises(InvalidArgumentError):
             call()
+
+
+@pytest.mark.parametrize("key", ["doc_id", "document_id", "ref_doc_id"])
+def test_a_dict_filter_reaches_the_source_document_in_llama_index(key):
+    store = llama_index().vector_store
+    store.add([TextNode(id_="own", text="x", metadata={key: "other"}, embedding=VECTOR)])
+    assert store.query(VectorStoreQuery(VECTOR, 9), where={key: {"$ne": "doc"}}).ids == ["own"]
+    store.delete_nodes(where={"$or": [{"$not": {key: "doc"}}, {key: "doc", "tenant": "b"}]})
+    assert ids_in(store.get_nodes()) == MINE
 
 
 def test_too_many_conditions_in_metadata_filters():

@@ -22,7 +22,7 @@ import lvqstore
 from lvqstore import Collection
 from lvqstore._cli._check import find_problems
 from lvqstore._storage import _connections, _pool
-from support import FORK, SOAK, apart, digest, ids_of, run_forked, run_python
+from support import FORK, SOAK, apart, ids_of, run_forked, run_python
 
 VISIT = """
     import sys, lvqstore
@@ -283,6 +283,13 @@ def test_a_database_behind_a_symbolic_link(folder, tmp_path, monkeypatch):
         Collection(folder)
 
 
+def contents(folder):
+    """A connection that is opening as the folder changes may start a log there, and add nothing."""
+    with suppress(FileNotFoundError):
+        assert (folder / "records.sqlite-wal").read_bytes() == b""
+    return [(folder / name).read_bytes() for name in ("records.sqlite", "index.lvq")]
+
+
 @pytest.mark.parametrize("read_only", [False, True])
 @pytest.mark.parametrize("change", ["removed", "renamed", "rebuilt", "swapped", "relinked"])
 def test_a_folder_that_changes_under_a_handle(tmp_path, eager_upkeep, caplog, change, read_only):
@@ -309,7 +316,7 @@ def test_a_folder_that_changes_under_a_handle(tmp_path, eager_upkeep, caplog, ch
             shutil.copytree(new, path)
         elif change in ("swapped", "relinked"):
             new.rename(path) if change == "swapped" else path.symlink_to(new)
-        before = path.exists() and digest(path)
+        before = path.exists() and contents(path)
         for pool, call in itertools.product((used_before, never_used), calls):
             with pytest.raises(lvqstore.StorageError, match="removed or replaced while open"):
                 pool.submit(call).result()
@@ -317,7 +324,7 @@ def test_a_folder_that_changes_under_a_handle(tmp_path, eager_upkeep, caplog, ch
         with Collection(path, read_only=True) as again:
             assert ids_of(again.search([1])) == ["fresh"]
     store.close()
-    assert (path.exists() and digest(path), caplog.text) == (before, "")
+    assert (path.exists() and contents(path), caplog.text) == (before, "")
 
 
 def test_a_renamed_folder_keeps_its_writes(folder, tmp_path):

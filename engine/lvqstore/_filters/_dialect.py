@@ -5,6 +5,8 @@ import decimal
 import math
 import re
 from collections.abc import Callable, Mapping, Set
+from functools import partial
+from types import CoroutineType, GeneratorType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -62,7 +64,8 @@ def parse_for_delete(filter: Filter | None, *, has_other: bool) -> Node | None:
     node = parse(filter)
     if node is None and not has_other:
         raise InvalidArgumentError(
-            "delete needs ids or a filter that is not empty; to delete everything, call clear()"
+            "delete needs ids or a filter that is not empty; "
+            "to delete everything, call the collection's clear()"
         )
     return node
 
@@ -72,7 +75,7 @@ def _parse(filter: Any, depth: int, budget: _Budget) -> Node:
     if not isinstance(filter, Mapping):
         if callable(filter):
             budget.spend()
-            return Predicate(filter)
+            return Predicate(partial(_verdict, filter))
         raise InvalidArgumentError(f"a filter must be a dict or a function, not {filter!r:.80}")
     if not filter:
         budget.spend()
@@ -92,6 +95,16 @@ def _parse(filter: Any, depth: int, budget: _Budget) -> Node:
             every(inner) if key == "$and" else some(inner) if key == "$or" else negated(some(inner))
         )
     return every(parts)
+
+
+def _verdict(function: Callable[[Any], object], argument: Any) -> bool:
+    result = function(argument)
+    if isinstance(result, CoroutineType | GeneratorType):  # Always true, so all would match.
+        result.close()
+        raise InvalidArgumentError(
+            f"a filter function returned a {type(result).__name__}; it must return true or false"
+        )
+    return bool(result)
 
 
 def _check_depth(depth: int) -> None:
@@ -122,7 +135,7 @@ def _parse_field(field: Field, spec: Any, depth: int, budget: _Budget) -> Node:
         )
     if callable(spec):
         budget.spend()
-        return Condition(field, "call", spec)
+        return Condition(field, "call", partial(_verdict, spec))
     return _parse_operator(field, "$in" if _is_list(spec) else "$eq", spec, depth, budget)
 
 
@@ -174,7 +187,7 @@ def _is_not_null(value: Any) -> bool:
 
 
 def _operands(field: Field, name: str, values: Any) -> list[Any]:
-    if not _is_list(values):
+    if not _is_list(values) or hasattr(values, "columns"):  # A DataFrame yields its labels.
         raise InvalidArgumentError(f"{name} on {field!r} needs a list, not {values!r:.80}")
     if set(map(type, values)) <= {str}:
         return list(values)

@@ -72,7 +72,7 @@ def check_query(
     if mmr is None and (row is None or text is None):
         return Query(row, text, k, k, k, None, None)
     fetch = (
-        max(2 * k, _LEAST_FETCH)
+        min(max(2 * k, _LEAST_FETCH), MAX_K)
         if fetch_k is None
         else _numbers.integer("fetch_k", fetch_k, 0, MAX_K)
     )

@@ -103,6 +103,8 @@ def to_hit(row: tuple[Any, ...], score: float, vector: Floats | None = None) -> 
 def as_list(name: str, values: Any) -> list[Any]:
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
         raise InvalidArgumentError(f"{name} must be a list, not a single {type(values).__name__}")
+    if hasattr(values, "columns"):  # It would yield its labels.
+        raise InvalidArgumentError(f"{name} must be a list, not a table: give one column, or rows")
     return list(values)
 
 

@@ -112,7 +112,10 @@ def write_whole(path: Path, write: Callable[[int], T]) -> T:
 def write_for_user(path: Path, write: Callable[[int], T]) -> T:
     """As `write_whole`, but through links, pipes and devices, and keeping a file's permissions."""
     with reporting(f"write {path}"):
-        status = path.stat() if path.exists() else None
+        try:
+            status = path.stat()
+        except FileNotFoundError:
+            status = None
         is_descriptor = path.parent.parts[1:2] == ("proc",) or str(path.parent) in (
             "/dev",
             "/dev/fd",

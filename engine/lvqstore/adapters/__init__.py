@@ -1,5 +1,6 @@
 """What the framework adapters share. Applications have no need of it."""
 
+from lvqstore._records import as_list
 from lvqstore.adapters._batches import PendingBatch, convert_metadata
 from lvqstore.adapters._keywords import KeywordReader, all_of
 from lvqstore.adapters._opening import open_collection, reset_collection
@@ -8,6 +9,7 @@ __all__ = [
     "KeywordReader",
     "PendingBatch",
     "all_of",
+    "as_list",
     "convert_metadata",
     "open_collection",
     "reset_collection",

@@ -18,6 +18,7 @@ _USE_FIELD = "keep that in the metadata and filter on it, or use a folder for ea
 _USE_SLICE = "ask for k results, and slice them"
 _REFUSED = {
     **dict.fromkeys(("doc_ids", "node_ids", "ref_doc_id", "id", "points_selector"), _USE_FILTER),
+    **dict.fromkeys(("sources", "predicates", "routing"), _USE_FILTER),
     **dict.fromkeys(("name", "collection_name", "table_name", "index_name"), _USE_FIELD),
     **dict.fromkeys(("offset", "limit"), _USE_SLICE),
     **dict.fromkeys(

@@ -6,7 +6,7 @@ is the only way to reach a stored one.
 
 import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from llama_index.core.vector_stores.types import (
@@ -17,8 +17,10 @@ from llama_index.core.vector_stores.types import (
 )
 
 from lvqstore import InvalidArgumentError
+from lvqstore.adapters import all_of
 
 _MAX_NESTING = 24
+_MAX_DICT_NESTING = 64  # The engine refuses any deeper.
 _MAX_PARTS = 32_768
 _SOURCE_KEYS = ("doc_id", "document_id", "ref_doc_id")
 _RANGES = {
@@ -55,15 +57,19 @@ def _group(filters: MetadataFilters, depth: int, counter: Iterator[int]) -> dict
         raise InvalidArgumentError(f"the filter is nested more than {_MAX_NESTING} levels deep")
     parts = []
     for part in filters.filters:
-        if next(counter) >= _MAX_PARTS:
-            raise InvalidArgumentError(
-                f"the filter has more than {_MAX_PARTS:,} conditions; "
-                "to match many values of a key, use one IN"
-            )
+        _count_part(counter)
         is_group = isinstance(part, MetadataFilters)
         parts.append(_group(part, depth + 1, counter) if is_group else _condition(part))  # type: ignore[arg-type]
     name = FilterCondition(filters.condition or FilterCondition.AND).value
     return {f"${name}": parts} if parts else {}
+
+
+def _count_part(counter: Iterator[int]) -> None:
+    if next(counter) >= _MAX_PARTS:
+        raise InvalidArgumentError(
+            f"the filter has more than {_MAX_PARTS:,} conditions; "
+            "to match many values of a key, use one IN"
+        )
 
 
 def from_sources(sources: list[str]) -> dict[Any, Any]:
@@ -79,7 +85,26 @@ def _condition(condition: MetadataFilter) -> dict[Any, Any]:
         return in_metadata
     items = value if isinstance(value, list) else [value]
     is_text = all(isinstance(item, str) for item in items)
-    in_source = _test("$source", name, value, in_python=not is_text)
+    return _by_source(_test("$source", name, value, in_python=not is_text), in_metadata)
+
+
+def with_source_keys(filter: Any, counter: Iterator[int], depth: int = 0) -> Any:
+    """Let a dict filter reach a node's source document by the keys that MetadataFilters may use."""
+    if depth > _MAX_DICT_NESTING or not isinstance(filter, Mapping | list | tuple):
+        return filter
+    _count_part(counter)
+    if not isinstance(filter, Mapping):
+        return [with_source_keys(part, counter, depth) for part in filter]
+    rest = {
+        key: with_source_keys(spec, counter, depth + 1) if key in ("$and", "$or", "$not") else spec
+        for key, spec in filter.items()
+        if key not in _SOURCE_KEYS
+    }
+    keys = [key for key in _SOURCE_KEYS if key in filter]
+    return all_of(rest, *(_by_source({"$source": filter[k]}, {k: filter[k]}) for k in keys))
+
+
+def _by_source(in_source: dict[Any, Any], in_metadata: dict[Any, Any]) -> dict[Any, Any]:
     return {
         "$or": [
             {"$and": [{"$source": {"$exists": True}}, in_source]},

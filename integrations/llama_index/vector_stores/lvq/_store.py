@@ -2,6 +2,7 @@
 
 import asyncio
 import copy
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -102,7 +103,7 @@ class LVQVectorStore(BasePydanticVectorStore):
 
     def delete(self, ref_doc_id: str, **delete_kwargs: Any) -> None:
         """Delete every node cut from a document, or the document if it was stored whole."""
-        restriction = self._keywords.restriction(delete_kwargs)
+        restriction = self._restriction(delete_kwargs)
         self._collection.delete(sources=[ref_doc_id], filter=restriction)
 
     def delete_nodes(
@@ -112,8 +113,13 @@ class LVQVectorStore(BasePydanticVectorStore):
         **delete_kwargs: Any,
     ) -> None:
         """Delete the nodes that meet both conditions. With neither it raises: use `clear`."""
-        restriction = all_of(_filters.translate(filters), self._keywords.restriction(delete_kwargs))
+        restriction = all_of(_filters.translate(filters), self._restriction(delete_kwargs))
         self._collection.delete(node_ids, filter=restriction)
+
+    def _restriction(self, keywords: dict[str, Any], known: Sequence[str] = ()) -> Any:
+        return _filters.with_source_keys(
+            self._keywords.restriction(keywords, known), itertools.count()
+        )
 
     def clear(self) -> None:
         self._collection.clear()
@@ -138,7 +144,7 @@ class LVQVectorStore(BasePydanticVectorStore):
             _filters.translate(query.filters) or None,
             _on_node_ids(query.node_ids),
             _filters.from_sources(query.doc_ids) if query.doc_ids else None,
-            self._keywords.restriction(kwargs, _MMR_KEYWORDS) if kwargs else None,
+            self._restriction(kwargs, _MMR_KEYWORDS) if kwargs else None,
         )
         k = query.similarity_top_k or self._collection.count()
         how = _search_arguments(query, k, kwargs)
