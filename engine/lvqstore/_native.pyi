@@ -18,6 +18,7 @@ def float_rows(rows: list[Any], /) -> NDArray[np.float32] | None:
 def file_identity(path: bytes, /) -> tuple[int, int] | None:
     """Cheaper than `os.stat`, and keeps the GIL: every search asks."""
 
+def file_generation(path: bytes, /) -> int: ...
 def sqlite_calls() -> dict[str, int]:
     """This and the next two are described in native/port/sqlite_calls.h."""
 

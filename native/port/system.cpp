@@ -1,11 +1,13 @@
 #include "port/system.h"
 
+#include <fcntl.h>
 #include <pthread.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
+#include <array>
 #include <cerrno>
 #include <cstdlib>
 #include <cstring>
@@ -48,6 +50,23 @@ std::optional<std::pair<std::uint64_t, std::uint64_t>> file_identity(const char*
     throw_unless_interrupted();
   }
   return std::pair<std::uint64_t, std::uint64_t>(status.st_dev, status.st_ino);
+}
+
+std::uint32_t file_generation([[maybe_unused]] const char* path) {
+#ifdef __linux__
+  constexpr int kInodeAndGeneration = 1;  // The kind of handle that ext4 gives, which is stable.
+  std::array<std::uint32_t, 2> numbers{};
+  alignas(file_handle) std::array<char, sizeof(file_handle) + sizeof numbers> buffer{};
+  auto* handle = reinterpret_cast<file_handle*>(buffer.data());
+  handle->handle_bytes = sizeof numbers;
+  int mount = 0;
+  if (name_to_handle_at(AT_FDCWD, path, handle, &mount, AT_SYMLINK_FOLLOW) == 0 &&
+      handle->handle_type == kInodeAndGeneration) {
+    std::memcpy(numbers.data(), &buffer[sizeof(file_handle)], sizeof numbers);
+    return numbers[1];
+  }
+#endif
+  return 0;
 }
 
 void write_all(int descriptor, const void* data, std::size_t bytes) {

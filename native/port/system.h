@@ -18,6 +18,8 @@ void on_fork(void (*before)(), void (*in_parent)(), void (*in_child)());
 // Two numbers that tell a file from every other that exists. Nothing if the path names none.
 [[nodiscard]] std::optional<std::pair<std::uint64_t, std::uint64_t>> file_identity(
     const char* path);
+// Tells a file from a removed one whose identity it was given. 0 where the system does not say.
+[[nodiscard]] std::uint32_t file_generation(const char* path);
 void write_all(int descriptor, const void* data, std::size_t bytes);
 [[nodiscard]] std::uint64_t file_size(int descriptor);
 // False if the file ends first. Thread-safe.

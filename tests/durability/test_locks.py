@@ -19,10 +19,10 @@ import pytest
 from workload import POOL, advanced, apply, state_of
 
 import lvqstore
-from lvqstore import Collection
+from lvqstore import Collection, _native
 from lvqstore._cli._check import find_problems
 from lvqstore._storage import _connections, _pool
-from support import FORK, SOAK, apart, ids_of, run_forked, run_python
+from support import FORK, SOAK, apart, ids_of, run_forked, run_python, wait_for_upkeep
 
 VISIT = """
     import sys, lvqstore
@@ -325,6 +325,22 @@ def test_a_folder_that_changes_under_a_handle(tmp_path, eager_upkeep, caplog, ch
             assert ids_of(again.search([1])) == ["fresh"]
     store.close()
     assert (path.exists() and contents(path), caplog.text) == (before, "")
+
+
+def test_a_new_store_that_gets_the_old_ones_inode_is_still_told_apart(folder):
+    old, file = Collection(folder), folder / "records.sqlite"
+    old.upsert(["old"], [[1]])
+    wait_for_upkeep(old)
+    _pool.retire_idle()
+    if not _native.file_generation(os.fsencode(file)):
+        pytest.skip("this file system has no generation numbers")
+    shutil.rmtree(folder)
+    new = Collection(folder)
+    new.upsert(["new"], [[1]])
+    old._connections.identity = new._connections.identity  # As ext4 often has it by itself.
+    with pytest.raises(lvqstore.StorageError, match="removed or replaced"):
+        old.clear()
+    assert ids_of(new.get()) == ["new"]
 
 
 def test_a_renamed_folder_keeps_its_writes(folder, tmp_path):

@@ -31,6 +31,8 @@ WAL_BYTES = 16 * 2**20  # A longer log is checkpointed, and then cut back to thi
 # Each connection has its own page cache. The first does most of the work, and gets a large one.
 _FIRST_CACHE_KIB, _OTHER_CACHE_KIB = 32 * 1024, 8 * 1024
 
+_REPLACED = (-1, -1)  # An identity that no file has.
+
 
 @dataclass(eq=False)
 class Access:
@@ -70,6 +72,7 @@ class Connections:
         self.identity = None if file is None else _files.identity(file)
         self.pool = Pool(in_memory=file is None)
         self._name = os.fsencode(file or "")
+        self._generation = _native.file_generation(self._name)
         self._log = f"{file}-wal"
         self._write_lock = threading.RLock()
         self._last_writer: Access | None = None
@@ -295,6 +298,12 @@ class Connections:
         member.disconnect()
         try:
             self.require_open()
+            # While no connection was open, a new file may have been given the old one's identity.
+            if self._generation and _native.file_generation(self._name) not in (
+                0,
+                self._generation,
+            ):
+                self.identity = _REPLACED
             self.require_present()
             # With no log there is no writer, so a reader opens it as immutable and creates no log.
             only_reads = self.read_only or self._belongs_to_another_user(to_write)

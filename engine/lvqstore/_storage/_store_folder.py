@@ -7,6 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
+from lvqstore import _native
 from lvqstore._errors import InvalidArgumentError, StorageError
 from lvqstore._storage import _schema, _sqlite
 from lvqstore._storage._connections import Connections
@@ -26,6 +27,7 @@ class Location(NamedTuple):
     folder: Path
     file: Path
     identity: tuple[int, int] | None
+    generation: int
 
     def require_writable(self) -> None:
         if not (_platform.is_writable(self.file) and _platform.is_writable(self.file.parent)):
@@ -41,7 +43,9 @@ def locate(folder: Path, create_with: Settings | None = None) -> Location:
             _create(folder, create_with)
         real = folder.resolve()
         file = (real / DATABASE).resolve() if (real / DATABASE).is_symlink() else real / DATABASE
-        return Location(real, file, _files.identity(file))
+        return Location(
+            real, file, _files.identity(file), _native.file_generation(os.fsencode(file))
+        )
 
 
 def connect(folder: Path, *, read_only: bool) -> Connections:
