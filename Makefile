@@ -7,12 +7,13 @@ JOBS := $(shell getconf _NPROCESSORS_ONLN)
 NATIVE := $(shell find native -name '*.cpp' -o -name '*.h')
 CPP := $(NATIVE) $(wildcard tests/native/*.cpp tests/native/*.h benchmarks/*.cpp)
 
-.PHONY: demo test lint format test-native test-threads test-arm test-package test-ray soak fuzz clean
+.PHONY: demo docs test lint format test-native test-threads test-arm test-package test-ray soak fuzz clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-examples
 	$(BIN)/python examples/demo.py
 
+## Runs the Python tests, and the native ones under AddressSanitizer and UBSan.
 test: .venv/with-dev test-native
 	$(BIN)/python -m pytest -q
 
@@ -41,12 +42,13 @@ test-native: .venv/tools
 	$(call native,asan,$(CHECKED) -fsanitize=address -fsanitize=undefined,-DLVQ_EMULATE_AVX512=$(HAS_SIMDE))
 	$(BIN)/ctest --test-dir build/asan --output-on-failure -j $(JOBS)
 
+## Runs the native core under ThreadSanitizer.
 # setarch: older ThreadSanitizer runtimes fail under wide address randomisation.
 test-threads: .venv/tools
 	$(call native,tsan,$(CHECKED) -fsanitize=thread) concurrency_test
 	setarch -R build/tsan/tests/native/concurrency_test $(ROUNDS)
 
-# Both NEON levels under emulation, and snapshots carried from x86 to ARM and back.
+## Runs both NEON levels under QEMU, and carries snapshots from x86 to ARM and back.
 test-arm: test-native
 	$(call debian,g++-aarch64-linux-gnu qemu-user)
 	$(call native,arm,-O2 -static,-DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
@@ -60,13 +62,14 @@ test-arm: test-native
 		build/asan/tests/native/snapshot_test read build/arm/from-$$cpu; \
 	done
 
-# Installs from a wheel, an sdist and a git URL into empty environments. It tests the last commit.
+## Installs the last commit from a wheel, an sdist and a git URL, one extra at a time, and with the oldest frameworks.
 test-package: .venv/with-dev
 	$(BIN)/python -m pytest -q tests/installing
 
 # Ray looks up outside addresses, so it runs where there is only loopback. That takes root.
 ISOLATED = unshare -n sh -c 'ip link set lo up && exec "$$@"' - \
 	env RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
+## Tests shards on two Ray nodes, in a network namespace. Needs root.
 test-ray: .venv/with-dev .venv/with-ray
 	$(ISOLATED) $(BIN)/python -m pytest -q tests/distributed
 
@@ -80,7 +83,7 @@ fuzz: .venv/tools
 	build/fuzz/tests/native/snapshot_fuzzer -max_total_time=$(FUZZ_SECONDS) -timeout=10 \
 		-malloc_limit_mb=64 -verbosity=0 -print_final_stats=1 -artifact_prefix=build/fuzz/ build/fuzz/corpus
 
-# The durability tests at their full counts.
+## Runs the durability tests at their full counts, in about 40 minutes.
 soak: .venv/with-dev test-native
 	LVQSTORE_SOAK=1 $(BIN)/python -m pytest -q -s --timeout=3600 tests/durability
 	build/asan/tests/native/concurrency_test 10
@@ -88,6 +91,7 @@ soak: .venv/with-dev test-native
 	$(MAKE) fuzz
 
 TIDIED := $(filter-out native/simd/neon%,$(filter %.cpp,$(NATIVE)))
+## Runs ruff, strict mypy, import-linter, clang-format and clang-tidy.
 lint: .venv/with-dev .venv/with-ray
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -96,10 +100,15 @@ lint: .venv/with-dev .venv/with-ray
 	$(BIN)/clang-format --dry-run --Werror $(CPP)
 	printf '%s\n' $(TIDIED) | xargs -P $(JOBS) -n 1 $(BIN)/clang-tidy --quiet -p build/python
 
+## Formats the Python and the C++.
 format: .venv/with-dev
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(CPP)
+
+## Rewrites the generated tables in the docs, from the code and from benchmarks/results.
+docs: .venv/with-dev
+	$(BIN)/python docs/generate.py
 
 clean:
 	rm -rf .venv build dist

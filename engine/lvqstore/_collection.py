@@ -1,4 +1,4 @@
-"""The public handle on a store."""
+"""`Collection`, the public handle on a store."""
 
 import os
 from collections.abc import Iterator

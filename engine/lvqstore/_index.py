@@ -1,4 +1,4 @@
-"""The array-level index."""
+"""`Index`, the public array-level index."""
 
 from typing import Self
 

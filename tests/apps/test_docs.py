@@ -2,6 +2,7 @@
 
 import re
 
+import generate
 import pytest
 
 import snippets
@@ -23,6 +24,11 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 def test_links(page):
     targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_generated_tables_are_current(page):
+    assert generate.generated(page.read_text()) == page.read_text(), "run `make docs`"
 
 
 def test_the_engine_imports_no_framework():

@@ -183,7 +183,7 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, run: Callable[[argparse.Namespace], _Outcome], summary: str) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary)
-        sub.add_argument("store", type=_path, help="the store's folder")
+        sub.add_argument("store", metavar="STORE", type=_path, help="the store's folder")
         sub.set_defaults(run=run)
         return sub
 
@@ -194,14 +194,16 @@ def _parser() -> argparse.ArgumentParser:
     ):
         sub.add_argument("--json", action="store_true", help="print one JSON object")
     rebuild = command("rebuild", _rebuild, "build the index anew from the records")
-    rebuild.add_argument("--encoding", choices=_index_options.ENCODINGS, help="change the encoding")
-    rebuild.add_argument("--means", type=int, help="change the number of means")
+    rebuild.add_argument(
+        "--encoding", choices=_index_options.ENCODINGS, metavar="E", help="%(choices)s"
+    )
+    rebuild.add_argument("--means", type=int, metavar="M", help="the new number of means")
     backup = command("backup", _backup, "copy the store while it is in use")
-    backup.add_argument("target", help="a new or empty folder")
+    backup.add_argument("target", metavar="TARGET", help="a new or empty folder")
     export = command("export", _export, "write every record as JSON Lines")
-    export.add_argument("file", nargs="?", default="-", help="by default, standard output")
+    export.add_argument("file", metavar="FILE", nargs="?", default="-", help="or standard output")
     load = command("import", _import, "upsert records from JSON Lines: all of them or none")
-    load.add_argument("file", nargs="?", default="-", help="by default, standard input")
+    load.add_argument("file", metavar="FILE", nargs="?", default="-", help="or standard input")
     return parser
 
 
