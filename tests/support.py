@@ -113,8 +113,13 @@ def run_python(code, *arguments, **environment):
     return done.stdout.strip()
 
 
-def run_forked(function, *arguments):
-    child = FORK.Process(target=function, args=arguments)
+def run_spawned(function, *arguments):
+    """In a process that has none of this one's descriptors."""
+    run_forked(function, *arguments, context=multiprocessing.get_context("spawn"))
+
+
+def run_forked(function, *arguments, context=FORK):
+    child = context.Process(target=function, args=arguments)
     child.start()
     child.join(120)
     child.kill()

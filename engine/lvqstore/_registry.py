@@ -49,7 +49,7 @@ class OpenStore:
         return self.connections.is_inside_a_call() or self.upkeep.is_running_here()
 
     def stop_writing(self, make_read_only: Callable[[], None]) -> bool:
-        """False if that has to wait for a read-only handle's long call."""
+        """Save, and then go read-only. False if a handle is in a chore."""
         is_done = self.upkeep.save_for_closing(stop=False, then=make_read_only)
         self.connections.pool.retire_idle()
         return is_done
@@ -95,8 +95,8 @@ class _Registry:
             self._settle_lingering(make_room=True)
             if location:
                 self._disconnect_moved(location)
-        # The cycle collector clears weak references before it runs finalisers, which may still use
-        # the handle. It does not track arrays, so one is freed only after them.
+        # Watch a token, not the handle: the cycle collector clears weak references before it runs
+        # finalisers, which may still use the handle, but frees an array only after them.
         token = np.empty(0)
         lease = Lease(token, self._dropped.append)
         lease.access = access
@@ -121,7 +121,7 @@ class _Registry:
         return is_new
 
     def _disconnect_moved(self, location: Location) -> None:
-        """SQLite knows a file by its first name, and would later remove the -shm file there."""
+        """Disconnect from a renamed file's old path, or SQLite would remove the -shm file there."""
         for other, store in self._by_location.copy().items():
             if other.identity == location.identity and not store.is_in_use_here():
                 store.connections.pool.retire_all()

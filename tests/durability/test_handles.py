@@ -17,8 +17,19 @@ from workload import POOL, advanced, apply, state_of
 import lvqstore
 from lvqstore import Collection, _registry
 from lvqstore._storage import _pool
+from lvqstore._upkeep import _schedule
 from lvqstore._vectors import _snapshots
-from support import SOAK, apart, chore, core, ids_of, run_forked, wait_for_upkeep, wait_until
+from support import (
+    SOAK,
+    apart,
+    chore,
+    core,
+    ids_of,
+    run_forked,
+    run_spawned,
+    wait_for_upkeep,
+    wait_until,
+)
 
 
 def descriptors_under(folder):
@@ -132,56 +143,57 @@ def test_many_threads_share_a_few_connections(folder):
         assert max(pool.map(ask, range(400))) <= 2 * _pool.MOST_PER_POOL + 5
 
 
-def test_many_stores_from_many_threads_under_a_descriptor_limit(tmp_path, eager_upkeep):
-    count, limit = (1000, 1024) if SOAK else (150, 128)
+def serve_many_stores(tmp_path, count, limit):
+    _schedule.IDLE_SECONDS = 0.02
+    resource.setrlimit(resource.RLIMIT_NOFILE, (limit, limit))
+    stores = [Collection(tmp_path / str(number), sync=False) for number in range(count)]
+    for number, store in enumerate(stores):
+        store.upsert([number], [[1, 0]])
 
-    def serve():
-        resource.setrlimit(resource.RLIMIT_NOFILE, (limit, limit))
-        stores = [Collection(tmp_path / str(number), sync=False) for number in range(count)]
-        for number, store in enumerate(stores):
-            store.upsert([number], [[1, 0]])
+    def request(turn):
+        number = random.Random(turn).randrange(count)
+        if turn % 5 == 0:
+            stores[number].upsert([f"turn{turn}"], [[0, 1]])
+        assert ids_of(stores[number].search([1, 0], 1)) == [str(number)]
+        return len(os.listdir("/proc/self/fd"))
 
-        def request(turn):
-            number = random.Random(turn).randrange(count)
-            if turn % 5 == 0:
-                stores[number].upsert([f"turn{turn}"], [[0, 1]])
-            assert ids_of(stores[number].search([1, 0], 1)) == [str(number)]
-            return len(os.listdir("/proc/self/fd"))
-
-        with ThreadPoolExecutor(16) as pool:
-            print(f"\nmost descriptors: {max(pool.map(request, range(10 * count)))} of {limit}")
-        for store in stores:
-            wait_for_upkeep(store)
-        assert [t.name for t in threading.enumerate()].count("lvqstore-upkeep") == 1
-        assert sum(store.count() for store in stores) == 3 * count
-        assert not any(store.stats()["background_error"] for store in stores)
-
-    run_forked(serve)
+    with ThreadPoolExecutor(16) as pool:
+        print(f"\nmost descriptors: {max(pool.map(request, range(10 * count)))} of {limit}")
+    for store in stores:
+        wait_for_upkeep(store)
+    assert [t.name for t in threading.enumerate()].count("lvqstore-upkeep") == 1
+    assert sum(store.count() for store in stores) == 3 * count
+    assert not any(store.stats()["background_error"] for store in stores)
 
 
-def test_running_out_of_descriptors_is_named_and_passes(folder, no_upkeep):
+def test_many_stores_from_many_threads_under_a_descriptor_limit(tmp_path):
+    run_spawned(serve_many_stores, tmp_path, *((1000, 1024) if SOAK else (150, 128)))
+
+
+def open_while_starved(folder):
+    _schedule.IDLE_SECONDS = 1e6
+    resource.setrlimit(resource.RLIMIT_NOFILE, (100, 100))
+    taken = []
+    with suppress(OSError):
+        while True:
+            taken.append(os.open(os.devnull, os.O_RDONLY))
+    failures = []
+    while True:  # One more descriptor each time, so that each file is the one to fail.
+        try:
+            with Collection(folder) as store:
+                apply(store, 1)
+            break
+        except lvqstore.StorageError as error:
+            failures.append((error.errno, "read_only" in str(error)))
+        os.close(taken.pop())
+    assert failures == [(errno.EMFILE, False)] * len(failures)
+    assert len(failures) >= 3
+
+
+def test_running_out_of_descriptors_is_named_and_passes(folder):
     with Collection(folder) as store:
         apply(store, 0)
-
-    def starve():
-        resource.setrlimit(resource.RLIMIT_NOFILE, (100, 100))
-        taken = []
-        with suppress(OSError):
-            while True:
-                taken.append(os.open(os.devnull, os.O_RDONLY))
-        failures = []
-        while True:  # One more descriptor each time, so that each file is the one to fail.
-            try:
-                with Collection(folder) as store:
-                    apply(store, 1)
-                break
-            except lvqstore.StorageError as error:
-                failures.append((error.errno, "read_only" in str(error)))
-            os.close(taken.pop())
-        assert failures == [(errno.EMFILE, False)] * len(failures)
-        assert len(failures) >= 3
-
-    run_forked(starve)
+    run_spawned(open_while_starved, folder)
     assert state_of(Collection(folder)) == advanced(advanced({}, 0), 1)
 
 

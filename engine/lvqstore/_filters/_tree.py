@@ -15,7 +15,7 @@ class Condition:
     """A test of one field. It never holds where the field is missing.
 
     `test` is `$in`, `$any`, a range operator or `$exists`; or, with a function of the value, `call`
-    for a user's and `match` for one that bears any value.
+    for a user's, which sees only live values, and `match` for our own, which may see any.
     """
 
     field: Field

@@ -1,4 +1,4 @@
-"""All the SQL: the folder, the connection pool, the schema and its migrations, the tables."""
+"""All the SQL: the folder, the connection pool, the schema and its version, the tables."""
 
 from lvqstore._storage._commits import Commit
 from lvqstore._storage._connections import Access, Connections

@@ -42,7 +42,7 @@ class Access:
     sync: bool = True
     timeout: float = 30.0
     threads: int = 1
-    is_upkeep: bool = False  # Its writes are brief, so nobody times out on them.
+    is_upkeep: bool = False  # Its writes are brief: this process's threads outwait them.
     is_closed: bool = False
     guard: Callable[[Connection], None] | None = None  # May raise to refuse a transaction.
 
@@ -215,7 +215,7 @@ class Connections:
         return _waiting.holding(self._write_lock, locked, on_wait)
 
     def _confirm_write(self, member: Pooled) -> None:
-        """Refuse to acknowledge what went to a file without a name; and bound the log."""
+        """Raise if the database or its log was removed meanwhile; checkpoint a long log."""
         if self.file is None:
             return
         if not self.is_present():
@@ -353,7 +353,7 @@ class Connections:
     def _fingerprint(self) -> tuple[int, ...] | None:
         """What tells that a file read as immutable has changed. None if it cannot be read so."""
         log = _files.version(self._log)
-        # An empty log counts as none, except to read-only connections, which can join its writer.
+        # A log rules immutable out. An empty one does so only for read-only connections.
         if self.file is None or (log is not None and (log.size or self.read_only)):
             return None
         return _files.version(self.file)

@@ -50,7 +50,7 @@ class Pooled:
 
 
 class Pool:
-    """The connections of one database. One in memory has a single one, which is never closed."""
+    """The connections of one database. One in memory has a single one, never closed as idle."""
 
     def __init__(self, *, in_memory: bool) -> None:
         self.members: tuple[Pooled, ...] = (_process.new_member(True),) if in_memory else ()

@@ -15,8 +15,8 @@ from lvqstore._store import _reads
 from lvqstore._store._view import View
 from lvqstore._vectors import _index_options
 
-# These encodings blur the order of near neighbours, so this many times k are rescored from the
-# stored originals.
+# Coarse encodings, by their two levels' bits, blur the order of near neighbours. About this many
+# times k are then rescored from the stored originals.
 _RESCORING = {(4, 0): 4, (4, 4): 2, (8, 0): 2}
 
 # A filter function is tried on up to this many of the nearest before it is run on every record.

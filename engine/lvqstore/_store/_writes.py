@@ -1,4 +1,4 @@
-"""The changes to a store. Each is one transaction, and then one step of the index."""
+"""The changes to a store. Each is one transaction; the index follows at once, or catches up."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -66,7 +66,7 @@ def _commit(
     connection: Connection,
     view: View,
 ) -> bool:
-    """False if the index was replaced since the staging, which must then be done again."""
+    """Commit and publish. False, to stage again, if the view was replaced and tries are left."""
     if view is not staged.view and (view is not staged.origin or view.settings.dim is not None):
         if tries_left:
             return False
@@ -176,7 +176,7 @@ def clear(replica: Replica, access: Access) -> None:
 def reset(replica: Replica, access: Access, *, metric: str | None = None) -> None:
     """Delete every record, and forget the dimension and the model.
 
-    With `metric`, change that instead, unless the store has been given a dimension.
+    With `metric`: set that and keep the model, but do nothing if the store has a dimension.
     """
 
     def write(connection: Connection, view: View) -> None:

@@ -24,7 +24,7 @@ from lvqstore._store import Replica, View, _view
 from lvqstore._system import _files, _platform, _waiting
 from lvqstore._vectors import _snapshots, calibrate
 
-# Shares of the store's size, while writes go on and once they have paused.
+# A chore is due above this share of the records, by whether writes are going on.
 _DELETED_SHARE = {"busy": 0.1, "idle": 0.0001}
 _UNSAVED_SHARE = {"busy": 0.25, "idle": 0.005, "closing": 0.001}
 _LEAST_BUSY_CHANGES = 5_000
@@ -67,7 +67,7 @@ class Chores:
         self._queries = queries
 
     def run_due(self, activity: str) -> None:
-        """Run the chores that are due in a `busy` or an `idle` store. Add a new chore here."""
+        """Run what is due in a `busy` or an `idle` store. Add new ones here and in `run_all`."""
         view = self._replica.current()
         stats = view.index.stats()
         if stats.deleted > _DELETED_SHARE[activity] * stats.live:
@@ -79,7 +79,7 @@ class Chores:
             self.save_if_due(activity)
 
     def measure(self) -> None:
-        """Find the quantisation error, changing nothing."""
+        """Measure the quantisation error, writing no file."""
         self._has_drifted(self._replica.current())
 
     def run_all(self) -> None:
@@ -224,6 +224,6 @@ class Chores:
 
 
 def _with_folder_of(snapshot: Path, work: Callable[[], None], *, wait: bool) -> None:
-    """Without `wait`, the work is left to whoever holds the folder's lock."""
+    """Run `work` under the folder's lock. Without `wait`, skip it if that is taken."""
     with _files.reporting(f"save {snapshot}"), suppress(_platform.FolderLocked):
         (_files.under_folder_lock if wait else _platform.try_folder_lock)(snapshot.parent, work)

@@ -155,7 +155,7 @@ class Upkeep:
         return True
 
     def save_for_exit(self) -> None:
-        """The same, but silent, and not at all if a daemon thread is in a chore."""
+        """Save the index if that is worthwhile, silently; skip it if any thread is in a chore."""
         with suppress(Exception):
             _waiting.if_free(self._lock, self._save_if_worthwhile)
 
