@@ -16,6 +16,7 @@ from support import (
     embeddings,
     ids_of,
     recall,
+    save_snapshot,
     search_all,
     wait_for_upkeep,
     wait_until,
@@ -155,6 +156,16 @@ def test_disk_and_memory_stay_bounded_without_being_asked(folder, eager_upkeep, 
     ) < [(30,)]
     store.close()
     assert sum(file.stat().st_size for file in folder.iterdir()) < 2.5e6
+
+
+def test_a_snapshot_of_deleted_vectors_is_replaced_after_a_busy_consolidation(folder, no_upkeep):
+    store = Collection(folder)
+    store.upsert(range(3000), X[:3000])
+    store.delete(range(3000))
+    save_snapshot(store)
+    for activity in ("busy", "idle"):
+        chore(store, lambda chores, activity=activity: chores.run_due(activity))
+    assert _snapshots.load(folder / "index.lvq", 1)[0].stats().slots == 0
 
 
 def test_free_pages_go_back_to_the_system(folder, eager_upkeep):

@@ -72,7 +72,7 @@ class Chores:
         stats = view.index.stats()
         if stats.deleted > _DELETED_SHARE[activity] * stats.live:
             freed = view.consolidate()
-            view.unsaved |= activity == "idle" and freed > _UNSAVED_SHARE[activity] * stats.live
+            view.unsaved |= freed > _UNSAVED_SHARE["idle"] * stats.live
         self.save_if_due(activity)
         if activity == "idle" or time.monotonic() - view.tuned_at > _BUSY_TUNING_SECONDS:
             self._recode_and_calibrate(threads=1)
