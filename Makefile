@@ -15,7 +15,7 @@ demo: .venv/with-examples
 
 ## Runs the Python tests, and the native ones under AddressSanitizer and UBSan.
 test: .venv/with-dev test-native
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n 2
 
 .venv/tools:
 	$(PYTHON) -m venv .venv
