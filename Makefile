@@ -83,7 +83,7 @@ fuzz: .venv/tools
 	build/fuzz/tests/native/snapshot_fuzzer -max_total_time=$(FUZZ_SECONDS) -timeout=10 \
 		-malloc_limit_mb=64 -verbosity=0 -print_final_stats=1 -artifact_prefix=build/fuzz/ build/fuzz/corpus
 
-## Runs the durability tests at their full counts, in about 40 minutes.
+## Runs the durability tests at their full counts, in about 45 minutes.
 soak: .venv/with-dev test-native
 	LVQSTORE_SOAK=1 $(BIN)/python -m pytest -q -s --timeout=3600 tests/durability
 	build/asan/tests/native/concurrency_test 10
