@@ -25,22 +25,26 @@ add_library(lvq_core STATIC
   native/graph/insert.cpp
   native/graph/prune.cpp
   native/index/contents.cpp
+  native/index/guidance.cpp
   native/index/index.cpp
   native/index/index_write.cpp
   native/index/input.cpp
   native/index/locks.cpp
   native/index/refine.cpp
+  native/index/sample.cpp
   native/index/search.cpp
   native/index/sections.cpp
   native/index/slot_table.cpp
   native/index/snapshot.cpp
   native/port/sqlite_calls.cpp
   native/port/system.cpp
+  native/quantize/code_matrix.cpp
   native/quantize/float_vectors.cpp
+  native/quantize/guide.cpp
   native/quantize/lvq_codec.cpp
   native/quantize/lvq_vectors.cpp
   native/quantize/means.cpp
-  native/quantize/sketch.cpp
+  native/quantize/principal.cpp
   native/simd/dispatch.cpp
   native/simd/scalar.cpp
   native/support/row_array.cpp

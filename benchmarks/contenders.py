@@ -3,12 +3,16 @@
 Peers get the settings their documentation recommends, and a build window of 200.
 """
 
+import ctypes
+import mmap
+import tempfile
 from abc import ABC, abstractmethod
 from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+import psutil
 
 BUILD_THREADS = 2
 
@@ -17,11 +21,16 @@ class Contender(ABC):
     """The library is imported on construction, so that its memory is not counted as the index's."""
 
     module: ClassVar[str]
+    built_as: ClassVar[str | None] = None  # Another contender, whose saved index this one loads.
 
     def __init__(self, dim: int, metric: str) -> None:
         self.library = import_module(self.module)
         self.dim, self.metric = dim, metric
         self.index: Any = None
+
+    def why_not(self) -> str | None:
+        """Say why it cannot run on this machine, if it cannot."""
+        return None
 
     @abstractmethod
     def build(self, base: np.ndarray) -> None: ...
@@ -125,6 +134,25 @@ class Hnswlib(Contender):
         return labels if self.ids is None else self.ids[labels]
 
 
+class HnswlibOnHugePages(Hnswlib):
+    """Shows what the huge pages that lvqstore asks for are worth. Needs Linux 6.1."""
+
+    built_as = "hnswlib"
+
+    def load(self, path: Path) -> None:
+        def regions() -> set[str]:
+            return {region.addr for region in psutil.Process().memory_maps(grouped=False)}
+
+        collapse, before = 25, regions()  # MADV_COLLAPSE
+        super().load(path)
+        madvise = ctypes.CDLL(None).madvise
+        madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+        spans = [[int(bound, 16) for bound in region.split("-")] for region in regions() - before]
+        start, end = max(spans, key=lambda span: span[1] - span[0])
+        if any(madvise(start, end - start, advice) for advice in (mmap.MADV_HUGEPAGE, collapse)):
+            raise OSError("the kernel gave hnswlib no huge pages")
+
+
 class FaissSq8(Contender):
     module = "faiss"
 
@@ -166,7 +194,7 @@ class Usearch(Contender):
 
 
 class Svs(Contender):
-    """The dynamic float32 index, at lvqstore's degree. Intel's LVQ runs on Intel CPUs only."""
+    """The dynamic float32 index, at lvqstore's degree."""
 
     module = "svs"
 
@@ -208,6 +236,47 @@ class Svs(Contender):
         return self.index.search(queries, k)[0]
 
 
+class IntelLvq(Svs):
+    """The static index on Turbo LVQ-4x8, at lvqstore's degree and build window."""
+
+    def _compressed(self, floats: Any) -> Any:
+        svs = self.library
+        return svs.LVQLoader(floats, primary=4, residual=8, strategy=svs.LVQStrategy.Turbo)
+
+    def _saved(self, folder: str) -> Any:
+        return self.library.LVQLoader(folder, strategy=self.library.LVQStrategy.Turbo)
+
+    def why_not(self) -> str | None:
+        """Elsewhere, the library ends the process."""
+        processors = Path("/proc/cpuinfo")
+        if processors.exists() and "GenuineIntel" in processors.read_text():
+            return None
+        return "Intel's library runs LVQ and LeanVec on Intel's processors only"
+
+    def build(self, base: np.ndarray) -> None:
+        svs = self.library
+        parameters = svs.VamanaBuildParameters(alpha=1.2, graph_max_degree=48, window_size=100)
+        with tempfile.TemporaryDirectory() as folder:
+            svs.write_vecs(base, file := f"{folder}/base.fvecs")
+            loader = self._compressed(svs.VectorDataLoader(file, svs.DataType.float32))
+            self.index = svs.Vamana.build(parameters, loader, svs.DistanceType.L2, BUILD_THREADS)
+
+    def load(self, path: Path) -> None:
+        graph, data = self.library.GraphLoader(str(path / "graph")), self._saved(str(path / "data"))
+        self.index = self.library.Vamana(str(path / "config"), graph, data)
+
+
+class IntelLeanVec(IntelLvq):
+    """Walks on 4-bit codes of a third of the dimensions, and reranks on 8-bit codes of all."""
+
+    def _compressed(self, floats: Any) -> Any:
+        kinds = self.library.LeanVecKind
+        return self.library.LeanVecLoader(floats, max(128, self.dim // 3), kinds.lvq4, kinds.lvq8)
+
+    def _saved(self, folder: str) -> Any:
+        return self.library.LeanVecLoader(folder)
+
+
 class RabitqHnsw(Contender):
     module = "rabitqlib"
     kind: ClassVar[str] = "HnswIndex"
@@ -233,9 +302,12 @@ CONTENDERS: dict[str, type[Contender]] = {
     "lvqstore": Lvqstore,
     "turned-over": TurnedOver,
     "hnswlib": Hnswlib,
+    "hnswlib-huge-pages": HnswlibOnHugePages,
     "faiss-sq8": FaissSq8,
     "usearch": Usearch,
     "svs": Svs,
+    "intel-lvq": IntelLvq,
+    "intel-leanvec": IntelLeanVec,
     "rabitq-hnsw": RabitqHnsw,
     "symphonyqg": SymphonyQg,
 }

@@ -9,7 +9,9 @@ import numpy as np
 
 DATA = Path(__file__).parent / "data"
 RESULTS = Path(__file__).parent / "results"
-NAMES = ("gloss-384", "gloss-1536", "fashion-784", "text-256")
+NAMES = ("gloss-384", "questions-384", "wikiqa-768", "gloss-1536", "fashion-784", "text-256")
+# For inner products: gloss-384's rows, stretched to log-normal lengths with this deviation.
+UNEQUAL = {"lengths-0.2": 0.2, "lengths-0.5": 0.5}
 
 
 @dataclass
@@ -28,12 +30,12 @@ class Dataset:
         stored = DATA / self.name / "truth.npy"
         if self.name in NAMES and self.is_whole:
             return np.asarray(np.load(stored))
-        return exact_top(self.base, self.query, 100)
+        return exact_top(self.base, self.query, 100, self.metric)
 
     @cached_property
     def labels(self) -> np.ndarray:
         """A topic per row. Without real ones, the nearest of 40 rows stands in."""
-        if self.name not in NAMES:
+        if not (DATA / self.name / "labels.npy").exists():
             return exact_top(self.base[:40], self.base, 1)[:, 0]
         return np.asarray(np.load(DATA / self.name / "labels.npy")[: len(self.base)])
 
@@ -52,6 +54,10 @@ def load(source: str, size: int | None = None) -> Dataset:
 
 def _load(source: str) -> Dataset:
     """A file's vectors are compared by Euclidean distance, and some are held out as queries."""
+    if source in UNEQUAL:
+        data = _load("gloss-384")
+        data.base *= np.random.default_rng(0).lognormal(0, UNEQUAL[source], (len(data.base), 1))
+        return Dataset(source, "dot", data.base, data.query, data.learn)
     if source in NAMES:
         if not (DATA / source / "truth.npy").exists():
             sys.exit(f"{source} is not built yet: run `make bench-data SETS={source}`")

@@ -17,7 +17,7 @@ TARGETS = (0.90, 0.95, 0.99)
 
 
 def cache_path(dataset: str, name: str) -> Path:
-    return datasets.DATA / "built" / f"{Path(dataset).name}.{name}"
+    return datasets.DATA / "built" / f"{Path(dataset).name}.{CONTENDERS[name].built_as or name}"
 
 
 def build(dataset: str, name: str) -> dict[str, float]:
@@ -33,11 +33,23 @@ def build(dataset: str, name: str) -> dict[str, float]:
 def built(dataset: str, name: str, *, reuse: bool) -> dict[str, float]:
     """Build in a process of its own, so that memory is the index's alone."""
     record = Path(f"{cache_path(dataset, name)}.json")
-    if not (reuse and record.exists()):
+    if not ((reuse or CONTENDERS[name].built_as) and record.exists()):
         print(f"building {name} on {dataset}", flush=True)
         record.parent.mkdir(parents=True, exist_ok=True)
         record.write_text(json.dumps(in_fresh_process(build, dataset, name)))
     return dict(json.loads(record.read_text()))
+
+
+def why_not(name: str) -> str | None:
+    return CONTENDERS[name](256, "l2").why_not()
+
+
+def runnable(names: list[str]) -> list[str]:
+    reasons = {name: in_fresh_process(why_not, name) for name in names}
+    for name, reason in reasons.items():
+        if reason is not None:
+            print(f"{name} cannot run here: {reason}", flush=True)
+    return [name for name in names if reasons[name] is None]
 
 
 def one_at_a_time(contender: Contender, queries: np.ndarray, window: int) -> None:
@@ -55,17 +67,17 @@ def vectors_scored(contender: Contender, queries: np.ndarray, recalls: dict[int,
     return float(np.interp(0.95, list(recalls.values()), counts))
 
 
-def plot(name: str, lines: dict[str, list[curves.Point]]) -> None:
+def plot(title: str, name: str, lines: dict[str, list[curves.Point]]) -> None:
     canvas, (axes,) = figure()
     for label, curve in lines.items():
         axes.plot([p.recall for p in curve], [p.rate for p in curve], ".-", label=label)
     axes.set(title=name, xlabel="10-recall@10", ylabel="queries a second", yscale="log")
     axes.set_xlim(0.85, 1)
     axes.legend(fontsize="small")
-    canvas.savefig(datasets.RESULTS / f"indexes-{name}.png")
+    canvas.savefig(datasets.RESULTS / f"{title}-{name}.png")
 
 
-def compare(dataset: str, names: list[str], reuse: list[str], rounds: int) -> None:
+def compare(dataset: str, names: list[str], reuse: list[str], rounds: int, title: str) -> None:
     costs = {name: built(dataset, name, reuse=name in reuse) for name in names}
     data = datasets.load(dataset)
     searches: dict[tuple[str, str], curves.Search] = {}
@@ -91,7 +103,7 @@ def compare(dataset: str, names: list[str], reuse: list[str], rounds: int) -> No
         return f"{rate:,.0f} ({rate / curves.rate_at(lines['hnswlib', mode], target):.1f}x)"
 
     report(
-        f"indexes-{data.name}-{lvqstore.simd_level()}",
+        f"{title}-{data.name}-{lvqstore.simd_level()}",
         [data.name, *map(str, TARGETS), "0.95, two threads", "0.95, singly", "build s", "MB"],
         [
             [name, *(cell(name, "batch", target) for target in TARGETS)]
@@ -100,7 +112,7 @@ def compare(dataset: str, names: list[str], reuse: list[str], rounds: int) -> No
             for name in names
         ],
     )
-    plot(data.name, {name: lines[name, "batch"] for name in names if name != "turned-over"})
+    plot(title, data.name, {name: lines[name, "batch"] for name in names if name != "turned-over"})
 
 
 def main() -> None:
@@ -111,12 +123,13 @@ def main() -> None:
     parser.add_argument("--reuse-all", action="store_true", help="keep ours too")
     parser.add_argument("--turnover", action="store_true", help="also after replacing every row")
     parser.add_argument("--rounds", type=int, default=21)
+    parser.add_argument("--name", default="indexes", help="of the table")
     arguments = parser.parse_args()
-    peers = ["hnswlib", *arguments.peers]
+    peers = ["hnswlib", *runnable(arguments.peers)]
     names = ["lvqstore", *(["turned-over"] if arguments.turnover else []), *peers]
     reuse = names if arguments.reuse_all else peers if arguments.reuse_peers else []
     for dataset in arguments.sets:
-        compare(dataset, names, reuse, arguments.rounds)
+        compare(dataset, names, reuse, arguments.rounds, arguments.name)
 
 
 if __name__ == "__main__":

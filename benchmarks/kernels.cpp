@@ -86,7 +86,7 @@ int main() {
       "| dimensions | rows | Turbo ns | sequential ns | reading alone ns |\n|---|---|---|---|---|");
   for (const std::size_t dim : {128, 256, 512, 768, 1024}) lvq::measure(dim, 500);
   lvq::measure(384, 114659);
-  lvq::measure(768, 114659);  // As many bytes as a sketch of 1,536 dimensions.
+  lvq::measure(768, 114659);
   lvq::measure(1536, 114659);
   lvq::measure(896, 67000);
   lvq::measure(256, 1000000);

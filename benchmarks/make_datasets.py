@@ -1,17 +1,22 @@
-"""Build the benchmark data sets from Debian and PyPI packages alone: `make bench-data`.
+"""Build the benchmark data sets from Debian and PyPI packages: `make bench-data`.
 
-    python -m benchmarks.make_datasets [NAME ...]
+    python -m benchmarks.make_datasets [NAME ...] [--embeddings FOLDER]
 
 Each set is benchmarks/data/NAME/{base,query,learn,truth}.npy: float32 rows; 2,000 queries to report
 on; 1,000 other queries to tune on; the exact top 100 of each reporting query. Where there are any,
 texts.txt and labels.npy hold one entry per base row. Rows are shuffled with a fixed seed.
+
+Two sets have real questions for queries, 300 to tune on and the rest to report on. No package holds
+them, so they are read from the embeddings folder: docs/performance.md says what its files are.
 """
 
+import argparse
 import gzip
 import importlib.util
 import re
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,13 +24,14 @@ import numpy as np
 
 from benchmarks.datasets import DATA, exact_top
 
-QUERIES, LEARN = 2000, 1000
+QUERIES, LEARN, LEARN_QUESTIONS = 2000, 1000, 300
 
 
 class Rows(NamedTuple):
     vectors: np.ndarray
     texts: list[str] | None = None
     labels: np.ndarray | None = None
+    questions: np.ndarray | None = None
 
 
 def package_dir(name: str) -> Path:
@@ -92,6 +98,25 @@ def gloss_1536() -> Rows:
     return Rows(unit(np.hstack([np.roll(x, -i, axis=0) for i in range(4)])), *glosses())
 
 
+def stored(file: Path) -> np.ndarray:
+    if not file.is_file():
+        sys.exit(f"{file} is missing: name the folder that has it, with EMBEDDINGS or --embeddings")
+    return unit(np.load(file).astype(np.float32))
+
+
+def questions_384(folder: Path) -> Rows:
+    """The glosses, asked real questions (WikiQA's and XQuAD's) that are unlike them; cosine."""
+    questions = stored(folder / "questions-minilm-f16.npy")
+    return Rows(gloss_vectors(), *glosses(), questions)
+
+
+def wikiqa_768(folder: Path) -> Rows:
+    """WikiQA's sentences and questions, embedded by all-mpnet-base-v2; cosine."""
+    folder /= "retrieval/wikiqa"
+    corpus, questions = (stored(folder / f"{part}-mpnet-f16.npy") for part in ("corpus", "queries"))
+    return Rows(corpus, questions=questions)
+
+
 def passages() -> Iterator[tuple[str, int]]:
     """Runs of 12 words from a dictionary (0), the Linux manual (1) and WordNet (2)."""
     manual = sorted(Path("/usr/share/doc").glob("linux-doc-*/Documentation/**/*.gz"))
@@ -134,26 +159,41 @@ SETS: dict[str, Callable[[], Rows]] = {
     "fashion-784": fashion_784,
     "text-256": text_256,
 }
+WITH_QUESTIONS = {"questions-384": questions_384, "wikiqa-768": wikiqa_768}
 
 
 def write(folder: Path, rows: Rows) -> None:
-    order = np.random.default_rng(0).permutation(len(rows.vectors))
-    query, learn, base = np.split(order, [QUERIES, QUERIES + LEARN])
+    random = np.random.default_rng(0)
+    base = random.permutation(len(rows.vectors))
+    if rows.questions is None:
+        asked, base = np.split(base, [QUERIES + LEARN])
+        query, learn = np.split(rows.vectors[asked], [QUERIES])
+    else:
+        learn, query = np.split(random.permutation(rows.questions), [LEARN_QUESTIONS])
     folder.mkdir(exist_ok=True)
-    for name, chosen in (("query", query), ("learn", learn), ("base", base)):
-        np.save(folder / f"{name}.npy", rows.vectors[chosen])
+    for name, vectors in (("query", query), ("learn", learn), ("base", rows.vectors[base])):
+        np.save(folder / f"{name}.npy", vectors)
     if rows.labels is not None:
         np.save(folder / "labels.npy", rows.labels[base])
     if rows.texts is not None:
         (folder / "texts.txt").write_text("".join(rows.texts[i] + "\n" for i in base))
-    np.save(folder / "truth.npy", exact_top(rows.vectors[base], rows.vectors[query], 100))
+    np.save(folder / "truth.npy", exact_top(rows.vectors[base], query, 100))
     print(f"{folder.name}: {len(base):,} x {rows.vectors.shape[1]}", flush=True)
 
 
-if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= set(SETS):
-        sys.exit(f"{__doc__}\nNames: {', '.join(SETS)}")
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sets", nargs="*", default=list(SETS))
+    parser.add_argument("--embeddings", type=Path, default=DATA)
+    arguments = parser.parse_args()
+    makers = SETS | {n: partial(make, arguments.embeddings) for n, make in WITH_QUESTIONS.items()}
+    if not set(arguments.sets) <= set(makers):
+        parser.error(f"the sets are {', '.join(makers)}")
     DATA.mkdir(exist_ok=True)
-    for set_name in sys.argv[1:] or SETS:
-        if not (DATA / set_name / "truth.npy").exists():  # It is written last.
-            write(DATA / set_name, SETS[set_name]())
+    for name in arguments.sets:
+        if not (DATA / name / "truth.npy").exists():  # It is written last.
+            write(DATA / name, makers[name]())
+
+
+if __name__ == "__main__":
+    main()

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 
 from langchain_core.documents import Document
 from langchain_core.embeddings import Embeddings
-from llama_index.core.schema import TextNode
+from llama_index.core.schema import NodeRelationship, RelatedNodeInfo, TextNode
 from llama_index.core.vector_stores import MetadataFilter, MetadataFilters, VectorStoreQuery
 
 os.environ["ANONYMIZED_TELEMETRY"] = "False"  # Chroma's.
@@ -160,6 +160,16 @@ class LlamaIndexStore(Store):
     ) -> Callable[[], Any]:
         fields = zip(rows, texts, vectors, metadatas, strict=True)
         nodes = [TextNode(id_=str(row), text=t, embedding=v, metadata=m) for row, t, v, m in fields]
+        for row, node in zip(rows, nodes, strict=True):
+            if file := node.metadata.get("source"):  # As a splitter links a file's chunks.
+                node.relationships = {
+                    relation: RelatedNodeInfo(node_id=name, metadata=node.metadata, hash=node.hash)
+                    for relation, name in (
+                        (NodeRelationship.SOURCE, file),
+                        (NodeRelationship.PREVIOUS, str(row - 1)),
+                        (NodeRelationship.NEXT, str(row + 1)),
+                    )
+                }
         return partial(self.store.add, nodes)
 
     def search(self, vector: list[float], where: Where) -> list[int]:

@@ -19,6 +19,7 @@ import numpy as np
 
 from benchmarks import datasets, targets
 from benchmarks.measure import in_fresh_process, report, resident_megabytes, seconds
+from benchmarks.records import Records
 from benchmarks.store_contenders import STORES, LangChainLvq, Where
 
 BATCH = 1_000
@@ -32,8 +33,9 @@ class Worker:
 
     current: "Worker"
 
-    def __init__(self, framework: str, name: str, folder: Path, size: int | None) -> None:
-        self.data = data = datasets.load("gloss-384", size)
+    def __init__(self, framework: str, name: str, folder: Path, size: int, short: bool) -> None:
+        self.records = Records(size, short=short)
+        self.data = data = self.records.data
         self.contender = STORES[framework][name](folder, data.base.shape[1])
         self.columns = {"bucket": np.arange(len(data.base)) % 100, "topic": data.labels}
         self.topics = np.argsort(-np.bincount(data.labels))[:5].tolist()  # About 10% each.
@@ -42,13 +44,11 @@ class Worker:
         self.is_ours = name == "lvqstore"
         Worker.current = self
 
-    def _add(self, rows: range, vectors: np.ndarray, texts: list[str]) -> float:
-        known = rows.start < len(self.data.base)
-        metadatas = [
-            {"row": row}
-            | {key: int(column[row]) if known else -1 for key, column in self.columns.items()}
-            for row in rows
-        ]
+    def _add(self, rows: range, vectors: np.ndarray) -> float:
+        texts, metadatas = (
+            list(map(self.records.text, rows)),
+            list(map(self.records.metadata, rows)),
+        )
         return seconds(self.contender.adder(rows, texts, vectors.tolist(), metadatas))
 
     def _settle(self) -> None:
@@ -57,13 +57,14 @@ class Worker:
             targets.wait_until_tuned(self.contender.store.collection)
 
     def ingest(self) -> list[str]:
-        base, texts = self.data.base, self.data.texts
+        base = self.data.base
+        self.records.text(0)  # Reads the texts, before memory is counted.
         before = resident_megabytes()
         self.contender.store = self.contender.create()
         taken = 0.0
         for start in range(0, len(base), BATCH):
             rows = range(start, min(len(base), start + BATCH))
-            taken += self._add(rows, base[start : rows.stop], texts[start : rows.stop])
+            taken += self._add(rows, base[start : rows.stop])
         taken += seconds(self.contender.save)
         self._settle()
         for query in self.data.learn[:250] if self.is_ours else self.data.learn[:3]:
@@ -85,7 +86,7 @@ class Worker:
             if kind in self.columns:
                 where = kind, number % 100 if kind == "bucket" else self.topics[number % 5]
                 row = next(self.extra_rows)
-                self._add(range(row, row + 1), self.data.learn[row % 1_000][None], ["extra"])
+                self._add(range(row, row + 1), self.data.learn[row % 1_000][None])
             begun = time.perf_counter()
             try:
                 found = self._search(kind, number, vector, where)
@@ -141,17 +142,19 @@ def open_and_ask(framework: str, name: str, folder: Path, query: list[float]) ->
     return f"{1e3 * (time.perf_counter() - start):,.0f}"
 
 
-def compare(framework: str, size: int | None, names: list[str], home: Path) -> None:
+def compare(framework: str, size: int, short: bool, names: list[str], home: Path) -> None:
     spawn, pools, rows = multiprocessing.get_context("spawn"), {}, {}
     for name in names:
         (home / name).mkdir()
-        pools[name] = ProcessPoolExecutor(1, spawn, Worker, (framework, name, home / name, size))
+        pools[name] = ProcessPoolExecutor(
+            1, spawn, Worker, (framework, name, home / name, size, short)
+        )
         rows[name] = [name, *pools[name].submit(call, "ingest").result()]
         print(*rows[name], flush=True)
     kinds = ("plain", "hybrid", "bucket", "topic")
     for kind, _, pool in itertools.product(kinds, range(ROUNDS), pools.values()):
         pool.submit(call, "turn", kind).result()
-    query = datasets.load("gloss-384", 1).query[0].tolist()
+    query = Records(1, short=short).data.query[0].tolist()
     for name, pool in pools.items():
         rows[name] += [pool.submit(call, "summary", kind).result() for kind in kinds]
         rows[name].append(pool.submit(call, "delete").result())
@@ -159,20 +162,23 @@ def compare(framework: str, size: int | None, names: list[str], home: Path) -> N
         rows[name].append(in_fresh_process(open_and_ask, framework, name, home / name, query))
     header = ["ingest/s", "memory MB", "disk MB", "plain ms", "hybrid ms", "1% filter ms"]
     header += ["topic filter ms", "delete 100, ms", "open and ask, ms"]
-    report(f"stores-{framework}-{size or 'all'}", [framework, *header], rows.values())
+    report(
+        f"stores-{framework}-{'short-' if short else ''}{size}", [framework, *header], rows.values()
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("frameworks", nargs="+", choices=list(STORES))
-    parser.add_argument("--size", type=int, help="rows of gloss-384 to use; by default all")
+    parser.add_argument("--size", type=int, default=30_000, help="how many records")
+    parser.add_argument("--short", action="store_true", help="384 dimensions, and a line of text")
     parser.add_argument("--stores", nargs="*", choices=list(STORES["langchain"]))
     arguments = parser.parse_args()
-    is_small = arguments.size is not None and arguments.size <= LARGEST_IN_MEMORY
+    is_small = arguments.size <= LARGEST_IN_MEMORY
     for framework in arguments.frameworks:
         names = arguments.stores or [n for n in STORES[framework] if n != "in-memory" or is_small]
         with tempfile.TemporaryDirectory() as home:
-            compare(framework, arguments.size, names, Path(home))
+            compare(framework, arguments.size, arguments.short, names, Path(home))
 
 
 if __name__ == "__main__":

@@ -7,22 +7,17 @@ from typing import Any, NamedTuple
 from langchain_core.documents import Document
 
 from lvqstore import Hit, InvalidArgumentError, Record
-from lvqstore.adapters import as_list
+from lvqstore.adapters import ModelMaker, as_list
 
 Metadatas = Iterable[Mapping[str, Any] | None]
 
-_BLANK_DOCUMENT = Document("", id="", metadata={}).__getstate__()
+_make_document = ModelMaker(Document("")).make
 
 
 def to_document(record: Record | Hit) -> Document:
-    """Made as unpickling makes one: the fields are valid, and checking them again is slow."""
-    fields = {"id": record.id, "metadata": record.metadata, "page_content": record.text or ""}
-    state = _BLANK_DOCUMENT.copy()
-    state["__dict__"] = state["__dict__"] | fields
-    state["__pydantic_fields_set__"] = set(fields)
-    document = Document.__new__(Document)
-    document.__setstate__(state)
-    return document
+    return _make_document(
+        {"id": record.id, "metadata": record.metadata, "page_content": record.text or ""}
+    )
 
 
 def listed(name: str, values: Iterable[Any], length: int | None = None) -> list[Any]:

@@ -18,15 +18,12 @@ bool is_surviving_node(const Site& site, Slot slot) {
   return site.graph.role(slot) == Role::kNode && !is_doomed(site, slot);
 }
 
-// Keeps the `count` slots nearest to the node, by first-level estimate.
+// Keeps the `count` slots nearest to the node, by estimate.
 void keep_nearest(const Site& site, Slot node, std::vector<Slot>& slots, std::size_t count) {
   if (slots.size() <= count) return;
   Probe& probe = this_thread_walker().probe;
-  probe.query.resize(site.vectors.width());
-  site.vectors.decode(node, probe.query.data());
-  site.vectors.aim(probe, Metric::kL2);
   std::vector<float> distances(slots.size());
-  site.vectors.estimate(probe, slots, distances.data());
+  site.aim(probe, node, /*guided=*/true).estimate(probe, slots, distances.data());
   std::vector<Ranked> ranked(slots.size());
   for (std::size_t i = 0; i < slots.size(); ++i) ranked[i] = {distances[i], slots[i]};
   std::nth_element(ranked.begin(), ranked.begin() + static_cast<std::ptrdiff_t>(count),
@@ -35,7 +32,9 @@ void keep_nearest(const Site& site, Slot node, std::vector<Slot>& slots, std::si
   for (std::size_t i = 0; i < count; ++i) slots[i] = ranked[i].tag();
 }
 
-void bypass(const Site& site, Slot node, std::vector<Slot>& dropped) {
+// Keeps every edge that survives, or each consolidation would leave the graph thinner. Returns the
+// new neighbours.
+std::vector<Slot> bypass(const Site& site, Slot node, std::vector<Slot>& dropped) {
   Graph::Edges space;
   const std::span<const Slot> old = site.graph.neighbors(node, space);
   std::vector<Slot> kept;
@@ -55,13 +54,19 @@ void bypass(const Site& site, Slot node, std::vector<Slot>& dropped) {
   rivals.erase(std::unique(rivals.begin(), rivals.end()), rivals.end());
   const std::size_t lost = old.size() - kept.size();
   keep_nearest(site, node, rivals, std::min(kRivalsPerEdge * lost, site.window));
-  kept.insert(kept.end(), rivals.begin(), rivals.end());
   if (rivals.size() > lost) {
+    std::vector<Slot> all = kept;
+    all.insert(all.end(), rivals.begin(), rivals.end());
     Pruner& pruner = this_thread_pruner();
-    pruner.load(site.vectors, node, kept);
-    kept = pruner.choose(old.size());
+    pruner.load(site, node, all);
+    rivals = pruner.choose(old.size());
+    std::erase_if(rivals,
+                  [&](Slot slot) { return std::count(kept.begin(), kept.end(), slot) != 0; });
+    rivals.resize(std::min(rivals.size(), lost));
   }
+  kept.insert(kept.end(), rivals.begin(), rivals.end());
   site.graph.set_neighbors(node, kept, dropped);
+  return rivals;
 }
 
 }  // namespace
@@ -103,6 +108,7 @@ void relink_stranded(const Site& site, SlotRange range) {
 
 void bypass_doomed(const Site& site, SlotRange range, std::vector<Slot>& dropped) {
   std::vector<std::vector<Slot>> lost(range.end - range.begin);
+  std::vector<std::vector<Slot>> gained(lost.size());
   parallel_for(lost.size(), site.threads, [&](std::size_t i) {
     const Slot node = range.begin + static_cast<Slot>(i);
     if (!is_surviving_node(site, node)) return;
@@ -112,8 +118,13 @@ void bypass_doomed(const Site& site, SlotRange range, std::vector<Slot>& dropped
       affected = true;
       site.graph.prefetch_neighbors(neighbor);
     });
-    if (affected) bypass(site, node, lost[i]);
+    if (affected) gained[i] = bypass(site, node, lost[i]);
   });
+  // Each new edge is answered, as at insertion. Or outlying nodes would only ever lose edges in.
+  for (std::size_t i = 0; i < gained.size(); ++i) {
+    for (const Slot target : gained[i])
+      site.graph.add_neighbor(target, range.begin + static_cast<Slot>(i));
+  }
   for (const auto& slots : lost) dropped.insert(dropped.end(), slots.begin(), slots.end());
 }
 

@@ -25,22 +25,38 @@ constexpr std::size_t kRescueEdges = 3;
 constexpr std::size_t kDrawsPerInsertion = 3;
 constexpr std::size_t kOutlierDegree = 3;
 
-// Searches for a stored vector. Every node the walk expands is a candidate neighbour.
-Walker& search_for(const Site& site, Slot slot) {
-  Walker& walker = this_thread_walker();
-  walker.probe.query.resize(site.vectors.width());
-  site.vectors.decode(slot, walker.probe.query.data());
-  site.vectors.aim(walker.probe, Metric::kL2);
-  walker.run(
-      site.graph, site.vectors, {.window = Window::fixed(site.window), .capacity = site.window},
-      [&](Slot node) { return node != slot && (!site.has_deleted || site.is_wanted(node)); });
+// Searches for a stored vector, and returns what the walker's probe is aimed at. Every node the
+// walk expands is a candidate neighbour.
+const Points& search_for(const Site& site, Walker& walker, Slot slot, bool guided) {
+  const Points& points = site.aim(walker.probe, slot, guided);
+  walker.run(site.graph, points, walker.probe,
+             {.window = Window::fixed(site.window), .capacity = site.window}, [&](Slot node) {
+               return node != slot && (!site.has_deleted || site.is_wanted(node));
+             });
   std::erase_if(walker.expanded, [&](Slot node) { return !site.is_wanted(node); });
-  return walker;
+  return points;
+}
+
+// Loads the pruner with what a search finds, and with what add_others(points, walker) adds to the
+// walker's expanded nodes. Where the guide proves too rough, the search is made again without it.
+template <typename AddOthers>
+Pruner& gather(const Site& site, Slot slot, AddOthers add_others) {
+  Walker& walker = this_thread_walker();
+  Pruner& pruner = this_thread_pruner();
+  for (const bool guided : {true, false}) {
+    const Points& points = search_for(site, walker, slot, guided);
+    add_others(points, walker);
+    if (pruner.load(site, slot, walker.expanded, &points == site.guide)) break;
+  }
+  return pruner;
 }
 
 // A high quantile stands for a typical distance, since many entry points may be near-copies.
-float twin_radius(const Walker& walker) {
-  const std::span<const float> x = walker.probe.query;
+float twin_radius(const Site& site, Slot slot) {
+  Walker& walker = this_thread_walker();
+  AlignedVector<float>& x = walker.probe.decoded;
+  x.resize(site.vectors.width());
+  site.vectors.decode(slot, x.data());
   const float noise = kNoiseShare * pair_sum(kernels().float_dots, x.data(), x.data(), x.size());
   if (walker.entry_distances.empty()) return noise;
   std::vector<Ranked> ranked;
@@ -58,16 +74,16 @@ struct Placement {
 
 // `earlier` are slice members that the graph does not hold yet.
 Placement place(const Site& site, Slot slot, std::span<const Slot> earlier) {
-  Walker& walker = search_for(site, slot);
-  std::vector<float> distances(earlier.size());
-  site.vectors.estimate(walker.probe, earlier, distances.data());
-  for (std::size_t i = 0; i < earlier.size(); ++i) {
-    if (distances[i] <= walker.buffer.bound()) walker.expanded.push_back(earlier[i]);
-  }
-  Pruner& pruner = this_thread_pruner();
-  pruner.load(site.vectors, slot, walker.expanded);
-  if (!pruner.empty() && pruner.nearest().distance() <= twin_radius(walker)) {
-    return {{}, pruner.nearest().tag()};
+  Pruner& pruner = gather(site, slot, [&](const Points& points, Walker& walker) {
+    std::vector<float> distances(earlier.size());
+    points.estimate(walker.probe, earlier, distances.data());
+    for (std::size_t i = 0; i < earlier.size(); ++i) {
+      if (distances[i] <= walker.buffer.bound()) walker.expanded.push_back(earlier[i]);
+    }
+  });
+  if (!pruner.empty()) {
+    const Ranked nearest = pruner.nearest(site);
+    if (nearest.distance() <= twin_radius(site, slot)) return {{}, nearest.tag()};
   }
   return {pruner.choose(site.pruned_degree()), kNoSlot};
 }
@@ -97,7 +113,7 @@ void add_back_edges(const Site& site, std::span<const Slot> sources, std::vector
       candidates.push_back(overflow[i].second);
     }
     Pruner& pruner = this_thread_pruner();
-    pruner.load(site.vectors, node, candidates);
+    pruner.load(site, node, candidates);
     site.graph.set_neighbors(node, pruner.choose(site.pruned_degree()), lost[group]);
   });
   for (const auto& slots : lost) dropped.insert(dropped.end(), slots.begin(), slots.end());
@@ -112,7 +128,9 @@ void lead_edges_to(const Site& site, std::vector<Slot> nodes) {
   nodes.erase(std::unique(nodes.begin(), nodes.end()), nodes.end());
   std::vector<std::vector<Slot>> nearest(nodes.size());
   parallel_for(nodes.size(), site.threads, [&](std::size_t i) {
-    const SearchBuffer& found = search_for(site, nodes[i]).buffer;
+    Walker& walker = this_thread_walker();
+    search_for(site, walker, nodes[i], /*guided=*/true);
+    const SearchBuffer& found = walker.buffer;
     for (std::size_t rank = 0; rank < found.size(); ++rank) {
       nearest[i].push_back(found.slot(rank));
     }
@@ -171,13 +189,13 @@ void insert(const Site& site, std::span<const Slot> slots) {
 void relink(const Site& site, std::span<const Slot> nodes) {
   std::vector<std::vector<Slot>> chosen(nodes.size());
   parallel_for(nodes.size(), site.threads, [&](std::size_t i) {
-    std::vector<Slot>& candidates = search_for(site, nodes[i]).expanded;
-    site.graph.for_each_neighbor(nodes[i], [&](Slot neighbor) {
-      if (site.is_wanted(neighbor)) candidates.push_back(neighbor);
-    });
-    Pruner& pruner = this_thread_pruner();
-    pruner.load(site.vectors, nodes[i], candidates);
-    chosen[i] = pruner.choose(site.pruned_degree());
+    const auto add_own = [&](const Points& /*points*/, Walker& walker) {
+      site.graph.for_each_neighbor(nodes[i], [&](Slot neighbor) {
+        const bool is_new = std::ranges::count(walker.expanded, neighbor) == 0;
+        if (is_new && site.is_wanted(neighbor)) walker.expanded.push_back(neighbor);
+      });
+    };
+    chosen[i] = gather(site, nodes[i], add_own).choose(site.pruned_degree());
   });
   std::vector<Slot> dropped;
   for (std::size_t i = 0; i < nodes.size(); ++i) {

@@ -8,34 +8,9 @@
 #include <span>
 #include <vector>
 
-#include "graph/graph.h"
-#include "quantize/vectors.h"
+#include "graph/site.h"
 
 namespace lvq {
-
-// What building works on. One writer at a time; searches may run beside it.
-//
-// Edges are chosen by Euclidean distance under every metric. A graph built on inner products
-// leaves short vectors with no way in, where a filter or a deletion may make them the answer.
-struct Site {
-  Graph& graph;
-  const Vectors& vectors;
-  const Lives& lives;
-  std::size_t slot_count;
-  bool has_deleted;  // A hint: if false, searches do not look at lives.
-  std::size_t window;
-  std::size_t threads;
-
-  // Pruning leaves part of a row empty, so that most back-edges are a plain append.
-  [[nodiscard]] std::size_t pruned_degree() const { return graph.max_degree() * 7 / 10; }
-
-  // Whether a node may get new edges.
-  [[nodiscard]] bool is_wanted(Slot node) const {
-    const Life life = lives.get(node);
-    return life == Life::kLive || life == Life::kStaged ||
-           (life == Life::kDeleted && graph.next_twin(node) != kNoSlot);
-  }
-};
 
 // Members of a slice are compared with each other directly, so keep it to about this many.
 inline constexpr std::size_t kSliceSize = 256;

@@ -11,7 +11,7 @@
 
 #include "graph/graph.h"
 #include "graph/search_buffer.h"
-#include "quantize/vectors.h"
+#include "quantize/points.h"
 
 namespace lvq {
 
@@ -25,27 +25,29 @@ struct WalkLimits {
 // One thread's working space for walks. After run(), it holds the outcome.
 class Walker {
  public:
-  Probe probe;  // Aimed by the caller.
+  Probe probe;  // Working space for callers, as is the next.
+  Probe guide_probe;
   SearchBuffer buffer;
   std::vector<Slot> expanded;
   std::vector<float> entry_distances;
 
   // admits(node) tells whether a node may be a result. False if the budget ran out.
   template <typename Admits>
-  bool run(const Graph& graph, const Vectors& vectors, const WalkLimits& limits, Admits admits) {
+  bool run(const Graph& graph, const Points& points, Probe& aimed, const WalkLimits& limits,
+           Admits admits) {
     begin(graph, limits);
     Graph::Entries space;
     for (const Slot entry : graph.entries(space))
       met_count_ = meet(visited_.data(), met_.data(), entry, met_count_);
     std::size_t scored = limits.skip == kNoSlot ? 0 : 1;
     const std::span<const Slot> entries(met_.data() + scored, met_count_ - scored);
-    vectors.estimate(probe, entries, distances_.data());
+    points.estimate(aimed, entries, distances_.data());
     entry_distances.assign(&distances_[0], &distances_[entries.size()]);
     offer(best_entries(entries, limits.window.width()), admits);
 
     // met_[scored, met_count_) is a queue that is scored a step at a time, while the next step's
     // rows are fetched. It is refilled before it runs dry, so that memory is never left idle.
-    const std::size_t step = std::min(probe.ahead, kStep);
+    const std::size_t step = std::min(aimed.ahead, kStep);
     std::size_t fetched = scored = met_count_;
     while (scored <= limits.budget) {
       while (met_count_ - scored <= 2 * step && expand_next(graph)) {
@@ -55,7 +57,7 @@ class Walker {
       const std::size_t count = std::min(step, fetched - scored);
       const std::size_t end = std::min(met_count_, scored + count + step);
       const std::span<const Slot> queue(met_.data() + scored, end - scored);
-      vectors.estimate_front(probe, queue, count, fetched - scored, distances_.data());
+      points.estimate_front(aimed, queue, count, fetched - scored, distances_.data());
       offer(queue.first(count), admits);
       scored += count;
       fetched = end;
@@ -128,14 +130,16 @@ class Walker {
       near_[count] = static_cast<std::uint32_t>(i);
       count += distances_[i] < bound ? 1 : 0;
     }
+    std::size_t admitted = 0;
     for (const std::uint32_t i : std::span(near_).first(count)) {
+      const SearchBuffer::Key key = SearchBuffer::key(distances_[i], fresh[i]);
       if (admits(fresh[i])) {
-        buffer.insert(distances_[i], fresh[i]);
+        keys_[admitted++] = key;
       } else {
-        buffer.insert_detour(distances_[i], fresh[i]);
+        buffer.insert_detour(key);
       }
     }
-    if (count != 0) buffer.trim();
+    buffer.insert({keys_.data(), admitted});
   }
 
   std::vector<std::uint64_t> visited_;  // A bit per slot, set only for those in met_.
@@ -143,6 +147,7 @@ class Walker {
   std::size_t met_count_ = 0;
   std::array<float, kStep + 1> distances_{};
   std::array<std::uint32_t, kStep> near_{};
+  std::array<SearchBuffer::Key, kStep> keys_{};
   Graph::Entries kept_{};
 };
 

@@ -6,6 +6,7 @@
 #include <memory>
 
 #include "graph/graph.h"
+#include "index/guidance.h"
 #include "index/slot_table.h"
 #include "quantize/encoding.h"
 #include "quantize/vectors.h"
@@ -32,11 +33,21 @@ using Stamp = std::array<std::uint64_t, 2>;
 // All that an index holds. Index supplies the locking.
 struct Contents {
   std::unique_ptr<SlotTable> slots;
-  std::unique_ptr<Vectors> vectors;  // Float32 until there is a graph.
-  std::unique_ptr<Graph> graph;      // Null while the index is small.
+  std::unique_ptr<Vectors> vectors;   // Float32 until there is a graph.
+  std::unique_ptr<Graph> graph;       // Null while the index is small.
+  std::unique_ptr<RowArray> weights;  // Of the Inversion, in a graph for inner products.
+  Guidance guidance;
 
   static Contents empty(std::size_t dim) {
-    return {std::make_unique<SlotTable>(), make_float_vectors(dim), nullptr};
+    return {std::make_unique<SlotTable>(), make_float_vectors(dim), nullptr, nullptr, {}};
+  }
+
+  // Makes room in all but the slot table. May move the rows: nothing else may run.
+  void reserve_rows(std::size_t count) {
+    vectors->reserve(count);
+    guidance.reserve(count);
+    if (graph) graph->reserve(count);
+    if (weights) weights->reserve(count);
   }
 };
 

@@ -36,8 +36,10 @@ Stats Index::stats() const {
   const SlotTable& slots = *contents_.slots;
   const Graph* graph = contents_.graph.get();
   const Means* means = contents_.vectors->means();
-  std::size_t slot_bytes =
-      sizeof(Id) + sizeof(Life) + 2 * sizeof(Slot) + contents_.vectors->sketch_bytes();
+  std::size_t slot_bytes = sizeof(Id) + sizeof(Life) + 2 * sizeof(Slot);
+  Guide* guide = contents_.guidance.current.get();
+  if (guide != nullptr) slot_bytes += guide->rows().stride();
+  if (contents_.weights) slot_bytes += sizeof(float);
   for (const RowArray* array : contents_.vectors->arrays()) slot_bytes += array->stride();
   if (graph != nullptr) slot_bytes += (graph->max_degree() + 2) * sizeof(Slot) + sizeof(Role);
   return {.live = slots.live_count(),
@@ -45,8 +47,10 @@ Stats Index::stats() const {
           .slots = slots.end(),
           .twins = graph ? graph->twin_count() : 0,
           .means = means ? means->count() : 0,
+          .components = guide ? guide->projection().matrix.rows() : 0,
           .bytes = slots.end() * slot_bytes,
           .has_graph = graph != nullptr,
+          .has_plain_edges = graph && options_.metric == Metric::kDot && !contents_.weights,
           .walks = walks_,
           .scans = scans_,
           .scored = scored_};

@@ -42,9 +42,11 @@ struct Stats {
   std::size_t slots = 0;  // The length of a mask that covers every vector.
   std::size_t twins = 0;
   std::size_t means = 0;
+  std::size_t components = 0;  // Of the guide; 0 without one.
   std::size_t bytes = 0;
   bool has_graph = false;
-  std::uint64_t walks = 0;  // Queries answered each way, and the vectors they scored.
+  bool has_plain_edges = false;  // Though under dot: it comes from a snapshot of version 1.
+  std::uint64_t walks = 0;       // Queries answered each way, and the vectors they scored.
   std::uint64_t scans = 0;
   std::uint64_t scored = 0;
 };
@@ -81,6 +83,9 @@ class Index {
   // Cuts out the vectors deleted so far, and frees their slots. Returns how many.
   std::size_t consolidate(const Poll& poll);
 
+  // Completes the change of guide that is due or under way, if any. Returns whether there was one.
+  bool update_guide(const Poll& poll);
+
   // Learns the means from a sample and starts the graph, however few vectors there are.
   void train(const Matrix& sample);
 
@@ -114,6 +119,7 @@ class Index {
   void make_room(std::size_t count);
   void stage_slice(const Matrix& vectors, std::vector<Slot>& staged);
   void start_graph(const Matrix& incoming);
+  bool tend_guide(const Matrix& incoming, std::size_t rows_to_fill);
 
   // Runs step(range) over every slot under the writer lock, polling between ranges.
   template <typename Step>

@@ -1,46 +1,65 @@
 // Adding, deleting and consolidating.
 #include <algorithm>
+#include <cmath>
 #include <mutex>
 #include <shared_mutex>
 #include <utility>
 
 #include "index/index.h"
+#include "index/sample.h"
+#include "quantize/principal.h"
+#include "simd/dispatch.h"
 #include "support/thread_pool.h"
 
 namespace lvq {
 namespace {
 
-// Stores rows in their slots. Returns the slots to link: all but zero vectors under cosine, which
-// would be nearer to every unit vector than most of its true neighbours.
+// While the guide changes, each insertion fills so many rows of the next.
+constexpr std::size_t kGuidedPerInsertion = 64;
+
+// Stores rows in their slots. Returns the slots to link: all but zero vectors, unless under l2.
+// They would be nearer to a unit vector than most of its true neighbours, and cannot be inverted.
 template <typename FillRow>
-std::vector<Slot> store_rows(Vectors& vectors, std::span<const Slot> slots, std::size_t threads,
-                             FillRow fill_row) {
+std::vector<Slot> store_rows(Contents& contents, Metric metric, std::span<const Slot> slots,
+                             std::size_t threads, FillRow fill_row) {
   constexpr std::size_t kRowsPerTask = 32;
   std::vector<Slot> linked(slots.begin(), slots.end());
   parallel_for((slots.size() + kRowsPerTask - 1) / kRowsPerTask, threads, [&](std::size_t task) {
-    std::vector<float> row(vectors.width());
+    std::vector<float> row(contents.vectors->width());
     const std::size_t end = std::min(slots.size(), (task + 1) * kRowsPerTask);
     for (std::size_t i = task * kRowsPerTask; i < end; ++i) {
-      if (!fill_row(i, row.data())) linked[i] = kNoSlot;
-      vectors.store(slots[i], row.data());
+      fill_row(i, row.data());
+      const bool is_zero = std::all_of(row.begin(), row.end(), [](float x) { return x == 0; });
+      if (is_zero && metric != Metric::kL2) linked[i] = kNoSlot;
+      contents.vectors->store(slots[i], row.data());
+      contents.guidance.store(slots[i], row.data());
+      if (contents.weights) {
+        *contents.weights->row<float>(slots[i]) =
+            Inversion::weight(pair_sum(kernels().float_dots, row.data(), row.data(), row.size()));
+      }
     }
   });
   std::erase(linked, kNoSlot);
   return linked;
 }
 
-// A sample of the held and the incoming vectors, each in proportion.
-Means learn_means(const Options& options, const Vectors& vectors, std::span<const Slot> held,
-                  const Matrix& incoming, std::size_t threads) {
-  const std::size_t total = held.size() + incoming.rows;
-  const std::size_t size = std::min(total, Means::sample_size(options.means));
-  const std::size_t from_held = size * held.size() / total;
-  std::vector<float> sample = prepare_sample(incoming, options, size - from_held);
-  for (std::size_t i = 0; i < from_held; ++i) {
-    sample.resize(sample.size() + vectors.width());
-    vectors.decode(held[i * held.size() / from_held], &sample[sample.size() - vectors.width()]);
-  }
-  return Means::learn(sample, vectors.width(), options.means, threads);
+Site site_of(const Contents& contents, const SlotTable& slots, const Options& options,
+             std::size_t threads) {
+  // A small graph is searched as well by a narrower window.
+  constexpr double kFullSize = 250'000;
+  constexpr std::size_t kLeastWindow = 50;
+  const double share = std::pow(static_cast<double>(slots.used_count()) / kFullSize, 0.25);
+  const auto scaled = static_cast<std::size_t>(share * static_cast<double>(options.build_window));
+  const std::size_t window = std::min(options.build_window, std::max(kLeastWindow, scaled));
+  return {*contents.graph,
+          *contents.vectors,
+          contents.guidance.current.get(),
+          contents.weights ? contents.weights->row<float>(0) : nullptr,
+          slots.lives,
+          slots.end(),
+          slots.deleted_count() != 0,
+          window,
+          threads};
 }
 
 }  // namespace
@@ -51,15 +70,7 @@ Batch::~Batch() {
   for (const Slot slot : slots_) index_.contents_.slots->discard(slot);
 }
 
-Site Index::site() const {
-  return {*contents_.graph,
-          *contents_.vectors,
-          contents_.slots->lives,
-          contents_.slots->end(),
-          contents_.slots->deleted_count() != 0,
-          options_.build_window,
-          threads_};
-}
+Site Index::site() const { return site_of(contents_, *contents_.slots, options_, threads_); }
 
 void Index::make_room(std::size_t count) {
   SlotTable& slots = *contents_.slots;
@@ -68,8 +79,7 @@ void Index::make_room(std::size_t count) {
   if (needed > kMaxSlots) throw ArgumentError("an index holds at most 2**30 vectors");
   const std::size_t capacity = std::bit_ceil(needed);
   const std::lock_guard view(locks_.view);
-  contents_.vectors->reserve(capacity);
-  if (contents_.graph) contents_.graph->reserve(capacity);
+  contents_.reserve_rows(capacity);
   slots.reserve(capacity);
 }
 
@@ -77,33 +87,71 @@ void Index::make_room(std::size_t count) {
 void Index::start_graph(const Matrix& incoming) {
   const SlotTable& slots = *contents_.slots;
   const Vectors& floats = *contents_.vectors;
-  std::vector<Slot> held;
-  for (Slot slot = 0; slot < slots.end(); ++slot) {
-    const Life life = slots.lives.get(slot);
-    if (life == Life::kLive || life == Life::kStaged) held.push_back(slot);
+  const std::vector<Slot> held = held_slots(slots);
+  Contents aside;
+  aside.vectors = make_float_vectors(options_.dim);
+  if (!options_.encoding.is_float()) {
+    const std::size_t width = floats.width();
+    const std::vector<float> sample =
+        draw_sample(options_, floats, held, incoming, Means::sample_size(options_.means));
+    aside.vectors = make_lvq_vectors(options_.dim, options_.metric, options_.encoding,
+                                     Means::learn(sample, width, options_.means, threads_));
+    if (sample.size() >= kLeastProjectionSample * width) {
+      const std::size_t size = std::min(sample.size(), kFullProjectionSample * width);
+      aside.guidance.learn(std::span(sample).first(size), options_, 0, threads_);
+      aside.guidance.finish_change();
+    }
   }
-  std::unique_ptr<Vectors> vectors =
-      options_.encoding.is_float()
-          ? make_float_vectors(options_.dim)
-          : make_lvq_vectors(options_.dim, options_.metric, options_.encoding,
-                             learn_means(options_, floats, held, incoming, threads_));
-  auto graph = std::make_unique<Graph>(options_.degree);
-  vectors->reserve(slots.capacity());
-  graph->reserve(slots.capacity());
+  aside.graph = std::make_unique<Graph>(options_.degree);
+  if (options_.metric == Metric::kDot) {
+    aside.weights = std::make_unique<RowArray>(sizeof(float));
+  }
+  aside.reserve_rows(slots.capacity());
   const std::vector<Slot> linked =
-      store_rows(*vectors, held, threads_, [&](std::size_t i, float* row) {
-        floats.decode(held[i], row);
-        return options_.metric != Metric::kCosine ||
-               std::any_of(row, row + options_.dim, [](float x) { return x != 0; });
-      });
-  const Site aside{*graph,  *vectors, slots.lives, slots.end(), false, options_.build_window,
-                   threads_};
+      store_rows(aside, options_.metric, held, threads_,
+                 [&](std::size_t i, float* row) { floats.decode(held[i], row); });
+  const Site site = site_of(aside, slots, options_, threads_);
   for (std::size_t at = 0; at < linked.size(); at += kSliceSize) {
-    insert(aside, std::span(linked).subspan(at, std::min(kSliceSize, linked.size() - at)));
+    insert(site, std::span(linked).subspan(at, std::min(kSliceSize, linked.size() - at)));
   }
   const std::lock_guard view(locks_.view);
-  std::swap(contents_.vectors, vectors);
-  std::swap(contents_.graph, graph);
+  std::swap(contents_.vectors, aside.vectors);
+  std::swap(contents_.graph, aside.graph);
+  std::swap(contents_.weights, aside.weights);
+  std::swap(contents_.guidance, aside.guidance);
+}
+
+// Returns whether a change was under way.
+bool Index::tend_guide(const Matrix& incoming, std::size_t rows_to_fill) {
+  const SlotTable& slots = *contents_.slots;
+  Guidance& guidance = contents_.guidance;
+  if (!contents_.graph || most_guide_lines(options_) == 0) return false;
+  if (guidance.is_due_for_judging(slots.used_count() - slots.deleted_count())) {
+    const std::vector<Slot> held = held_slots(slots);
+    const auto sample = [&](std::size_t size) {
+      return draw_sample(options_, *contents_.vectors, held, incoming, size);
+    };
+    guidance.history.stored = 0;
+    if (held.size() < kLeastProjectionSample) return false;  // Many were deleted just now.
+    if (guidance.is_outdated(sample(4 * kHeldOut), held.size())) {
+      guidance.learn(sample(kFullProjectionSample), options_, slots.capacity(), threads_);
+    }
+  }
+  if (!guidance.is_changing) return false;
+  if (guidance.fill(*contents_.vectors, rows_to_fill, slots.end(), threads_)) {
+    std::unique_ptr<Guide> old;
+    const std::lock_guard view(locks_.view);
+    old = guidance.finish_change();
+  }
+  return true;
+}
+
+bool Index::update_guide(const Poll& poll) {
+  for (bool has_changed = false;; has_changed = true) {
+    poll();
+    const std::lock_guard writer(locks_.writer);
+    if (!tend_guide({}, kGuidedPerInsertion * kSliceSize)) return has_changed;
+  }
 }
 
 void Index::train(const Matrix& sample) {
@@ -116,8 +164,9 @@ void Index::stage_slice(const Matrix& vectors, std::vector<Slot>& staged) {
   make_room(vectors.rows);
   for (std::size_t i = 0; i < vectors.rows; ++i) staged.push_back(contents_.slots->allocate());
   const std::vector<Slot> linked =
-      store_rows(*contents_.vectors, std::span(staged).last(vectors.rows), threads_,
-                 [&](std::size_t i, float* row) { return prepare(vectors.row(i), options_, row); });
+      store_rows(contents_, options_.metric, std::span(staged).last(vectors.rows), threads_,
+                 [&](std::size_t i, float* row) { prepare(vectors.row(i), options_, row); });
+  contents_.guidance.history.stored += vectors.rows;
   if (contents_.graph) insert(site(), linked);
 }
 
@@ -136,7 +185,9 @@ void Index::stage(Batch& batch, const Matrix& vectors, const Poll& poll) {
         slots.used_count() + rest.rows >= options_.exact_below + slots.deleted_count()) {
       start_graph(rest);
     }
-    stage_slice({rest.data, std::min(kSliceSize, rest.rows), rest.dim}, batch.slots_);
+    const std::size_t count = std::min(kSliceSize, rest.rows);
+    tend_guide(rest, kGuidedPerInsertion * count);
+    stage_slice({rest.data, count, rest.dim}, batch.slots_);
   }
 }
 

@@ -7,6 +7,8 @@
 #include <limits>
 #include <string>
 
+#include "simd/dispatch.h"
+
 namespace lvq {
 namespace {
 
@@ -30,7 +32,12 @@ void validate(const Matrix& matrix, const Options& options, const char* noun) {
                         " dimensions, but the stored vectors have " + std::to_string(options.dim));
   }
   for (std::size_t i = 0; i < matrix.rows; ++i) {
-    const float largest = largest_magnitude(matrix.row(i), matrix.dim);
+    const float* row = matrix.row(i);
+    const std::size_t whole = matrix.dim / 16 * 16;
+    const float bound = std::sqrt(pair_sum(kernels().float_dots, row, row, whole)) +
+                        largest_magnitude(row + whole, matrix.dim - whole);
+    if (bound < kMaxMagnitude / 2) continue;
+    const float largest = largest_magnitude(row, matrix.dim);
     if (std::isnan(largest)) throw ArgumentError(name(i) + " contains NaN");
     if (std::isinf(largest))
       throw ArgumentError(name(i) + " has a value that is infinite as float32");
@@ -44,6 +51,12 @@ bool prepare(const float* row, const Options& options, float* out) {
   const std::size_t dim = options.dim;
   std::fill(std::copy_n(row, dim, out), out + padded_width(dim), 0.0F);
   if (options.metric != Metric::kCosine) return true;
+  if (const float quick = pair_sum(kernels().float_dots, out, out, padded_width(dim));
+      quick > 1e-20F && quick < 1e20F) {
+    const float gain = 1 / std::sqrt(quick);
+    for (std::size_t j = 0; j < dim; ++j) out[j] *= gain;
+    return true;
+  }
   double squared = 0;  // In double, no float's square overflows or vanishes.
 #pragma omp simd reduction(+ : squared)
   for (std::size_t j = 0; j < dim; ++j) squared += double{out[j]} * out[j];

@@ -34,6 +34,7 @@ class Search {
   Search(const Contents& contents, const SearchOptions& options, Slot skip)
       : slots_(*contents.slots),
         vectors_(*contents.vectors),
+        guide_(contents.guidance.current.get()),
         graph_(contents.graph.get()),
         mask_(options.mask ? &*options.mask : nullptr),
         options_(options),
@@ -46,17 +47,11 @@ class Search {
     probe.query.resize(vectors_.width());
     all_tie_ = !prepare(query, index, probe.query.data());
     vectors_.aim(probe, index.metric);
-    set_level(Level::kFirst);
     if (!walk() || may_have_missed_zeros(index.metric)) scan();
     return std::move(answer_);
   }
 
  private:
-  void set_level(Level level) {
-    vectors_.set_level(walker_.probe, level);
-    if (options_.prefetch != 0) walker_.probe.ahead = options_.prefetch;
-  }
-
   [[nodiscard]] bool is_match(Slot slot) const {
     return (mask_ == nullptr || mask_->has(slot)) && slots_.is_live(slot) && slot != skip_;
   }
@@ -68,9 +63,9 @@ class Search {
     return false;
   }
 
-  // Under cosine, zero vectors score 0 and are not in the graph.
+  // Zero vectors score 0, and are in the graph only under l2.
   [[nodiscard]] bool may_have_missed_zeros(Metric metric) const {
-    return metric == Metric::kCosine && answer_.nearest.back().distance() > 2 &&
+    return metric != Metric::kL2 && score_of(answer_.nearest.back().distance(), metric) < 0 &&
            graph_->node_count() + graph_->twin_count() < slots_.used_count();
   }
 
@@ -80,16 +75,14 @@ class Search {
     if (graph_ == nullptr || options_.window == 0) return false;
     std::size_t window = options_.window;
     std::size_t capacity = std::max(options_.capacity, options_.k + kLeastEvidence);
-    if (vectors_.sketch_bytes() != 0) {
-      const std::size_t wanted = capacity + std::max(capacity, window);  // Their order is rough.
-      set_level(Level::kSketch);
-      const bool finished = walk_once(window, wanted);
-      set_level(Level::kFirst);
-      if (!finished) return false;
-      if (candidates_.size() >= wanted && answer_from_sketches()) return true;
+    const Probe& probe = walker_.probe;
+    if (guide_ != nullptr && guide_->aim(walker_.guide_probe, probe.query.data(), probe.metric)) {
+      const std::size_t wanted = capacity + std::max(capacity, window);  // Its order is rough.
+      if (!walk_once(*guide_, walker_.guide_probe, window, wanted)) return false;
+      if (candidates_.size() >= wanted && answer_from_guide()) return true;
     }
     for (capacity = std::max(capacity, window);; window = capacity *= kWidening) {
-      if (!walk_once(window, capacity)) return false;
+      if (!walk_once(vectors_, walker_.probe, window, capacity)) return false;
       // A walk that ran out of nodes has met them all, so reranking them all makes it exact.
       const bool met_all = candidates_.size() < capacity;
       const double margin = met_all ? std::numeric_limits<double>::infinity() : kWalkMargin;
@@ -99,18 +92,19 @@ class Search {
     }
   }
 
-  // False if they were too coarse, and the first level should be walked instead.
-  bool answer_from_sketches() {
+  // False if it was too coarse, and the first level should be walked instead.
+  bool answer_from_guide() {
     const std::size_t k = options_.k;
     // Some errors are far beyond the usual, so a wider window must also refine more.
     const std::size_t least = std::max(k + kLeastEvidence, options_.window);
-    const bool is_clear = refine(vectors_, walker_.probe, k, least, candidates_);
+    const bool is_clear = refine(vectors_, *guide_, walker_.probe, k, least, candidates_);
     answer_.scored += candidates_.size();
     return is_clear && rerank(kWalkMargin, /*with_twins=*/true) >= kBlindMargin &&
            answer_.nearest.size() == k;
   }
 
-  bool walk_once(std::size_t window, std::size_t capacity) {
+  bool walk_once(const Points& points, Probe& probe, std::size_t window, std::size_t capacity) {
+    if (options_.prefetch != 0) probe.ahead = options_.prefetch;
     const auto matches = static_cast<double>(matches_);
     const double rate = matches / static_cast<double>(slots_.used_count());
     const double plain_scores = kScoresPerPlace * static_cast<double>(std::max(window, options_.k));
@@ -125,7 +119,7 @@ class Search {
         .skip = skip_ != kNoSlot && graph_->next_twin(skip_) == kNoSlot ? skip_ : kNoSlot};
     // Spares a cache miss per candidate. Reranking drops any that are staged meanwhile.
     const bool all_match = mask_ == nullptr && matches_ == slots_.used_count();
-    const bool finished = walker_.run(*graph_, vectors_, limits,
+    const bool finished = walker_.run(*graph_, points, probe, limits,
                                       [&](Slot node) { return all_match || admits(node); });
     answer_.scored += walker_.scored();
     if (!finished) return false;
@@ -215,6 +209,7 @@ class Search {
 
   const SlotTable& slots_;
   const Vectors& vectors_;
+  const Guide* guide_;
   const Graph* graph_;
   const Mask* mask_;
   const SearchOptions& options_;

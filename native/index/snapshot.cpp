@@ -7,6 +7,7 @@
 #include <type_traits>
 #include <utility>
 
+#include "quantize/principal.h"
 #include "support/thread_pool.h"
 
 namespace lvq {
@@ -15,7 +16,7 @@ namespace {
 static_assert(std::endian::native == std::endian::little, "snapshots are little-endian");
 
 constexpr std::array<char, 8> kMagic = {'L', 'V', 'Q', 'I', 'N', 'D', 'E', 'X'};
-constexpr std::uint32_t kVersion = 1;
+constexpr std::uint32_t kVersion = 2;
 
 // The first section, the same in every version: so a damaged version is told from a newer one.
 struct Preamble {
@@ -40,13 +41,20 @@ struct Header {
 };
 static_assert(sizeof(Header) == 56 && std::has_unique_object_representations_v<Header>);
 
+// Follows the graph, from version 2.
+struct Extras {
+  GuideHistory history;
+  std::uint32_t guide_lines;
+  std::uint32_t has_weights;
+};
+
 std::uint32_t narrow(std::size_t value) { return static_cast<std::uint32_t>(value); }
 
 void expect(bool holds, const char* fault) {
   if (!holds) throw DamageError(fault);
 }
 
-Header read_header(const Source& source, SectionReader& reader) {
+std::uint32_t read_version(const Source& source, SectionReader& reader) {
   Preamble preamble{};
   source.read(0, &preamble.magic, kMagic.size());
   expect(preamble.magic == kMagic, "it is not an lvqstore index");
@@ -55,10 +63,8 @@ Header read_header(const Source& source, SectionReader& reader) {
     throw VersionError("it has snapshot format " + std::to_string(preamble.version) +
                        ", and this lvqstore reads up to " + std::to_string(kVersion));
   }
-  expect(preamble.version == kVersion, "its version is invalid");
-  Header header{};
-  reader.section(&header, sizeof(header));
-  return header;
+  expect(preamble.version != 0, "its version is invalid");
+  return preamble.version;
 }
 
 Options options_of(const Header& header) {
@@ -76,23 +82,64 @@ Options options_of(const Header& header) {
   return options;
 }
 
-std::unique_ptr<Vectors> read_vectors(SectionReader& reader, const Header& header,
-                                      std::size_t threads) {
+void read_rows(SectionReader& reader, RowArray& array, std::size_t count) {
+  reader.require(count * array.stride());
+  array.reserve(count);
+  reader.section(array.row(0), count * array.stride());
+}
+
+void write_rows(SectionWriter& writer, const RowArray& array, std::span<const Slot> slots) {
+  for (const Slot slot : slots) writer.append(array.row(slot), array.stride());
+  writer.end_section();
+}
+
+void write_extras(SectionWriter& writer, const Contents& contents, std::span<const Slot> slots) {
+  const Guidance& guidance = contents.guidance;
+  Guide* guide = guidance.current.get();
+  const Extras extras{guidance.is_changing ? GuideHistory{} : guidance.history,
+                      narrow(guide ? guide->projection().lines() : 0), contents.weights ? 1U : 0U};
+  writer.section(&extras, sizeof(extras));
+  if (contents.weights) write_rows(writer, *contents.weights, slots);
+  if (guide == nullptr) return;
+  Projection& projection = guide->projection();
+  writer.section(projection.mean.data(), std::span(projection.mean).size_bytes());
+  writer.section(projection.matrix.scales().data(), projection.matrix.scales().size_bytes());
+  writer.section(projection.matrix.codes().data(), projection.matrix.codes().size_bytes());
+  write_rows(writer, guide->rows(), slots);
+}
+
+void read_extras(SectionReader& reader, const Options& options, Contents& contents) {
+  const std::size_t count = contents.slots->end();
+  Extras extras{};
+  reader.section(&extras, sizeof(extras));
+  expect(extras.guide_lines <= kMostGuideLines, "its guide is too wide");
+  contents.guidance.history = extras.history;
+  if (extras.has_weights != 0) {
+    contents.weights = std::make_unique<RowArray>(sizeof(float));
+    read_rows(reader, *contents.weights, count);
+  }
+  if (extras.guide_lines == 0) return;
+  const std::size_t width = padded_width(options.dim);
+  reader.require(Projection::components(extras.guide_lines) * width / 2);
+  Projection projection(extras.guide_lines, width);
+  reader.section(projection.mean.data(), std::span(projection.mean).size_bytes());
+  reader.section(projection.matrix.scales().data(), projection.matrix.scales().size_bytes());
+  reader.section(projection.matrix.codes().data(), projection.matrix.codes().size_bytes());
+  contents.guidance.current = std::make_unique<Guide>(std::move(projection));
+  read_rows(reader, contents.guidance.current->rows(), count);
+}
+
+std::unique_ptr<Vectors> read_vectors(SectionReader& reader, const Header& header) {
   std::unique_ptr<Vectors> vectors = make_float_vectors(header.dim);
   if (header.centres != 0) {
     const std::size_t width = padded_width(header.dim);
     Means means(width, reader.array<float>((header.centres + 1) * width));
     vectors = make_lvq_vectors(header.dim, header.metric, header.encoding, std::move(means));
   }
-  for (RowArray* array : vectors->arrays()) {
-    reader.require(header.count * array->stride());
-    array->reserve(header.count);
-    reader.section(array->row(0), header.count * array->stride());
-  }
+  for (RowArray* array : vectors->arrays()) read_rows(reader, *array, header.count);
   for (Slot slot = 0; slot < header.count; ++slot) {
     expect(vectors->is_sound(slot), "a code has no centre");
   }
-  vectors->restore(header.count, threads);
   return vectors;
 }
 
@@ -231,23 +278,27 @@ void write_snapshot(Sink& sink, const Options& options, const Contents& contents
   writer.section(notes.data(), notes.size());
   writer.section(roster.ids.data(), roster.ids.size() * sizeof(Id));
   if (means != nullptr) writer.section(means->rows().data(), means->rows().size_bytes());
-  for (const RowArray* array : contents.vectors->arrays()) {
-    for (const Slot slot : roster.slots) writer.append(array->row(slot), array->stride());
-    writer.end_section();
-  }
-  if (contents.graph) GraphSections::write(writer, *contents.graph, roster.slots);
+  for (const RowArray* array : contents.vectors->arrays()) write_rows(writer, *array, roster.slots);
+  if (!contents.graph) return;
+  GraphSections::write(writer, *contents.graph, roster.slots);
+  write_extras(writer, contents, roster.slots);
 }
 
 Snapshot read_snapshot(const Source& source, std::size_t threads) {
   SectionReader reader(source, threads);
-  const Header header = read_header(source, reader);
+  const std::uint32_t version = read_version(source, reader);
+  Header header{};
+  reader.section(&header, sizeof(header));
   Snapshot snapshot{options_of(header), {}, header.stamp, {}};
   const std::vector<char> notes = reader.array<char>(header.notes_bytes);
   snapshot.notes.assign(notes.begin(), notes.end());
   snapshot.contents.slots = std::make_unique<SlotTable>();
   snapshot.contents.slots->restore(reader.array<Id>(header.count));
-  snapshot.contents.vectors = read_vectors(reader, header, threads);
-  if (header.has_graph != 0) snapshot.contents.graph = GraphSections::read(reader, header, threads);
+  snapshot.contents.vectors = read_vectors(reader, header);
+  if (header.has_graph != 0) {
+    snapshot.contents.graph = GraphSections::read(reader, header, threads);
+    if (version >= 2) read_extras(reader, snapshot.options, snapshot.contents);
+  }
   expect(reader.at_end(), "it has bytes past its end");
   return snapshot;
 }

@@ -125,8 +125,10 @@ void bind_values(py::module_& module) {
       .def_readonly("slots", &Stats::slots)
       .def_readonly("twins", &Stats::twins)
       .def_readonly("means", &Stats::means)
+      .def_readonly("components", &Stats::components)
       .def_readonly("bytes", &Stats::bytes)
       .def_readonly("has_graph", &Stats::has_graph)
+      .def_readonly("has_plain_edges", &Stats::has_plain_edges)
       .def_readonly("walks", &Stats::walks)
       .def_readonly("scans", &Stats::scans)
       .def_readonly("scored", &Stats::scored);
@@ -153,6 +155,13 @@ void bind_writes(py::class_<Index>& index) {
           [](Index& self, const py::object& poll) {
             const Unlocked guard;
             return self.consolidate(guard.poller(poll));
+          },
+          "poll"_a = py::none())
+      .def(
+          "update_guide",
+          [](Index& self, const py::object& poll) {
+            const Unlocked guard;
+            return self.update_guide(guard.poller(poll));
           },
           "poll"_a = py::none())
       .def("train", [](Index& self, const Array<float>& sample) {

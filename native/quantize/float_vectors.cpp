@@ -23,13 +23,13 @@ class FloatVectors final : public Vectors {
 
   void prefetch_whole(Slot slot) const override { prefetch(rows_.row(slot), rows_.stride()); }
 
-  void aim(Probe& probe, Metric metric) const override {
-    probe.metric = metric;
-    probe.ahead = default_ahead(rows_.stride());
-  }
+  void decode_coarse(Slot slot, float* out) const override { decode(slot, out); }
+  void prefetch_coarse(Slot slot) const override { prefetch_whole(slot); }
 
-  void estimate_front(Probe& probe, std::span<const Slot> queue, std::size_t count,
-                      std::size_t fetched, float* out) const override {
+  void aim(Probe& probe, Metric metric) const override { reset(probe, metric, rows_.stride()); }
+
+  void score(Probe& probe, std::span<const Slot> queue, std::size_t count, std::size_t fetched,
+             float* out) const override {
     const Picks picks{rows_.row(0), rows_.stride(), rows_.stride(), queue.data(),
                       count,        fetched,        queue.size()};
     if (probe.metric == Metric::kL2) {
@@ -44,7 +44,7 @@ class FloatVectors final : public Vectors {
 
   float distance(Probe& probe, Slot slot) const override {
     float result = 0;
-    estimate_front(probe, {&slot, 1}, 1, 1, &result);
+    score(probe, {&slot, 1}, 1, 1, &result);
     return result;
   }
 

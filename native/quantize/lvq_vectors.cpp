@@ -1,28 +1,25 @@
-// LVQ-compressed vectors. A walk reads only the hot rows, or their sketches; reranking adds the
-// cold ones.
+// LVQ-compressed vectors. A walk reads only the hot rows; reranking adds the cold ones.
 //
 // With x = centre + r and u the global mean, the walk replaces r by s = scale * code + offset:
 //   |q - x|^2 ~ |q - centre|^2 + (|r|^2 + 2 <centre - u, s>) - 2 <q - u, s>
 //   <q, x>    ~ <q, centre> + t <u, r> + <q - t u, s>,  with t u the projection of q on u.
 // Each is a term per centre, a constant per vector and one integer dot product.
 //
-// s is the first level (or the sketch) stretched so that <r, s> = |r|^2. Only the part of the query
+// s is the first level stretched so that <r, s> = |r|^2. Only the part of the query
 // across r then meets the quantisation error, and that part is small for near neighbours.
 #include <algorithm>
 #include <cmath>
 #include <utility>
 
 #include "quantize/lvq_codec.h"
-#include "quantize/sketch.h"
 #include "quantize/vectors.h"
 #include "simd/dispatch.h"
 #include "support/prefetch.h"
-#include "support/thread_pool.h"
 
 namespace lvq {
 namespace {
 
-// Follows the first-level codes, and a sketch's.
+// Follows the first-level codes.
 struct HotTrailer {
   float scale;
   float offset;
@@ -36,17 +33,6 @@ struct ColdTrailer {
   float inverse_norm;  // Of the decoded vector; 0 marks a zero vector.
 };
 
-// Sketches are kept where the index, with them, takes at most half the memory of an HNSW graph over
-// floats: from 625 dimensions, unless many are padding. The other encodings are chosen to save
-// memory or for a finer first level, and get none.
-bool wants_sketches(std::size_t dim, Encoding encoding) {
-  constexpr std::size_t kOverhead = 266;      // Bytes a vector beside its codes.
-  constexpr std::size_t kHnswOverhead = 272;  // Beside its floats, at M = 16.
-  const std::size_t codes = padded_width(dim) * (2 + 4 + 8) / 8;
-  return encoding.first_bits == 4 && encoding.second_bits == 8 &&
-         2 * (codes + kOverhead) <= dim * sizeof(float) + kHnswOverhead;
-}
-
 class LvqVectors final : public Vectors {
  public:
   LvqVectors(std::size_t dim, Metric metric, Encoding encoding, Means means)
@@ -58,14 +44,8 @@ class LvqVectors final : public Vectors {
         mean_squared_norm_(dot(means_.global(), means_.global())),
         first_bytes_(width() * encoding.first_bits / 8),
         second_bytes_(width() * encoding.second_bits / 8),
-        has_sketches_(wants_sketches(dim, encoding)),
         hot_(first_bytes_ + sizeof(HotTrailer)),
         cold_(second_bytes_ + sizeof(ColdTrailer)) {}
-
-  void reserve(std::size_t slots) override {
-    Vectors::reserve(slots);
-    if (has_sketches_) sketches_.reserve(slots);
-  }
 
   void store(Slot slot, const float* x) override {
     const std::size_t m = means_.nearest(x);
@@ -90,10 +70,9 @@ class LvqVectors final : public Vectors {
     for (std::size_t j = 0; j < dim_; ++j) spare[j] = centre[j] - means_.global()[j];
     // The origin is at distance 1 from a unit query, but a cosine of 0 is distance 2.
     const float lift = is_zero && metric_ == Metric::kCosine ? 1 : 0;
-    trailer(hot_, slot) = {stretch * grid.step, stretch * grid.low,
-                           squared + 2 * stretch * dot(spare.data(), coarse.data()) + lift,
-                           dot(means_.global(), residual.data())};
-    if (has_sketches_) draw_sketches(slot, slot + 1);
+    hot(slot) = {stretch * grid.step, stretch * grid.low,
+                 squared + 2 * stretch * dot(spare.data(), coarse.data()) + lift,
+                 dot(means_.global(), residual.data())};
   }
 
   void decode(Slot slot, float* out) const override {
@@ -118,10 +97,25 @@ class LvqVectors final : public Vectors {
     prefetch(cold_.row(slot), cold_.stride());
   }
 
+  void decode_coarse(Slot slot, float* out) const override {
+    kernels_.decode({.first = hot_.row(slot),
+                     .second = nullptr,
+                     .first_bits = encoding_.first_bits,
+                     .second_bits = 0,
+                     .base = hot(slot).offset,
+                     .step = hot(slot).scale,
+                     .fine_step = 0,
+                     .mean = means_.centre(centre_of(slot)),
+                     .width = width()},
+                    out);
+    std::fill(out + dim_, out + width(), 0.0F);
+  }
+
+  void prefetch_coarse(Slot slot) const override { prefetch(hot_.row(slot), hot_.stride()); }
+
   void aim(Probe& probe, Metric metric) const override {
     const float* query = probe.query.data();
-    probe.metric = metric;
-    set_level(probe, Level::kFirst);
+    reset(probe, metric, hot_.stride());
     probe.codes.resize(width());
     probe.decoded.resize(width());
     probe.centre_terms.resize(means_.count());
@@ -139,29 +133,25 @@ class LvqVectors final : public Vectors {
     probe.code_weight = (metric == Metric::kDot ? -1.0F : -2.0F) * rounded.scale;
     probe.offset_weight = probe.code_weight * static_cast<float>(rounded.sum);
     probe.mean_weight = -along_mean;
+    probe.wide_codes.clear();
+    const bool is_usual = encoding_.first_bits == 4 && encoding_.second_bits == 8;
+    const bool is_worth_it = width() >= 256;
+    if (is_usual && is_worth_it && metric != Metric::kL2 && means_.count() == 1) widen(probe);
   }
 
-  void set_level(Probe& probe, Level level) const override {
-    probe.level = level;
-    probe.ahead = default_ahead(rows_at(level).stride());
-  }
-
-  void estimate_front(Probe& probe, std::span<const Slot> queue, std::size_t count,
-                      std::size_t fetched, float* out) const override {
-    if (probe.dots.size() < count) probe.dots.resize(count);
+  void score(Probe& probe, std::span<const Slot> queue, std::size_t count, std::size_t fetched,
+             float* out) const override {
+    if (probe.dots.size() < count + kSpareDots) probe.dots.resize(count + kSpareDots);
     const std::int32_t* dots = probe.dots.data();
-    const RowArray& rows = rows_at(probe.level);
-    const IntegerDots first_dots = encoding_.first_bits == 4 ? kernels_.dots4 : kernels_.dots8;
-    (probe.level == Level::kSketch ? kernels_.dots2 : first_dots)(
+    (encoding_.first_bits == 4 ? kernels_.dots4 : kernels_.dots8)(
         probe.codes.data(),
-        {rows.row(0), rows.stride(), rows.stride() - sizeof(HotTrailer), queue.data(), count,
-         fetched, queue.size()},
+        {hot_.row(0), hot_.stride(), first_bytes_, queue.data(), count, fetched, queue.size()},
         probe.dots.data());
     const bool is_dot = probe.metric == Metric::kDot;
     const float code_weight = probe.code_weight;
     const float offset_weight = probe.offset_weight;
     for (std::size_t i = 0; i < count; ++i) {
-      const HotTrailer& row = trailer(rows, queue[i]);
+      const HotTrailer& row = hot(queue[i]);
       const float constant = is_dot ? probe.mean_weight * row.mean_dot : row.distance_bias;
       out[i] = code_weight * row.scale * static_cast<float>(dots[i]) + offset_weight * row.offset +
                constant + probe.centre_terms[centre_of(queue[i])];
@@ -169,28 +159,16 @@ class LvqVectors final : public Vectors {
   }
 
   float distance(Probe& probe, Slot slot) const override {
-    decode(slot, probe.decoded.data());
+    if (probe.wide_codes.empty()) decode(slot, probe.decoded.data());
     if (probe.metric == Metric::kL2) {
       return pair_sum(kernels_.float_distances, probe.query.data(), probe.decoded.data(), width());
     }
-    const float product = dot(probe.query.data(), probe.decoded.data());
+    const float product = probe.wide_codes.empty() ? dot(probe.query.data(), probe.decoded.data())
+                                                   : wide_dot(probe, slot);
     return probe.metric == Metric::kDot ? -product : 2 - 2 * product * cold(slot).inverse_norm;
   }
 
   std::vector<RowArray*> arrays() override { return {&hot_, &cold_, &centres_}; }
-
-  void restore(std::size_t count, std::size_t threads) override {
-    constexpr std::size_t kRowsPerTask = 4096;
-    if (!has_sketches_) return;
-    sketches_.reserve(count);
-    parallel_for((count + kRowsPerTask - 1) / kRowsPerTask, threads, [&](std::size_t task) {
-      draw_sketches(task * kRowsPerTask, std::min(count, (task + 1) * kRowsPerTask));
-    });
-  }
-
-  [[nodiscard]] std::size_t sketch_bytes() const override {
-    return has_sketches_ ? sketches_.stride() : 0;
-  }
 
   [[nodiscard]] const Means* means() const override { return &means_; }
 
@@ -205,38 +183,47 @@ class LvqVectors final : public Vectors {
   [[nodiscard]] bool is_sound(Slot slot) const override { return centre_of(slot) < means_.count(); }
 
  private:
-  // From the codes alone, so that a loaded index walks as the saved one did.
-  void draw_sketches(std::size_t begin, std::size_t end) {
-    std::vector<float> decoded(width());
-    std::vector<std::int8_t> bytes(width());
-    const auto round = [&](const float* x, const float* origin) {
-      return kernels_.round_difference(x, origin, 1, width(), 127, 0, bytes.data());
-    };
-    for (auto slot = static_cast<Slot>(begin); slot < end; ++slot) {
-      const float* centre = means_.centre(centre_of(slot));
-      std::uint8_t* codes = sketches_.row(slot);
-      decode(slot, decoded.data());
-      const Rounded residual = round(decoded.data(), centre);
-      const float scale = encode_sketch(bytes, residual, dim_, codes);
-      const float along_centre =
-          means_.count() == 1 ? 0 : sketch_dot(bytes, round(centre, means_.global()), codes);
-      trailer(sketches_, slot) = {scale, -kSketchMiddle * scale,
-                                  residual.squared_norm + 2 * scale * along_centre,
-                                  trailer(hot_, slot).mean_dot};
+  void widen(Probe& probe) const {
+    const float* query = probe.query.data();
+    const float largest =
+        127 * kernels_
+                  .round_difference(query, query, 0, width(), 127, 0,
+                                    reinterpret_cast<std::int8_t*>(probe.decoded.data()))
+                  .scale;
+    if (largest == 0) return;
+    const float gain = (kWideLimit - 1) / largest;
+    probe.wide_codes.resize(width());
+    std::int16_t* codes = probe.wide_codes.data();
+    std::int32_t sum = 0;
+    for (std::size_t j = 0; j < width(); ++j) {
+      // Shifted positive, so that truncation rounds to nearest.
+      const auto code =
+          static_cast<std::int32_t>(query[j] * gain + (kWideLimit + 0.5F)) - kWideLimit;
+      codes[j] = static_cast<std::int16_t>(code);
+      sum += code;
     }
+    probe.wide_scale = 1 / gain;
+    probe.wide_sum = static_cast<float>(sum);
+    probe.mean_dot = dot(query, means_.centre(0));
   }
 
-  [[nodiscard]] const RowArray& rows_at(Level level) const {
-    return level == Level::kSketch ? sketches_ : hot_;
+  // The inner product with what decode() gives, in a third of the time.
+  [[nodiscard]] float wide_dot(const Probe& probe, Slot slot) const {
+    const Grid grid = cold(slot).grid;
+    const float codes =
+        kernels_.two_level_dot(probe.wide_codes.data(), hot_.row(slot), cold_.row(slot), width());
+    return probe.mean_dot + probe.wide_scale * ((grid.low - grid.step / 2) * probe.wide_sum +
+                                                grid.step / 255 * codes);
   }
+
   [[nodiscard]] float dot(const float* a, const float* b) const {
     return pair_sum(kernels_.float_dots, a, b, width());
   }
   [[nodiscard]] std::size_t centre_of(Slot slot) const {
     return means_.count() == 1 ? 0 : *centres_.row<std::uint16_t>(slot);
   }
-  [[nodiscard]] static HotTrailer& trailer(const RowArray& rows, Slot slot) {
-    return *reinterpret_cast<HotTrailer*>(rows.row(slot) + rows.stride() - sizeof(HotTrailer));
+  [[nodiscard]] HotTrailer& hot(Slot slot) const {
+    return *reinterpret_cast<HotTrailer*>(hot_.row(slot) + first_bytes_);
   }
   [[nodiscard]] ColdTrailer& cold(Slot slot) const {
     return *reinterpret_cast<ColdTrailer*>(cold_.row(slot) + second_bytes_);
@@ -250,10 +237,8 @@ class LvqVectors final : public Vectors {
   float mean_squared_norm_;
   std::size_t first_bytes_;
   std::size_t second_bytes_;
-  bool has_sketches_;
   RowArray hot_;
   RowArray cold_;
-  RowArray sketches_{width() / 4 + sizeof(HotTrailer)};
   RowArray centres_{sizeof(std::uint16_t)};
 };
 

@@ -31,45 +31,60 @@ float total(__m256 v) {
   return _mm_cvtss_f32(_mm_add_ss(sum, _mm_movehdup_ps(sum)));
 }
 
-std::int32_t dot2(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes,
-                  const std::uint8_t* ahead) {
-  __m256i sum = _mm256_setzero_si256();
-  for (std::size_t at = 0; at < bytes; at += 32, query += 128) {
-    if (at % 64 == 0) prefetch_line(ahead + at);
-    const auto part = [&, block = load(row + at)](int i) {
-      const __m256i codes = _mm256_and_si256(_mm256_srli_epi16(block, 2 * i), _mm256_set1_epi8(3));
-      return products(codes, query + std::ptrdiff_t{32} * i);
-    };
-    sum = accumulate(sum, _mm256_add_epi16(_mm256_add_epi16(part(0), part(1)),
-                                           _mm256_add_epi16(part(2), part(3))));
+// Scores four rows at a time, which share the query's loads and the final sums. block(codes, query)
+// gives a line's products in 32-bit lanes. Prefetches go between the sums: a burst stalls the core.
+template <std::size_t kQueryStep, typename Block>
+void score_in_fours(const std::int8_t* query, const Picks& given, std::int32_t* out, Block block) {
+  const Picks picks = given;  // A local copy cannot alias `out`.
+  const auto row = [&](std::size_t i) { return picks.base + picks.rows[i] * picks.stride; };
+  std::size_t fetch = picks.fetch_begin;
+  for (; fetch + picks.count < picks.fetch_end; ++fetch) prefetch(row(fetch), picks.stride);
+  for (std::size_t i = 0; i < picks.count; i += 4, fetch += 4) {
+    const std::uint8_t* rows[4];
+    const std::uint8_t* ahead[4];
+    __m256i sums[4] = {};
+    for (std::size_t r = 0; r < 4; ++r) {
+      rows[r] = row(i + r < picks.count ? i + r : i);
+      ahead[r] = row(fetch + r < picks.fetch_end ? fetch + r : i);
+    }
+    for (std::size_t at = 0; at < picks.bytes; at += 64) {
+#pragma GCC unroll 4
+      for (std::size_t r = 0; r < 4; ++r) {
+        prefetch_line(ahead[r] + at);
+        sums[r] = _mm256_add_epi32(sums[r], block(rows[r] + at, query + at * kQueryStep));
+      }
+    }
+    if (picks.stride != picks.bytes) {
+      for (const std::uint8_t* next : ahead) prefetch_line(next + picks.stride - 1);
+    }
+    const __m256i halves =
+        _mm256_hadd_epi32(_mm256_hadd_epi32(sums[0], sums[1]), _mm256_hadd_epi32(sums[2], sums[3]));
+    const __m128i totals =
+        _mm_add_epi32(_mm256_castsi256_si128(halves), _mm256_extracti128_si256(halves, 1));
+    _mm_storeu_si128(reinterpret_cast<__m128i*>(out + i), totals);
   }
-  return total(sum);
 }
+
+__m256i widened(__m256i pairs) { return _mm256_madd_epi16(pairs, _mm256_set1_epi16(1)); }
 
 // A block's eight nibble products per lane reach 8 * 15 * 127, which fits int16.
-std::int32_t dot4(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes,
-                  const std::uint8_t* ahead) {
-  __m256i sum = _mm256_setzero_si256();
-  for (std::size_t at = 0; at < bytes; at += 64, query += 128) {
-    prefetch_line(ahead + at);
-    const __m256i a = load(row + at);
-    const __m256i b = load(row + at + 32);
+void dots4(const std::int8_t* query, const Picks& picks, std::int32_t* out) {
+  score_in_fours<2>(query, picks, out, [](const std::uint8_t* codes, const std::int8_t* part) {
+    const __m256i a = load(codes);
+    const __m256i b = load(codes + 32);
     const __m256i low =
-        _mm256_add_epi16(products(low_nibbles(a), query), products(low_nibbles(b), query + 32));
-    const __m256i high = _mm256_add_epi16(products(high_nibbles(a), query + 64),
-                                          products(high_nibbles(b), query + 96));
-    sum = accumulate(sum, _mm256_add_epi16(low, high));
-  }
-  return total(sum);
+        _mm256_add_epi16(products(low_nibbles(a), part), products(low_nibbles(b), part + 32));
+    const __m256i high = _mm256_add_epi16(products(high_nibbles(a), part + 64),
+                                          products(high_nibbles(b), part + 96));
+    return widened(_mm256_add_epi16(low, high));
+  });
 }
 
-std::int32_t dot7(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
-  __m256i sum = _mm256_setzero_si256();
-  for (std::size_t at = 0; at < bytes; at += 64) {
-    sum = accumulate(sum, products(load(row + at), query + at));
-    sum = accumulate(sum, products(load(row + at + 32), query + at + 32));
-  }
-  return total(sum);
+void dots7(const std::int8_t* query, const Picks& picks, std::int32_t* out) {
+  score_in_fours<1>(query, picks, out, [](const std::uint8_t* codes, const std::int8_t* part) {
+    return _mm256_add_epi32(widened(products(load(codes), part)),
+                            widened(products(load(codes + 32), part + 32)));
+  });
 }
 
 // Full bytes would saturate, so each is taken as 16 * high + low.
@@ -112,9 +127,8 @@ float float_sum(const float* query, const std::uint8_t* row, std::size_t bytes) 
   return total(_mm256_add_ps(_mm256_add_ps(a, b), _mm256_add_ps(c, d)));
 }
 
-// The default encoding. The compiler's version spends its time on shuffles.
-void decode_in_lanes(const Decoding& given, float* out) {
-  if (given.first_bits != 4 || given.second_bits != 8) return decode(given, out);
+template <bool kTwoLevels>
+void decode_nibbles(const Decoding& given, float* out) {
   const Decoding codes = given;
   const auto widen = [](const std::uint8_t* at) {
     return _mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(at)));
@@ -122,8 +136,10 @@ void decode_in_lanes(const Decoding& given, float* out) {
   const auto put = [&](std::size_t j, __m256i first) {
     __m256 value = _mm256_fmadd_ps(_mm256_set1_ps(codes.step), _mm256_cvtepi32_ps(first),
                                    _mm256_set1_ps(codes.base));
-    value = _mm256_fmadd_ps(_mm256_set1_ps(codes.fine_step),
-                            _mm256_cvtepi32_ps(widen(codes.second + j)), value);
+    if constexpr (kTwoLevels) {
+      value = _mm256_fmadd_ps(_mm256_set1_ps(codes.fine_step),
+                              _mm256_cvtepi32_ps(widen(codes.second + j)), value);
+    }
     _mm256_storeu_ps(out + j, _mm256_add_ps(value, _mm256_loadu_ps(codes.mean + j)));
   };
   for (std::size_t start = 0; start < codes.width; start += 128) {
@@ -133,6 +149,36 @@ void decode_in_lanes(const Decoding& given, float* out) {
       put(start + 64 + i, _mm256_srli_epi32(pairs, 4));
     }
   }
+}
+
+// For the default encoding and for guides. The compiler's version spends its time on shuffles.
+void decode_in_lanes(const Decoding& codes, float* out) {
+  if (codes.first_bits != 4 || codes.second_bits == 4) return decode(codes, out);
+  (codes.second_bits == 8 ? decode_nibbles<true> : decode_nibbles<false>)(codes, out);
+}
+
+// A block's sixteen products per lane reach 16 * 4080 * kWideLimit, which fits int32.
+float two_level_dot_in_lanes(const std::int16_t* query, const std::uint8_t* first,
+                             const std::uint8_t* second, std::size_t width) {
+  const auto widen = [](const std::uint8_t* at) {
+    return _mm256_cvtepu8_epi16(_mm_loadu_si128(reinterpret_cast<const __m128i*>(at)));
+  };
+  const auto part = [&](std::size_t j, __m256i coarse) {
+    const __m256i scaled = _mm256_mullo_epi16(coarse, _mm256_set1_epi16(255));
+    return _mm256_madd_epi16(_mm256_add_epi16(scaled, widen(second + j)), load(query + j));
+  };
+  __m256 sum = _mm256_setzero_ps();
+  for (std::size_t start = 0; start < width; start += 128) {
+    __m256i block = _mm256_setzero_si256();
+    for (std::size_t i = 0; i < 64; i += 16) {
+      const __m256i pairs = widen(first + start / 2 + i);
+      const __m256i low = part(start + i, _mm256_and_si256(pairs, _mm256_set1_epi16(15)));
+      const __m256i high = part(start + 64 + i, _mm256_srli_epi16(pairs, 4));
+      block = _mm256_add_epi32(block, _mm256_add_epi32(low, high));
+    }
+    sum = _mm256_add_ps(sum, _mm256_cvtepi32_ps(block));
+  }
+  return total(sum);
 }
 
 // Pruning spends much of its time here, and the compiler's version is half as fast.
@@ -182,6 +228,40 @@ Rounded round_in_lanes(const float* x, const float* origin, float weight, std::s
 
 }  // namespace
 
+// Merges four sorted keys at a time: place i takes the least over j of max(old[i - j], key j), so
+// no branch depends on the keys. As doubles, they have a minimum and a maximum instruction.
+void avx2_insert_keys(std::uint64_t* sorted, std::size_t size, const std::uint64_t* keys,
+                      std::size_t count) {
+  if (size > 160 * count) return insert_keys(sorted, size, keys, count);
+  auto* places = reinterpret_cast<double*>(sorted);
+  const std::size_t end = size + count;
+  for (std::size_t i = 0; i < count; i += 4) {
+    __m256d key[4];
+    for (std::size_t j = 0; j < 4; ++j) {
+      const std::uint64_t beyond = i + j < count ? 0 : kLastKey;
+      const std::uint64_t bits = keys[beyond == 0 ? i + j : i];
+      key[j] = _mm256_set1_pd(__builtin_bit_cast(double, bits > beyond ? bits : beyond));
+    }
+    const auto order = [&](int a, int b) {
+      const __m256d low = _mm256_min_pd(key[a], key[b]);
+      key[b] = _mm256_max_pd(key[a], key[b]);
+      key[a] = low;
+    };
+    order(0, 1), order(2, 3), order(0, 2), order(1, 3), order(1, 2);
+    __m256d back4 = _mm256_setzero_pd();
+    for (std::size_t at = 0; at < end; at += 4) {
+      const __m256d own = _mm256_loadu_pd(places + at);
+      const __m256d back2 = _mm256_permute2f128_pd(back4, own, 0x21);
+      const __m256d near = _mm256_min_pd(_mm256_max_pd(_mm256_shuffle_pd(back2, own, 5), key[0]),
+                                         _mm256_max_pd(back2, key[1]));
+      const __m256d far = _mm256_min_pd(_mm256_max_pd(_mm256_shuffle_pd(back4, back2, 5), key[2]),
+                                        _mm256_max_pd(back4, key[3]));
+      _mm256_storeu_pd(places + at, _mm256_min_pd(own, _mm256_min_pd(near, far)));
+      back4 = own;
+    }
+  }
+}
+
 std::uint32_t sse42_crc32c(std::uint32_t crc, const std::uint8_t* data, std::size_t bytes) {
   std::uint64_t state = ~crc;
   for (; bytes >= 8; data += 8, bytes -= 8) {
@@ -196,14 +276,15 @@ std::uint32_t sse42_crc32c(std::uint32_t crc, const std::uint8_t* data, std::siz
 
 const Kernels kAvx2Kernels = {
     .name = "avx2",
-    .dots2 = score_picks<dot2>,
-    .dots4 = score_picks<dot4>,
-    .dots7 = score_picks<dot7>,
+    .dots4 = dots4,
+    .dots7 = dots7,
     .dots8 = score_picks<dot8>,
     .float_dots = score_picks<float_sum<false>>,
     .float_distances = score_picks<float_sum<true>>,
     .decode = decode_in_lanes,
+    .two_level_dot = two_level_dot_in_lanes,
     .round_difference = round_in_lanes,
+    .insert_keys = avx2_insert_keys,
     .crc32c = sse42_crc32c,
 };
 

@@ -23,21 +23,6 @@ Lane total(Register v) {
   return sum;
 }
 
-// A register holds a block twice, the second copy shifted by one code.
-std::int32_t dot2(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
-  const __m512i mask = _mm512_set1_epi8(3);
-  __m512i low = _mm512_setzero_si512(), high = low;
-  for (std::size_t at = 0; at < bytes; at += 32, query += 128) {
-    const __m256i half = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(row + at));
-    const __m512i block =
-        _mm512_maskz_inserti64x4(0xff, _mm512_castsi256_si512(half), _mm256_srli_epi16(half, 2), 1);
-    low = _mm512_dpbusd_epi32(low, _mm512_and_si512(block, mask), _mm512_loadu_si512(query));
-    high = _mm512_dpbusd_epi32(high, _mm512_and_si512(_mm512_srli_epi16(block, 4), mask),
-                               _mm512_loadu_si512(query + 64));
-  }
-  return total<std::int32_t>(_mm512_add_epi32(low, high));
-}
-
 std::int32_t dot4(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
   const __m512i mask = _mm512_set1_epi8(15);
   __m512i low = _mm512_setzero_si512(), high = low;
@@ -82,14 +67,19 @@ float float_sum(const float* query, const std::uint8_t* row, std::size_t bytes) 
 
 const Kernels kAvx512Kernels = {
     .name = "avx512",
-    .dots2 = score_picks<dot2>,
     .dots4 = score_picks<dot4>,
     .dots7 = score_picks<dot8>,
     .dots8 = score_picks<dot8>,
     .float_dots = score_picks<float_sum<false>>,
     .float_distances = score_picks<float_sum<true>>,
     .decode = decode,
+    .two_level_dot = two_level_dot,
     .round_difference = round_difference,
+#ifdef LVQ_EMULATE_AVX512
+    .insert_keys = insert_keys,
+#else
+    .insert_keys = avx2_insert_keys,
+#endif
     .crc32c = sse42_crc32c,
 };
 

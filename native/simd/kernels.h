@@ -11,9 +11,11 @@
 namespace lvq {
 
 inline constexpr std::size_t kBlockBytes = 64;
+inline constexpr int kWideLimit = 16383;
+inline constexpr std::uint64_t kLastKey = 0x7fefffffffffffff;  // The largest double.
 
 // Rows picked from an array. Kernels score the first `count` and read `bytes` of each, a multiple
-// of kBlockBytes (or of half that, for sketches). Beside each they prefetch one whole row of
+// of kBlockBytes. Beside each they prefetch one whole row of
 // rows[fetch_begin, fetch_end).
 struct Picks {
   const std::uint8_t* base;
@@ -46,23 +48,31 @@ struct Rounded {
   std::int32_t sum;    // Of code[j] - zero.
 };
 
+// `out` has room for kSpareDots results more than are asked for, which may be overwritten.
+inline constexpr std::size_t kSpareDots = 3;
 using IntegerDots = void (*)(const std::int8_t* query, const Picks& picks, std::int32_t* out);
 using FloatSums = void (*)(const float* query, const Picks& picks, float* out);
 
 // Integer results are the same at every level; float results differ by rounding alone.
 struct Kernels {
   const char* name;
-  // Sketches: byte i of each 32 holds dimensions i, 32 + i, 64 + i and 96 + i, from its low bits.
-  IntegerDots dots2;
   IntegerDots dots4;  // Turbo nibbles; the query has 2 * bytes entries in [-127, 127].
   IntegerDots dots7;  // Bytes up to 127, which AVX2 multiplies twice as fast as full ones.
   IntegerDots dots8;
   FloatSums float_dots;
   FloatSums float_distances;  // Squared Euclidean.
   void (*decode)(const Decoding& codes, float* out);
+  // The sum of query[j] * (255 * first[j] + second[j]) over four- and eight-bit codes. The query is
+  // within kWideLimit.
+  float (*two_level_dot)(const std::int16_t* query, const std::uint8_t* first,
+                         const std::uint8_t* second, std::size_t width);
   // Rounds v = x - weight * origin to codes in [zero - limit, zero + limit]. width % 32 == 0.
   Rounded (*round_difference)(const float* x, const float* origin, float weight, std::size_t width,
                               int limit, int zero, std::int8_t* codes);
+  // Inserts `count` keys among `size` sorted ones. Those are followed by kLastKey in every place up
+  // to size + count + 8. Keys are below it, and are normal numbers when read as doubles.
+  void (*insert_keys)(std::uint64_t* sorted, std::size_t size, const std::uint64_t* keys,
+                      std::size_t count);
   // Extends a CRC-32C; start from 0.
   std::uint32_t (*crc32c)(std::uint32_t crc, const std::uint8_t* data, std::size_t bytes);
 };
@@ -75,6 +85,8 @@ extern const Kernels kNeonKernels;
 extern const Kernels kNeonDotKernels;
 
 std::uint32_t table_crc32c(std::uint32_t crc, const std::uint8_t* data, std::size_t bytes);
+void avx2_insert_keys(std::uint64_t* sorted, std::size_t size, const std::uint64_t* keys,
+                      std::size_t count);
 std::uint32_t sse42_crc32c(std::uint32_t crc, const std::uint8_t* data, std::size_t bytes);
 
 }  // namespace lvq

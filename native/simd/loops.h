@@ -11,9 +11,6 @@
 namespace lvq {
 
 // out[i] = kScore(query, row i, bytes), with prefetching.
-//
-// A kScore that takes a fourth argument prefetches that many bytes of that row itself, a line at a
-// time between its sums: a burst of prefetches stalls the core. The row's last line is left to us.
 template <auto kScore, typename Query, typename Result>
 static void score_picks(const Query* query, const Picks& given, Result* out) {
   const Picks picks = given;  // A local copy cannot alias `out`.
@@ -22,14 +19,8 @@ static void score_picks(const Query* query, const Picks& given, Result* out) {
   // Any surplus goes first, so that a caller can get the stream started.
   for (; fetch + picks.count < picks.fetch_end; ++fetch) prefetch(row(fetch), picks.stride);
   for (std::size_t i = 0; i < picks.count; ++i, ++fetch) {
-    if constexpr (requires { kScore(query, row(i), picks.bytes, row(i)); }) {
-      const std::uint8_t* ahead = row(fetch < picks.fetch_end ? fetch : i);
-      out[i] = kScore(query, row(i), picks.bytes, ahead);
-      prefetch_line(ahead + picks.bytes);
-    } else {
-      if (fetch < picks.fetch_end) prefetch(row(fetch), picks.stride);
-      out[i] = kScore(query, row(i), picks.bytes);
-    }
+    if (fetch < picks.fetch_end) prefetch(row(fetch), picks.stride);
+    out[i] = kScore(query, row(i), picks.bytes);
   }
 }
 
@@ -67,6 +58,37 @@ static inline void decode(const Decoding& codes, float* out) {
     decode_as<4, 8>(codes, out);
   } else {
     (codes.second_bits == 4 ? decode_as<4, 4> : decode_as<4, 0>)(codes, out);
+  }
+}
+
+static inline float two_level_dot(const std::int16_t* query, const std::uint8_t* first,
+                                  const std::uint8_t* second, std::size_t width) {
+  float sums[16] = {};
+  for (std::size_t start = 0; start < width; start += 128) {
+    std::int32_t parts[16] = {};
+    for (std::size_t low = start; low < start + 64; low += 16) {
+      for (std::size_t i = 0; i < 16; ++i) {
+        const int pair = first[low - start / 2 + i];
+        parts[i] += query[low + i] * (255 * (pair & 15) + second[low + i]) +
+                    query[low + 64 + i] * (255 * (pair >> 4) + second[low + 64 + i]);
+      }
+    }
+    for (std::size_t i = 0; i < 16; ++i) sums[i] += static_cast<float>(parts[i]);
+  }
+  float sum = 0;
+  for (const float part : sums) sum += part;
+  return sum;
+}
+
+static inline void insert_keys(std::uint64_t* sorted, std::size_t size, const std::uint64_t* keys,
+                               std::size_t count) {
+  for (std::size_t i = 0; i < count; ++i, ++size) {
+    std::size_t place = 0;  // A binary search without branches to mispredict.
+    for (std::size_t length = size + 1; length > 1; length -= length / 2) {
+      place += sorted[place + length / 2 - 1] < keys[i] ? length / 2 : 0;
+    }
+    __builtin_memmove(sorted + place + 1, sorted + place, (size - place) * sizeof(*sorted));
+    sorted[place] = keys[i];
   }
 }
 

@@ -10,22 +10,6 @@ namespace lvq {
 
 // kAdd(sum, codes, query) adds sixteen signed byte products into the lanes of sum.
 template <auto kAdd>
-static std::int32_t neon_dot2(const std::int8_t* query, const std::uint8_t* row,
-                              std::size_t bytes) {
-  int32x4_t sums[4] = {};
-  for (std::size_t at = 0; at < bytes; at += 32, query += 128) {
-    for (std::size_t i = 0; i < 32; i += 16) {
-      uint8x16_t codes = vld1q_u8(row + at + i);
-      for (std::size_t part = 0; part < 4; ++part, codes = vshrq_n_u8(codes, 2)) {
-        sums[part] = kAdd(sums[part], vreinterpretq_s8_u8(vandq_u8(codes, vdupq_n_u8(3))),
-                          vld1q_s8(query + 32 * part + i));
-      }
-    }
-  }
-  return vaddvq_s32(vaddq_s32(vaddq_s32(sums[0], sums[1]), vaddq_s32(sums[2], sums[3])));
-}
-
-template <auto kAdd>
 static std::int32_t neon_dot4(const std::int8_t* query, const std::uint8_t* row,
                               std::size_t bytes) {
   int32x4_t low = vdupq_n_s32(0), high = low;
@@ -82,14 +66,15 @@ template <auto kAdd>
 static constexpr Kernels neon_kernels(const char* name) {
   return {
       .name = name,
-      .dots2 = score_picks<neon_dot2<kAdd>>,
       .dots4 = score_picks<neon_dot4<kAdd>>,
       .dots7 = score_picks<neon_dot7<kAdd>>,
       .dots8 = score_picks<neon_dot8<kAdd>>,
       .float_dots = score_picks<neon_float_sum<false>>,
       .float_distances = score_picks<neon_float_sum<true>>,
       .decode = decode,
+      .two_level_dot = two_level_dot,
       .round_difference = round_difference,
+      .insert_keys = insert_keys,
       .crc32c = table_crc32c,
   };
 }

@@ -7,18 +7,6 @@
 namespace lvq {
 namespace {
 
-std::int32_t dot2(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
-  std::int32_t sum = 0;
-  for (std::size_t at = 0; at < bytes; at += 32, query += 128) {
-    for (std::size_t part = 0; part < 4; ++part) {
-      for (std::size_t i = 0; i < 32; ++i) {
-        sum += query[32 * part + i] * (row[at + i] >> (2 * part) & 3);
-      }
-    }
-  }
-  return sum;
-}
-
 std::int32_t dot4(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
   std::int32_t sum = 0;
   for (std::size_t at = 0; at < bytes; at += 64, query += 128) {
@@ -74,14 +62,15 @@ std::uint32_t table_crc32c(std::uint32_t crc, const std::uint8_t* data, std::siz
 
 const Kernels kScalarKernels = {
     .name = "scalar",
-    .dots2 = score_picks<dot2>,
     .dots4 = score_picks<dot4>,
     .dots7 = score_picks<dot8>,
     .dots8 = score_picks<dot8>,
     .float_dots = score_picks<float_sum<false>>,
     .float_distances = score_picks<float_sum<true>>,
     .decode = decode,
+    .two_level_dot = two_level_dot,
     .round_difference = round_difference,
+    .insert_keys = insert_keys,
     .crc32c = table_crc32c,
 };
 

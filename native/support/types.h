@@ -52,7 +52,7 @@ class Ranked {
   Ranked() = default;
   Ranked(float distance, std::uint32_t tag) {
     const auto raw = std::bit_cast<std::uint32_t>(distance);
-    bits_ = std::uint64_t{(raw & kSign) != 0 ? ~raw : raw | kSign} << 32 | tag;
+    bits_ = std::uint64_t{raw ^ ((0 - (raw >> 31)) | kSign)} << 32 | tag;
   }
 
   [[nodiscard]] float distance() const {
@@ -60,7 +60,12 @@ class Ranked {
     return std::bit_cast<float>((key & kSign) != 0 ? key ^ kSign : ~key);
   }
   [[nodiscard]] std::uint32_t tag() const { return static_cast<std::uint32_t>(bits_); }
-  void set_tag_bits(std::uint32_t bits) { bits_ |= bits; }
+  [[nodiscard]] std::uint64_t bits() const { return bits_; }
+  static Ranked from_bits(std::uint64_t bits) {
+    Ranked ranked;
+    ranked.bits_ = bits;
+    return ranked;
+  }
   bool operator<(const Ranked& other) const { return bits_ < other.bits_; }
 
  private:

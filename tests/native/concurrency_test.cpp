@@ -5,6 +5,7 @@
 #include <set>
 #include <thread>
 
+#include "quantize/principal.h"
 #include "support.h"
 
 namespace lvq {
@@ -33,15 +34,12 @@ void search(const Index& index, Random& random) {
   const std::set<Id> distinct(near.begin(), near.end());
   CHECK(distinct.size() == 10 && *distinct.begin() >= 0);
   if (random.below(8) != 0) return;
-  const std::vector<Id> all = nearest(index, query.data(), 2000, 0);
+  const std::vector<Id> all = nearest(index, query.data(), 4000, 0);
   CHECK(std::count_if(all.begin(), all.end(), [](Id id) { return id >= 0 && id < Id{kKept}; }) ==
         kKept);
 }
 
-void run(Metric metric, Encoding encoding, std::size_t dim, int rounds) {
-  Index index(Options{dim, metric, encoding, 3, 12, 24, 200}, 3);
-  Random random(3);
-  add(index, random_floats(random, kKept * dim), id_range(0, kKept));
+void run_on(Index& index, int rounds, std::span<const float> first = {}) {
   std::atomic<bool> done = false;
   std::vector<std::thread> background;
   const auto repeat = [&](auto step) {
@@ -66,6 +64,7 @@ void run(Metric metric, Encoding encoding, std::size_t dim, int rounds) {
     index.save(file, "");
     Index(read_snapshot(file, 2), 1).check();
   });
+  add(index, first, id_range(9000, first.size() / index.options().dim));
   std::thread other([&] { churn(index, 1000, rounds); });
   churn(index, 2000, rounds);
   other.join();
@@ -76,6 +75,27 @@ void run(Metric metric, Encoding encoding, std::size_t dim, int rounds) {
   CHECK(index.stats().deleted == 0 && index.stats().walks > 0);
 }
 
+void run(Metric metric, Encoding encoding, std::size_t dim, int rounds) {
+  Index index(Options{dim, metric, encoding, 3, 12, 24, 200}, 3);
+  Random random(3);
+  add(index, random_floats(random, kKept * dim), id_range(0, kKept));
+  run_on(index, rounds);
+}
+
+// The index is just too small for a guide, and gets one amid the rest.
+void run_with_guide(Metric metric) {
+  constexpr std::size_t kDim = 512, kCount = kLeastProjectionSample - 1;
+  Index index(Options{kDim, metric, {4, 8}, 1, 6, 6, 0}, 3);
+  Random random(3);
+  const std::vector<float> vectors = narrow_vectors(random, kCount, kDim);
+  const std::vector<Id> ids = id_range(5000, kCount);
+  add(index, vectors, ids);
+  add(index, random_floats(random, kKept * kDim), id_range(0, kKept));
+  CHECK(index.stats().components == 0);
+  run_on(index, 1, narrow_vectors(random, 20, kDim));
+  CHECK(index.stats().components != 0);
+}
+
 }  // namespace
 }  // namespace lvq
 
@@ -84,5 +104,5 @@ int main(int argc, char** argv) {
   lvq::run(lvq::Metric::kCosine, {4, 8}, 20, rounds);
   lvq::run(lvq::Metric::kDot, {8, 0}, 20, rounds);
   lvq::run(lvq::Metric::kL2, {32, 0}, 20, rounds);
-  lvq::run(lvq::Metric::kL2, {4, 8}, 640, rounds / 4);  // With sketches.
+  lvq::run_with_guide(lvq::Metric::kDot);
 }

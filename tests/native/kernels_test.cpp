@@ -17,7 +17,6 @@ const std::vector<std::uint32_t> kOrder = {3, 0, 6, 6, 1};
 bool close(double a, double b, double scale) { return std::abs(a - b) <= 1e-4 * scale; }
 
 int code_at(const std::uint8_t* row, int bits, std::size_t j) {
-  if (bits == 2) return row[j / 128 * 32 + j % 32] >> (j / 32 % 4 * 2) & 3;
   if (bits == 4) return row[j / 128 * 64 + j % 64] >> (j / 64 % 2 * 4) & 15;
   return row[j];
 }
@@ -29,18 +28,15 @@ void check_integer_dots(const Kernels& level, std::size_t dim, int extreme, Rand
   for (std::size_t j = 0; j < dim; ++j) {
     query[j] = static_cast<std::int8_t>(extreme != 0 ? extreme : int(random.below(255)) - 127);
   }
-  for (const int bits : {2, 4, 7, 8}) {
+  for (const int bits : {4, 7, 8}) {
     const std::size_t bytes = bits < 7 ? width * bits / 8 : width;
     const std::size_t stride = bytes + 16;
     std::vector<std::uint8_t> rows(kRows * stride);
     for (std::size_t i = 0; i < rows.size(); ++i) {
       rows[i] = (i < stride ? 255 : random.below(256)) & (bits == 7 ? 127 : 255);
     }
-    const IntegerDots dots = bits == 2   ? level.dots2
-                             : bits == 4 ? level.dots4
-                             : bits == 7 ? level.dots7
-                                         : level.dots8;
-    std::vector<std::int32_t> got(kOrder.size());
+    const IntegerDots dots = bits == 4 ? level.dots4 : bits == 7 ? level.dots7 : level.dots8;
+    std::vector<std::int32_t> got(kOrder.size() + kSpareDots);
     dots(query.data(), {rows.data(), stride, bytes, kOrder.data(), kOrder.size(), 1, 4},
          got.data());
     for (std::size_t i = 0; i < kOrder.size(); ++i) {
@@ -82,6 +78,22 @@ void check_decode(const Kernels& level, std::size_t dim, Random& random) {
   }
 }
 
+void check_two_level_dot(const Kernels& level, std::size_t dim, bool extreme, Random& random) {
+  const std::size_t width = padded_width(dim);
+  std::vector<std::uint8_t> codes(2 * width);
+  for (std::uint8_t& code : codes) code = extreme ? 255 : random.below(256);
+  std::vector<std::int16_t> query(width);
+  double expected = 0, size = 0;
+  for (std::size_t j = 0; j < width; ++j) {
+    query[j] = static_cast<std::int16_t>(kWideLimit - (extreme ? 0 : random.below(2 * kWideLimit)));
+    const double product = query[j] * (255.0 * code_at(codes.data(), 4, j) + codes[width + j]);
+    expected += product;
+    size += std::abs(product);
+  }
+  const float got = level.two_level_dot(query.data(), codes.data(), &codes[width], width);
+  CHECK(close(got, expected, size / 10));
+}
+
 void check_rounding(const Kernels& level, std::size_t dim, Random& random) {
   const std::size_t width = padded_width(dim);
   const std::vector<float> x = random_floats(random, width);
@@ -102,6 +114,19 @@ void check_rounding(const Kernels& level, std::size_t dim, Random& random) {
     CHECK(got.sum == sum && largest == limit && close(got.squared_norm, squared, squared));
     CHECK(level.round_difference(x.data(), x.data(), 1, width, limit, zero, codes.data()).scale ==
           0);
+  }
+}
+
+void check_insertion(const Kernels& level, std::size_t most, Random& random) {
+  std::vector<std::uint64_t> got(most + 20, kLastKey);
+  std::vector<std::uint64_t> expected = got;
+  for (std::size_t size = 0; size < most;) {
+    std::vector<std::uint64_t> keys(1 + random.below(11));
+    for (std::uint64_t& key : keys) key = (1 + random.below(2000)) << 52 | random.below(3);
+    level.insert_keys(got.data(), size, keys.data(), keys.size());
+    for (const std::uint64_t key : keys) expected[size++] = key;
+    std::sort(expected.begin(), expected.end());
+    CHECK(got == expected);
   }
 }
 
@@ -128,8 +153,11 @@ int main() {
         lvq::check_integer_dots(*level, dim, extreme, random);
       lvq::check_float_sums(*level, dim, random);
       lvq::check_decode(*level, dim, random);
+      for (const bool extreme : {false, true})
+        lvq::check_two_level_dot(*level, dim, extreme, random);
       lvq::check_rounding(*level, dim, random);
     }
+    lvq::check_insertion(*level, 600, random);
     lvq::check_crc(*level, random);
     std::printf("%s agrees\n", level->name);
   }

@@ -38,17 +38,19 @@ void run(Random& random, SearchBuffer& buffer) {
   const auto least = static_cast<float>(random.below(200)) - 30;
   buffer.reset(window, capacity);
   std::vector<Entry> model;
+  std::vector<SearchBuffer::Key> keys;
   for (Slot slot = 0; slot < 200; ++slot) {
     const Entry entry{least + static_cast<float>(random.below(60)), slot,
                       random.fraction() < admitted_share, false};
     if (entry.distance < buffer.bound()) {
-      entry.admitted ? buffer.insert(entry.distance, slot)
-                     : buffer.insert_detour(entry.distance, slot);
+      const SearchBuffer::Key key = SearchBuffer::key(entry.distance, slot);
+      entry.admitted ? keys.push_back(key) : buffer.insert_detour(key);
     }
     model.push_back(entry);
     if (random.below(3) != 0) continue;
 
-    buffer.trim();
+    buffer.insert(keys);
+    keys.clear();
     std::stable_sort(model.begin(), model.end(),
                      [](const Entry& a, const Entry& b) { return a.distance < b.distance; });
     std::vector<Entry> results = model;

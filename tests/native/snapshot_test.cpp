@@ -15,7 +15,7 @@ namespace {
 
 constexpr std::size_t kCount = 30;
 constexpr std::size_t kDeleted = 4;
-constexpr int kKinds = 8;  // The last but one has no graph, and the last has sketches.
+constexpr int kKinds = 8;  // The last but one has no graph, and the last is wide.
 
 std::vector<float> sample_vectors(std::size_t dim) {
   Random random(5);

@@ -29,6 +29,14 @@ inline std::vector<float> random_floats(Random& random, std::size_t count) {
   return values;
 }
 
+// Vectors that vary in sixteen directions only.
+inline std::vector<float> narrow_vectors(Random& random, std::size_t count, std::size_t dim) {
+  const std::vector<float> parts = random_floats(random, 16 * count);
+  std::vector<float> values(count * dim);
+  for (std::size_t j = 0; j < values.size(); ++j) values[j] = parts[j / dim * 16 + j % 16];
+  return values;
+}
+
 inline std::vector<Id> id_range(Id first, std::size_t count) {
   std::vector<Id> ids(count);
   std::iota(ids.begin(), ids.end(), first);

@@ -21,14 +21,17 @@ from lvqstore._errors import CorruptionError, InvalidArgumentError
 MAX_NESTING = 64
 
 _PLAIN = frozenset({str, int, bool, type(None)})
+_TEXT = frozenset({str})
 _encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), check_circular=False).encode
-_decode = json.JSONDecoder().raw_decode
+_decode = json.JSONDecoder().scan_once  # type: ignore[attr-defined]
 
 
 def convert(value: Any, where: str, depth: int = 0) -> Any:
     """Give a copy made of JSON types alone. `where` names the value in errors."""
     if type(value) in _PLAIN:
         return value
+    if type(value) is dict and depth == 0 and _is_flat(value):
+        return value.copy()
     if isinstance(value, float | np.floating):
         return float(value) if math.isfinite(value) else None
     if depth > MAX_NESTING:
@@ -53,6 +56,10 @@ def convert(value: Any, where: str, depth: int = 0) -> Any:
         except TypeError:
             return sorted(items, key=_encode)
     return convert(_simplify(value, where), where, depth + 1)
+
+
+def _is_flat(mapping: dict[Any, Any]) -> bool:
+    return _TEXT.issuperset(map(type, mapping)) and _PLAIN.issuperset(map(type, mapping.values()))
 
 
 def key_text(key: Any, where: str) -> str:
@@ -128,6 +135,6 @@ def dumps(metadata: dict[str, Any]) -> str | None:
 
 def loads(stored: str | None) -> dict[str, Any]:
     try:
-        return {} if stored is None else _decode(stored)[0]
-    except (ValueError, TypeError) as error:
+        return {} if stored is None else _decode(stored, 0)[0]
+    except (ValueError, TypeError, StopIteration) as error:
         raise CorruptionError(f"a record's stored metadata is damaged: {error}") from None

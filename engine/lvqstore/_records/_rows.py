@@ -95,7 +95,12 @@ def to_record(row: tuple[Any, ...], vector: Floats | None = None) -> Record:
 
 def to_hit(row: tuple[Any, ...], score: float, vector: Floats | None = None) -> Hit:
     id_, source, text, metadata, payload = row
-    if type(id_) is bytes or type(text) is bytes or type(metadata) is bytes or source is not None:
+    if (
+        type(id_) is bytes
+        or type(text) is bytes
+        or type(metadata) is bytes
+        or type(source) is bytes
+    ):
         id_, source, text, metadata = map(from_stored, row[:4])
     return Hit(id_, score, text, _metadata.loads(metadata), vector, source, payload)
 
@@ -161,7 +166,7 @@ def check_rows(
             strict=True,
         )
     ):
-        if metadata is not None and not isinstance(metadata, Mapping):
+        if metadata is not None and not isinstance(metadata, (dict, Mapping)):
             raise InvalidArgumentError(f"metadata {row} must be a dict, not {metadata!r:.80}")
         converted = _metadata.convert(metadata or {}, f"metadata {row}")
         serialised = _field("metadata", row, _metadata.dumps(converted), str)

@@ -1,13 +1,13 @@
 """The changes to a store. Each is one transaction; the index follows at once, or catches up."""
 
+import sys
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from lvqstore import _native
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._filters import Node
 from lvqstore._records import NO_KEYS, Keys, Rows, Stored
@@ -23,45 +23,41 @@ from lvqstore._storage import (
 )
 from lvqstore._store import _reads
 from lvqstore._store._replica import Replica
+from lvqstore._store._staging import Staged
 from lvqstore._store._view import View
 from lvqstore._system import _files
 
 _STAGING_TRIES = 3
+_LINKING_SECONDS = 0.5  # The longest that a transaction waits for its vectors.
 
 
-class _Staged(NamedTuple):
-    """Vectors that are in a view's graph, but have no keys yet, so that no search finds them."""
-
-    vectors: _native.Batch
-    view: View  # A new one, if they are the store's first.
-    origin: View  # What the store's view was then.
+class _StillLinking(Exception):
+    """The index is busy, with a snapshot say. The transaction is given up, and made again after."""
 
 
 def upsert(replica: Replica, access: Access, batch: Rows) -> None:
-    """Staging is the slow step, and comes first so that other writers wait only for SQLite."""
+    """Staging is the slow step, and most of it comes first so that other writers need not wait."""
     access.require_writable()
     if not batch.rows:
         return
+    # Searches of a database in memory wait for its transactions. An exiting Python runs no thread.
+    overlap = replica.snapshot is not None and not sys.is_finalizing()
     for tries_left in reversed(range(_STAGING_TRIES)):
         replica.use_threads(access.threads)
-        staged = _stage(replica.current(), batch)
-        if replica.write(access, partial(_commit, replica, batch, staged, tries_left)):
+        staged = Staged(replica.current(), batch.vectors, overlap=overlap)
+        commit = partial(_commit, replica, batch, staged, tries_left)
+        try:
+            is_done = replica.write(access, commit)
+        except _StillLinking:
+            is_done = staged.wait() and replica.write(access, commit)
+        if is_done:
             return
-
-
-def _stage(origin: View, batch: Rows) -> _Staged:
-    view, dim = origin, batch.vectors.shape[1]
-    if origin.settings.dim is None:
-        view = View.empty(origin.connections, origin.settings, dim, origin.index.threads)
-    vectors = _native.Batch(view.index)
-    view.index.stage(vectors, batch.vectors)
-    return _Staged(vectors, view, origin)
 
 
 def _commit(
     replica: Replica,
     batch: Rows,
-    staged: _Staged,
+    staged: Staged,
     tries_left: int,
     connection: Connection,
     view: View,
@@ -70,17 +66,19 @@ def _commit(
     if view is not staged.view and (view is not staged.origin or view.settings.dim is not None):
         if tries_left:
             return False
-        staged = _stage(view, batch)
+        staged = Staged(view, batch.vectors, overlap=False)
     commit, keys, removed = _write_rows(connection, view.settings, view.commit, batch)
+    if not staged.wait(_LINKING_SECONDS):
+        raise _StillLinking
     _commits.make_durable(connection)
     _publish(staged, batch, keys, removed, commit)
     replica.view = staged.view
     return True
 
 
-def _publish(staged: _Staged, batch: Rows, keys: Keys, removed: Keys, commit: Commit) -> None:
+def _publish(staged: Staged, batch: Rows, keys: Keys, removed: Keys, commit: Commit) -> None:
     view = staged.view
-    view.index.publish(staged.vectors, keys, removed, commit.stamp)
+    view.index.publish(staged.batch, keys, removed, commit.stamp)
     pairs = zip(batch.rows, batch.metadatas, strict=True)
     view.columns.add(keys, ((row.id, row.source, metadata) for row, metadata in pairs))
     if view is not staged.origin:

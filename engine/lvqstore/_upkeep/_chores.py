@@ -32,6 +32,8 @@ _LEAST_BUSY_CHANGES = 5_000
 _BUSY_TUNING_SECONDS = 60  # Under endless writes, how often to recalibrate at most.
 _REAL_QUERIES = 500  # Kept for calibration, which starts using them at 200.
 _LEAST_REAL_QUERIES = 200
+_LENGTH_SAMPLE = 100
+_EQUAL_LENGTHS = 0.05  # As a deviation, over the mean.
 _DRIFT_SAMPLE = 1_000
 _DRIFT_GAIN = 4  # Re-encode when fresh means would cut the error by this factor: a bit's worth.
 
@@ -101,14 +103,23 @@ class Chores:
     def _recode_and_calibrate(self, threads: int) -> None:
         view = self._replica.current()
         _waiting.poll()
-        if not view.settings.describes(view.index) or self._has_drifted(view):
+        if (
+            not view.settings.describes(view.index)
+            or self._has_wrong_edges(view)
+            or self._has_drifted(view)
+        ):
             self._rebuild()
             view = self._replica.view
             self._has_drifted(view)  # Measures the new error.
         if not view.index.stats().has_graph:
             return
         queries = self._queries.distinct(view.index.options.dim)
-        if view.tuning_is_stale or (queries is not None and not view.tuning.real_queries):
+        has_new_guide = view.index.update_guide(_waiting.poll)
+        if (
+            has_new_guide
+            or view.tuning_is_stale
+            or (queries is not None and not view.tuning.real_queries)
+        ):
             last_key, target = view.commit.last_key, view.settings.target_recall
             tuning = calibrate(
                 view.index, target, queries=queries, threads=threads, poll=_waiting.poll
@@ -116,6 +127,15 @@ class Chores:
             view.tuning = replace(tuning, last_key=last_key)
             view.unsaved = True
             view.tuned_at = time.monotonic()
+
+    def _has_wrong_edges(self, view: View) -> bool:
+        """A snapshot of version 1 has Euclidean edges, which serve `dot` only at equal lengths."""
+        if not view.index.stats().has_plain_edges:
+            return False
+        keys, dim = view.index.ids(), view.index.options.dim
+        sample = _view.sample_stored(self._connections, keys, _LENGTH_SAMPLE, dim)
+        lengths = np.linalg.norm(sample.astype(np.float64), axis=1)
+        return len(lengths) > 0 and bool(lengths.std() > _EQUAL_LENGTHS * lengths.mean())
 
     def _has_drifted(self, view: View) -> bool:
         """Compare the means with fresh ones on held-out originals, if enough has changed."""

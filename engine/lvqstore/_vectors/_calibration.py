@@ -87,6 +87,7 @@ def calibrate(
     poll: Callable[[], None] = lambda: None,
 ) -> Tuning:
     """Find settings that reach the target on `queries` and on stored vectors, each group alone."""
+    index.update_guide(poll)
     stats = index.stats()
     if not stats.has_graph or stats.live < 2:
         return Tuning(target=target, size=stats.live)

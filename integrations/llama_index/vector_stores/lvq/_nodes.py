@@ -1,6 +1,7 @@
 """Nodes to records and back. docs/format.md describes the payload."""
 
 import json
+import operator
 from typing import Any
 
 from llama_index.core.schema import (
@@ -10,12 +11,14 @@ from llama_index.core.schema import (
     ImageNode,
     IndexNode,
     Node,
+    NodeRelationship,
     RelatedNodeInfo,
     TextNode,
 )
 from pydantic_core import to_jsonable_python
 
 from lvqstore import Hit, Record
+from lvqstore.adapters import ModelMaker
 
 # Subclasses before their bases.
 _KINDS: dict[str, type[BaseNode]] = {
@@ -23,6 +26,9 @@ _KINDS: dict[str, type[BaseNode]] = {
     for kind in (ImageDocument, Document, Node, ImageNode, IndexNode, TextNode)
 }
 _HELD_ELSEWHERE = {"id_", "embedding", "metadata", "text", "relationships"}
+_RELATIONS = {relation.value: relation for relation in NodeRelationship}
+_TEXT_NODES = ModelMaker(TextNode())
+_make_related = ModelMaker(RelatedNodeInfo(node_id="")).make
 
 
 def _plain(value: Any) -> Any:
@@ -30,6 +36,7 @@ def _plain(value: Any) -> Any:
 
 
 _encode = json.JSONEncoder(separators=(",", ":"), default=_plain).encode
+_decode = json.JSONDecoder().raw_decode
 
 
 def text_of(node: BaseNode) -> str | None:
@@ -66,7 +73,10 @@ def _is_same(value: Any, other: Any) -> bool:
 def _pack(related: RelatedNodeInfo, node: BaseNode) -> dict[str, Any]:
     """A neighbour's metadata mostly repeats the node's own, so only the difference is kept."""
     own, theirs = node.metadata, related.metadata
-    shared = [key for key in theirs if key in own and _is_same(theirs[key], own[key])]
+    if list(own) == list(theirs) and all(map(operator.is_, own.values(), theirs.values())):
+        shared, theirs = list(own), {}
+    else:
+        shared = [key for key in theirs if key in own and _is_same(theirs[key], own[key])]
     packed = {
         "node_id": related.node_id,
         "node_type": getattr(related.node_type, "value", related.node_type),
@@ -82,13 +92,16 @@ def _unpack(packed: Any, own: dict[str, Any]) -> Any:
         return [_unpack(one, own) for one in packed]
     shared = packed.pop("shared", ())
     inherited = own if shared is True else {key: own[key] for key in shared if key in own}
-    return {**packed, "metadata": inherited | packed.get("metadata", {})}
+    packed["metadata"] = (
+        inherited | packed["metadata"] if "metadata" in packed else inherited.copy()
+    )
+    return _make_related(packed)
 
 
 def _fields(record: Record | Hit) -> dict[str, Any]:
     """A record written by other means becomes a plain TextNode."""
     if record.payload is not None and record.payload.startswith(b'{"llama_index":'):
-        return dict(json.loads(record.payload)["llama_index"])
+        return dict(_decode(record.payload.decode())[0]["llama_index"])
     return {} if record.source is None else {"relationships": {"1": {"node_id": record.source}}}
 
 
@@ -104,7 +117,9 @@ def to_node(record: Record | Hit) -> BaseNode:
         fields["embedding"] = record.vector.tolist()
     if "relationships" in fields:
         fields["relationships"] = {
-            relation: _unpack(packed, record.metadata)
+            _RELATIONS[relation]: _unpack(packed, record.metadata)
             for relation, packed in fields["relationships"].items()
         }
+    if kind is TextNode and _TEXT_NODES.knows(fields):
+        return _TEXT_NODES.make(fields)
     return kind.from_dict(fields)
