@@ -34,10 +34,11 @@ class Dataset:
 
     @cached_property
     def labels(self) -> np.ndarray:
-        """A topic per row. Without real ones, the nearest of 40 rows stands in."""
-        if not (DATA / self.name / "labels.npy").exists():
-            return exact_top(self.base[:40], self.base, 1)[:, 0]
-        return np.asarray(np.load(DATA / self.name / "labels.npy")[: len(self.base)])
+        """A topic per row. Without ten real ones, the nearest of 40 rows stands in."""
+        stored = DATA / self.name / "labels.npy"
+        if stored.exists() and (labels := np.load(stored)).max() >= 9:
+            return np.asarray(labels[: len(self.base)])
+        return exact_top(self.base[:40], self.base, 1)[:, 0]
 
     @cached_property
     def texts(self) -> list[str]:

@@ -14,6 +14,7 @@ from benchmarks.measure import figure, report, resident_megabytes, seconds
 STEPS = 100
 CONSOLIDATE_EVERY = 5
 HELD_OUT = 2_000
+PEERS = ["hnswlib", "svs"]
 
 # (added, deleted). A stream yields first the batches that fill the index, then one per step.
 Step: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -109,9 +110,9 @@ def apply(contender: Contender, base: np.ndarray, added: np.ndarray, deleted: np
     return seconds(partial(contender.add, base[added], added)) if len(added) else 0.0
 
 
-def run(data: datasets.Dataset, name: str) -> None:
+def run(data: datasets.Dataset, name: str, peers: list[str]) -> None:
     stream = Stream(data)
-    compared = ["lvqstore", "hnswlib", "svs"] if name in ("iid", "shift") else ["lvqstore"]
+    compared = ["lvqstore", *peers] if name in ("iid", "shift") else ["lvqstore"]
     contenders = {label: CONTENDERS[label](data.base.shape[1], data.metric) for label in compared}
     logs: dict[str, dict[str, list[float]]] = {
         label: {"recall": [], "queries/s": [], "add s": [], "consolidate s": []}
@@ -205,10 +206,11 @@ def main() -> None:
     parser.add_argument("sets", nargs="*", default=["gloss-384"], help="names, .npy or .fvecs")
     parser.add_argument("--size", type=int, default=32_000, help="rows to use")
     parser.add_argument("--streams", nargs="*", default=list(STREAMS), choices=list(STREAMS))
+    parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
     arguments = parser.parse_args()
     for source in arguments.sets:
         for name in arguments.streams:
-            run(datasets.load(source, arguments.size), name)
+            run(datasets.load(source, arguments.size), name, arguments.peers)
 
 
 if __name__ == "__main__":

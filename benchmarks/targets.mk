@@ -24,13 +24,16 @@ bench: bench-data
 # Some hours.
 bench-full: bench-kernels
 	$(MAKE) bench-data SETS='$(ALL_SETS)'
-	$(RUN).indexes $(filter-out text-256,$(ALL_SETS)) --turnover --reuse-peers --peers $(PEERS)
-	$(RUN).indexes text-256 --turnover --reuse-peers --peers symphonyqg
+	$(RUN).indexes wikiqa-768 --turnover --reuse-peers --peers $(PEERS)
+	$(RUN).indexes gloss-384 text-256 --turnover --reuse-peers --peers symphonyqg intel-lvq
+	$(RUN).indexes questions-384 gloss-1536 fashion-784 --reuse-peers --peers symphonyqg intel-leanvec
 	$(RUN).indexes lengths-0.2 lengths-0.5 --reuse-peers
 	$(RUN).indexes gloss-384 --reuse-all --peers hnswlib-huge-pages --name huge-pages
 	$(RUN).stores langchain llamaindex
 	$(RUN).stores langchain llamaindex --short --size 5000
-	$(RUN).targets $(ALL_SETS)
+	$(RUN).targets $(ALL_SETS) --size 120000 --metrics own
+	$(RUN).targets lengths-0.2 lengths-0.5 --metrics own
+	$(RUN).streams text-256 --size 1000000 --streams iid shift --peers
 	$(RUN).scale gloss-384 text-256
 	$(RUN).contention
 	$(RUN).handles

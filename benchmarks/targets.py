@@ -11,6 +11,7 @@ from benchmarks.measure import report
 from lvqstore import Collection
 
 KS = (1, 10, 100)
+_UNTUNED_QUERIES = 500  # Few enough to be answered before the store falls idle and tunes itself.
 
 
 def wait_until_tuned(collection: Collection) -> None:
@@ -19,17 +20,13 @@ def wait_until_tuned(collection: Collection) -> None:
         time.sleep(0.05)
 
 
-def recalls(collection: Collection, data: datasets.Dataset, truth: np.ndarray) -> list[str]:
-    """The store is kept from learning these queries, so that it is not tuned on the test."""
-    collection._upkeep.queries.add = lambda _: False  # type: ignore[method-assign, assignment]
-    cells = []
-    for k in KS:
-        found = [[int(hit.id) for hit in collection.search(query, k)] for query in data.query]
-        cells.append(f"{datasets.recall(found, truth, k):.3f}")
-    return cells
+def recall_at(collection: Collection, queries: np.ndarray, truth: np.ndarray, k: int) -> str:
+    found = [[int(hit.id) for hit in collection.search(query, k)] for query in queries]
+    return f"{datasets.recall(found, truth, k):.3f}"
 
 
 def measure(data: datasets.Dataset, metric: str, by_topic: bool) -> list[str]:
+    """The store is kept from learning the queries, so that it is not tuned on the test."""
     base, queries = data.base, data.query
     if metric == "cosine":
         base, queries = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (base, queries))
@@ -42,15 +39,18 @@ def measure(data: datasets.Dataset, metric: str, by_topic: bool) -> list[str]:
     ):
         for rows in np.array_split(order, len(order) // (50 if by_topic else 5_000) + 1):
             store.upsert(rows, data.base[rows])
+        store._upkeep.queries.add = lambda _: False  # type: ignore[method-assign, assignment]
+        untuned = recall_at(store, data.query[:_UNTUNED_QUERIES], truth[:_UNTUNED_QUERIES], 10)
         wait_until_tuned(store)
-        return [f"{store.stats()['estimated_recall']:.3f}", *recalls(store, data, truth)]
+        estimated = f"{store.stats()['estimated_recall']:.3f}"
+        return [untuned, estimated, *(recall_at(store, data.query, truth, k) for k in KS)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=["gloss-384"], help="names, .npy or .fvecs")
     parser.add_argument("--size", type=int, help="rows to use")
-    parser.add_argument("--metrics", nargs="*", default=["cosine", "dot", "l2"])
+    parser.add_argument("--metrics", nargs="*", default=["cosine", "dot", "l2"], help="or own")
     parser.add_argument("--shuffled", action="store_true", help="not 50 at a time, by topic")
     arguments = parser.parse_args()
     order = "shuffled" if arguments.shuffled else "by topic"
@@ -60,12 +60,13 @@ def main() -> None:
             f"targets-{data.name}-{len(data.base)}-{order.replace(' ', '-')}",
             [
                 f"{data.name}, {len(data.base):,} rows {order}",
+                "at once, k = 10",
                 "estimated",
                 *(f"k = {k}" for k in KS),
             ],
             [
                 [metric, *measure(data, metric, not arguments.shuffled)]
-                for metric in arguments.metrics
+                for metric in (data.metric if m == "own" else m for m in arguments.metrics)
             ],
         )
 

@@ -108,7 +108,7 @@ class Points {
   static void reset(Probe& probe, Metric metric, std::size_t stride) {
     probe.metric = metric;
     probe.inversion = {};
-    probe.ahead = std::min<std::size_t>(16, 3 + 1024 / stride);
+    probe.ahead = std::min<std::size_t>(16, round_up(2 + 1024 / stride, 4));  // Kernels take fours.
   }
 
  private:

@@ -33,36 +33,49 @@ float total(__m256 v) {
 
 // Scores four rows at a time, which share the query's loads and the final sums. block(codes, query)
 // gives a line's products in 32-bit lanes. Prefetches go between the sums: a burst stalls the core.
+template <std::size_t kQueryStep, bool kFetch, typename Block>
+[[gnu::always_inline]] inline void score_four(const std::int8_t* query, const Picks& picks,
+                                              std::size_t first, std::size_t fetch,
+                                              std::int32_t* out, Block block) {
+  const auto row = [&](std::size_t i, std::size_t end) {
+    return picks.base + picks.rows[i < end ? i : first] * picks.stride;
+  };
+  const std::uint8_t* rows[4];
+  const std::uint8_t* ahead[4] = {};
+  __m256i sums[4] = {};
+  for (std::size_t r = 0; r < 4; ++r) {
+    rows[r] = row(first + r, picks.count);
+    if constexpr (kFetch) ahead[r] = row(fetch + r, picks.fetch_end);
+  }
+  for (std::size_t at = 0; at < picks.bytes; at += 64) {
+#pragma GCC unroll 4
+    for (std::size_t r = 0; r < 4; ++r) {
+      if constexpr (kFetch) prefetch_line(ahead[r] + at);
+      sums[r] = _mm256_add_epi32(sums[r], block(rows[r] + at, query + at * kQueryStep));
+    }
+  }
+  if (kFetch && picks.stride != picks.bytes) {
+    for (const std::uint8_t* next : ahead) prefetch_line(next + picks.stride - 1);
+  }
+  const __m256i halves =
+      _mm256_hadd_epi32(_mm256_hadd_epi32(sums[0], sums[1]), _mm256_hadd_epi32(sums[2], sums[3]));
+  const __m128i totals =
+      _mm_add_epi32(_mm256_castsi256_si128(halves), _mm256_extracti128_si256(halves, 1));
+  _mm_storeu_si128(reinterpret_cast<__m128i*>(out + first), totals);
+}
+
 template <std::size_t kQueryStep, typename Block>
 void score_in_fours(const std::int8_t* query, const Picks& given, std::int32_t* out, Block block) {
   const Picks picks = given;  // A local copy cannot alias `out`.
-  const auto row = [&](std::size_t i) { return picks.base + picks.rows[i] * picks.stride; };
   std::size_t fetch = picks.fetch_begin;
-  for (; fetch + picks.count < picks.fetch_end; ++fetch) prefetch(row(fetch), picks.stride);
-  for (std::size_t i = 0; i < picks.count; i += 4, fetch += 4) {
-    const std::uint8_t* rows[4];
-    const std::uint8_t* ahead[4];
-    __m256i sums[4] = {};
-    for (std::size_t r = 0; r < 4; ++r) {
-      rows[r] = row(i + r < picks.count ? i + r : i);
-      ahead[r] = row(fetch + r < picks.fetch_end ? fetch + r : i);
-    }
-    for (std::size_t at = 0; at < picks.bytes; at += 64) {
-#pragma GCC unroll 4
-      for (std::size_t r = 0; r < 4; ++r) {
-        prefetch_line(ahead[r] + at);
-        sums[r] = _mm256_add_epi32(sums[r], block(rows[r] + at, query + at * kQueryStep));
-      }
-    }
-    if (picks.stride != picks.bytes) {
-      for (const std::uint8_t* next : ahead) prefetch_line(next + picks.stride - 1);
-    }
-    const __m256i halves =
-        _mm256_hadd_epi32(_mm256_hadd_epi32(sums[0], sums[1]), _mm256_hadd_epi32(sums[2], sums[3]));
-    const __m128i totals =
-        _mm_add_epi32(_mm256_castsi256_si128(halves), _mm256_extracti128_si256(halves, 1));
-    _mm_storeu_si128(reinterpret_cast<__m128i*>(out + i), totals);
+  for (; fetch + picks.count < picks.fetch_end; ++fetch) {
+    prefetch(picks.base + picks.rows[fetch] * picks.stride, picks.stride);
   }
+  std::size_t i = 0;
+  for (; i < picks.count && fetch < picks.fetch_end; i += 4, fetch += 4) {
+    score_four<kQueryStep, true>(query, picks, i, fetch, out, block);
+  }
+  for (; i < picks.count; i += 4) score_four<kQueryStep, false>(query, picks, i, 0, out, block);
 }
 
 __m256i widened(__m256i pairs) { return _mm256_madd_epi16(pairs, _mm256_set1_epi16(1)); }
