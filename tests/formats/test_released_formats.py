@@ -20,7 +20,7 @@ from lvqstore import Collection, Index
 from lvqstore._cli._check import find_problems
 from lvqstore._upkeep import _schedule
 from lvqstore._vectors import _index_options
-from support import save_snapshot
+from support import core, ids_of, save_snapshot
 
 HERE = Path(__file__).parent
 VERSIONS = sorted(path.parent for path in HERE.glob("*/store"))
@@ -37,6 +37,14 @@ NODE = TextNode(
         NodeRelationship.SOURCE: RelatedNodeInfo(node_id="a", metadata={"file": "a.md"})
     },
 )
+WIDE = np.tile(np.random.RandomState(0).normal(size=(1100, 16)), 32).astype("f4")
+
+
+def write_dot_store(path):
+    _index_options.EXACT_BELOW, _schedule.IDLE_SECONDS = 0, 1e6
+    with Collection(path, metric="dot", keywords=False) as store:
+        store.upsert(range(40), VECTORS * np.arange(1, 41)[:, None])
+        save_snapshot(store)
 
 
 def write(version):
@@ -54,6 +62,10 @@ def write(version):
         index = Index(9, encoding=encoding, degree=8, exact_below=0)
         index.add(VECTORS[:12], range(12))
         index.save(version / f"{encoding}.lvq")
+    index = Index(512, metric="dot", degree=8)
+    index._core.train(WIDE)
+    index.add(WIDE[:40], range(40))
+    index.save(version / "guided.lvq")
 
 
 def test_there_is_a_version():
@@ -90,6 +102,25 @@ def test_the_saved_indexes_load(version, encoding):
     units = VECTORS[:12] / np.linalg.norm(VECTORS[:12], axis=1, keepdims=True)
     np.testing.assert_allclose(index.reconstruct(range(12)), units, atol=0.06)
     assert index.search(VECTORS[:12], 1)[0][:, 0].tolist() == list(range(12))
+
+
+def test_an_index_with_a_guide_and_edges_for_inner_products():
+    index = Index.load(HERE / "2/guided.lvq")
+    assert (index._core.stats().components, index._core.stats().has_plain_edges) == (104, False)
+    index.add(WIDE[40:200], range(40, 200))
+    best = (WIDE[200:220] @ WIDE[:200].T).argmax(axis=1)
+    assert index.search(WIDE[200:220], 1, window=40)[0][:, 0].tolist() == best.tolist()
+
+
+def test_a_dot_store_of_version_1_gets_new_edges(folder):
+    """Written by `write_dot_store`."""
+    shutil.copytree(HERE / "1/dot-store", folder)
+    with Collection(folder) as store:
+        assert core(store).stats().has_plain_edges
+        before = store.search(VECTORS[3], 5)
+        store.consolidate()
+        assert not core(store).stats().has_plain_edges
+        assert ids_of(store.search(VECTORS[3], 5)) == ids_of(before)
 
 
 def test_a_pickle_of_a_collection_in_memory():

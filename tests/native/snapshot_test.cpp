@@ -8,6 +8,7 @@
 #include <iterator>
 #include <string>
 
+#include "quantize/principal.h"
 #include "support.h"
 
 namespace lvq {
@@ -15,7 +16,7 @@ namespace {
 
 constexpr std::size_t kCount = 30;
 constexpr std::size_t kDeleted = 4;
-constexpr int kKinds = 8;  // The last but one has no graph, and the last is wide.
+constexpr int kKinds = 8;  // The last but one has no graph, and the last has a guide.
 
 std::vector<float> sample_vectors(std::size_t dim) {
   Random random(5);
@@ -27,9 +28,15 @@ std::vector<float> sample_vectors(std::size_t dim) {
 MemoryFile sample(int kind) {
   const Encoding encodings[kKinds] = {{4, 8}, {4, 4},  {4, 0}, {8, 0},
                                       {8, 8}, {32, 0}, {4, 8}, {4, 8}};
-  const std::size_t dim = kind == 7 ? 640 : 9;
-  const Metric metric = kind % 2 == 0 ? Metric::kCosine : Metric::kL2;
+  const std::size_t dim = kind == 7 ? 512 : 9;
+  const auto metric = kind == 7 ? Metric::kDot : kind % 2 == 0 ? Metric::kCosine : Metric::kL2;
   Index index(Options{dim, metric, encodings[kind], 2, 8, 16, kind == 6 ? 1000U : 0U}, 1);
+  if (kind == 7) {
+    Random random(1);
+    const std::vector<float> narrow = narrow_vectors(random, kLeastProjectionSample, dim);
+    index.train({narrow.data(), kLeastProjectionSample, dim});
+    CHECK(index.stats().components != 0);
+  }
   add(index, sample_vectors(dim), id_range(0, kCount));
   index.publish(nullptr, {}, id_range(2, 1), {});
   index.consolidate(no_poll);

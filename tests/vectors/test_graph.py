@@ -201,6 +201,23 @@ def test_recall_and_memory_hold_through_ten_turnovers():
     assert index._core.stats().slots == size + step
 
 
+def test_consolidations_do_not_thin_the_graph():
+    """A search that expands a fixed number of nodes scores more, the more edges they have."""
+    base = unit(np.random.default_rng(0).normal(size=(4000, 24)))
+    index = build(base, metric="dot")
+
+    def scored():
+        before = index._core.stats().scored
+        index.search(base[:200], 1, window=4)
+        return index._core.stats().scored - before
+
+    fresh = scored()
+    for start in range(0, 1200, 100):
+        index.delete(range(start, start + 100))
+        index.consolidate()
+    assert scored() >= 0.95 * fresh
+
+
 def test_upserting_the_same_vectors_keeps_the_graph():
     index = build()
     for _ in range(3):
