@@ -22,6 +22,7 @@ class Contender(ABC):
 
     module: ClassVar[str]
     built_as: ClassVar[str | None] = None  # Another contender, whose saved index this one loads.
+    starts_from: ClassVar[str | None] = None  # One whose saved index `build` goes on from.
 
     def __init__(self, dim: int, metric: str) -> None:
         self.library = import_module(self.module)
@@ -68,17 +69,18 @@ class Lvqstore(Contender):
         self.index.add(vectors, ids)
 
     def load(self, path: Path) -> None:
-        self.index = self.library.Index.load(path)
+        self.index = self.library.Index.load(path, threads=BUILD_THREADS)
 
     def search(self, queries: np.ndarray, k: int, window: int, threads: int) -> Any:
         return self.index.search(queries, k, window=window, threads=threads)[0]
 
 
 class TurnedOver(Lvqstore):
-    """After its build, every vector is deleted and added anew, a tenth at a time."""
+    """In lvqstore's index, every vector is deleted and added anew, a tenth at a time."""
+
+    starts_from = "lvqstore"
 
     def build(self, base: np.ndarray) -> None:
-        super().build(base)
         for ids in np.array_split(np.random.default_rng(0).permutation(len(base)), 10):
             self.delete(ids)
             self.consolidate()
@@ -140,16 +142,22 @@ class HnswlibOnHugePages(Hnswlib):
     built_as = "hnswlib"
 
     def load(self, path: Path) -> None:
-        def regions() -> set[str]:
-            return {region.addr for region in psutil.Process().memory_maps(grouped=False)}
+        def huge_pages() -> set[int]:
+            """Neighbouring regions merge, so they are compared a huge page at a time."""
+            regions = (r.addr.split("-") for r in psutil.Process().memory_maps(grouped=False))
+            spans = ((int(start, 16), int(end, 16)) for start, end in regions)
+            return {page for start, end in spans for page in range(-(-start // size), end // size)}
 
-        collapse, before = 25, regions()  # MADV_COLLAPSE
+        size, collapse = 2**21, 25  # MADV_COLLAPSE
+        before = huge_pages()
         super().load(path)
         madvise = ctypes.CDLL(None).madvise
         madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
-        spans = [[int(bound, 16) for bound in region.split("-")] for region in regions() - before]
-        start, end = max(spans, key=lambda span: span[1] - span[0])
-        if any(madvise(start, end - start, advice) for advice in (mmap.MADV_HUGEPAGE, collapse)):
+        moved = [
+            not any(madvise(page * size, size, advice) for advice in (mmap.MADV_HUGEPAGE, collapse))
+            for page in huge_pages() - before
+        ]
+        if sum(moved) * size < 0.9 * path.stat().st_size:
             raise OSError("the kernel gave hnswlib no huge pages")
 
 

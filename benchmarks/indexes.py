@@ -24,6 +24,8 @@ def build(dataset: str, name: str) -> dict[str, float]:
     data = datasets.load(dataset)
     contender = CONTENDERS[name](data.base.shape[1], data.metric)
     before = resident_megabytes()
+    if contender.starts_from:
+        contender.load(cache_path(dataset, contender.starts_from))
     cost = {"seconds": seconds(partial(contender.build, data.base))}
     cost["megabytes"] = resident_megabytes() - before
     contender.save(cache_path(dataset, name))

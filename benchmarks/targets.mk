@@ -24,7 +24,7 @@ bench: bench-data
 # Some hours.
 bench-full: bench-kernels
 	$(MAKE) bench-data SETS='$(ALL_SETS)'
-	$(RUN).indexes wikiqa-768 --turnover --reuse-peers --peers $(PEERS)
+	$(RUN).indexes wikiqa-768 --reuse-peers --peers $(PEERS)
 	$(RUN).indexes gloss-384 text-256 --turnover --reuse-peers --peers symphonyqg intel-lvq
 	$(RUN).indexes questions-384 gloss-1536 fashion-784 --reuse-peers --peers symphonyqg intel-leanvec
 	$(RUN).indexes lengths-0.2 lengths-0.5 --reuse-peers

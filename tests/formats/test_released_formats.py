@@ -40,13 +40,6 @@ NODE = TextNode(
 WIDE = np.tile(np.random.RandomState(0).normal(size=(1100, 16)), 32).astype("f4")
 
 
-def write_dot_store(path):
-    _index_options.EXACT_BELOW, _schedule.IDLE_SECONDS = 0, 1e6
-    with Collection(path, metric="dot", keywords=False) as store:
-        store.upsert(range(40), VECTORS * np.arange(1, 41)[:, None])
-        save_snapshot(store)
-
-
 def write(version):
     """The store has a twin, deleted nodes, and commits that its snapshot lacks."""
     _index_options.EXACT_BELOW, _schedule.IDLE_SECONDS = 0, 1e6
@@ -113,7 +106,7 @@ def test_an_index_with_a_guide_and_edges_for_inner_products():
 
 
 def test_a_dot_store_of_version_1_gets_new_edges(folder):
-    """Written by `write_dot_store`."""
+    """It holds VECTORS, each times its row's number from 1."""
     shutil.copytree(HERE / "1/dot-store", folder)
     with Collection(folder) as store:
         assert core(store).stats().has_plain_edges
