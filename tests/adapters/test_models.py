@@ -24,7 +24,9 @@ def test_a_document():
 
 
 def test_a_splitters_nodes_come_back_as_validation_makes_them_and_share_nothing():
-    source = schema.Document(text="one two three four " * 40, metadata={"file": "a.md"})
+    source = schema.Document(
+        text="one two three four " * 40, metadata={"file": "a.md", "tags": ["a"]}
+    )
     splitter = TokenTextSplitter(chunk_size=60, chunk_overlap=0, tokenizer=str.split)
     nodes = splitter.get_nodes_from_documents([source])
     for node in nodes:
@@ -36,4 +38,5 @@ def test_a_splitters_nodes_come_back_as_validation_makes_them_and_share_nothing(
         assert_alike(made, schema.TextNode.from_dict(node.to_dict()))
     first.excluded_llm_metadata_keys.append("file")
     first.metadata["more"] = 1
+    first.metadata["tags"].append("b")
     assert (second.excluded_llm_metadata_keys, first.source_node.metadata) == ([], source.metadata)

@@ -5,7 +5,7 @@ import pytest
 
 from lvqstore import Index
 from lvqstore._vectors import _calibration
-from support import ENCODINGS, METRICS, embeddings, recall, true_scores
+from support import ENCODINGS, METRICS, embeddings, recall, true_scores, unit
 
 N = 3000
 BASE, QUERIES = embeddings(N), embeddings(100, seed=1)

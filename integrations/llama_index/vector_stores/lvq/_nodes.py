@@ -2,6 +2,8 @@
 
 import json
 import operator
+from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 from llama_index.core.schema import (
@@ -26,6 +28,7 @@ _KINDS: dict[str, type[BaseNode]] = {
     for kind in (ImageDocument, Document, Node, ImageNode, IndexNode, TextNode)
 }
 _HELD_ELSEWHERE = {"id_", "embedding", "metadata", "text", "relationships"}
+_CONTAINERS = frozenset({list, dict})
 _RELATIONS = {relation.value: relation for relation in NodeRelationship}
 _TEXT_NODES = ModelMaker(TextNode())
 _make_related = ModelMaker(RelatedNodeInfo(node_id="")).make
@@ -87,14 +90,13 @@ def _pack(related: RelatedNodeInfo, node: BaseNode) -> dict[str, Any]:
     return {name: value for name, value in packed.items() if value or name == "node_id"}
 
 
-def _unpack(packed: Any, own: dict[str, Any]) -> Any:
+def _unpack(packed: Any, own: dict[str, Any], copy: Callable[[Any], Any]) -> Any:
     if isinstance(packed, list):
-        return [_unpack(one, own) for one in packed]
+        return [_unpack(one, own, copy) for one in packed]
     shared = packed.pop("shared", ())
-    inherited = own if shared is True else {key: own[key] for key in shared if key in own}
-    packed["metadata"] = (
-        inherited | packed["metadata"] if "metadata" in packed else inherited.copy()
-    )
+    metadata = copy(own if shared is True else {key: own[key] for key in shared if key in own})
+    metadata.update(packed.get("metadata", ()))
+    packed["metadata"] = metadata
     return _make_related(packed)
 
 
@@ -116,8 +118,11 @@ def to_node(record: Record | Hit) -> BaseNode:
     if record.vector is not None:
         fields["embedding"] = record.vector.tolist()
     if "relationships" in fields:
+        copy = (
+            dict.copy if _CONTAINERS.isdisjoint(map(type, record.metadata.values())) else deepcopy
+        )
         fields["relationships"] = {
-            _RELATIONS[relation]: _unpack(packed, record.metadata)
+            _RELATIONS[relation]: _unpack(packed, record.metadata, copy)
             for relation, packed in fields["relationships"].items()
         }
     if kind is TextNode and _TEXT_NODES.knows(fields):
