@@ -21,12 +21,17 @@ def wait_until_tuned(collection: Collection) -> None:
 
 
 def recall_at(collection: Collection, queries: np.ndarray, truth: np.ndarray, k: int) -> str:
+    """The store is kept from learning these queries, so that it is not tuned on the test."""
+    collection._upkeep.queries.add = lambda _: False  # type: ignore[method-assign, assignment]
     found = [[int(hit.id) for hit in collection.search(query, k)] for query in queries]
     return f"{datasets.recall(found, truth, k):.3f}"
 
 
+def recalls(collection: Collection, data: datasets.Dataset, truth: np.ndarray) -> list[str]:
+    return [recall_at(collection, data.query, truth, k) for k in KS]
+
+
 def measure(data: datasets.Dataset, metric: str, by_topic: bool) -> list[str]:
-    """The store is kept from learning the queries, so that it is not tuned on the test."""
     base, queries = data.base, data.query
     if metric == "cosine":
         base, queries = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (base, queries))
@@ -39,11 +44,10 @@ def measure(data: datasets.Dataset, metric: str, by_topic: bool) -> list[str]:
     ):
         for rows in np.array_split(order, len(order) // (50 if by_topic else 5_000) + 1):
             store.upsert(rows, data.base[rows])
-        store._upkeep.queries.add = lambda _: False  # type: ignore[method-assign, assignment]
         untuned = recall_at(store, data.query[:_UNTUNED_QUERIES], truth[:_UNTUNED_QUERIES], 10)
         wait_until_tuned(store)
         estimated = f"{store.stats()['estimated_recall']:.3f}"
-        return [untuned, estimated, *(recall_at(store, data.query, truth, k) for k in KS)]
+        return [untuned, estimated, *recalls(store, data, truth)]
 
 
 def main() -> None:
