@@ -31,8 +31,7 @@ bench-full: bench-kernels
 	$(RUN).indexes gloss-384 --reuse-all --peers hnswlib-huge-pages --name huge-pages
 	$(RUN).stores langchain llamaindex
 	$(RUN).stores langchain llamaindex --short --size 5000
-	$(RUN).targets $(ALL_SETS) --size 120000 --metrics own
-	$(RUN).targets lengths-0.2 lengths-0.5 --metrics own
+	$(RUN).targets $(ALL_SETS) lengths-0.2 lengths-0.5 --size 120000 --metrics own
 	$(RUN).streams text-256 --size 1000000 --streams iid shift --peers
 	$(RUN).scale gloss-384 text-256
 	$(RUN).contention
