@@ -18,25 +18,43 @@ namespace {
 
 __m256i load(const void* at) { return _mm256_loadu_si256(static_cast<const __m256i*>(at)); }
 
-// Byte i holds dimensions 2i and 2i + 1, so nibbles must be spread and interleaved.
-std::int32_t sequential_dot(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes,
-                            const std::uint8_t* ahead) {
+// Both layouts are scored a row at a time, so that nothing else differs. kLine(codes, query) gives
+// a cache line's products in 16-bit lanes.
+template <auto kLine>
+std::int32_t dot(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
   __m256i sum = _mm256_setzero_si256();
   for (std::size_t at = 0; at < bytes; at += 64) {
-    prefetch_line(ahead + at);
-    __m256i pairs = _mm256_setzero_si256();
-    for (std::size_t i = at; i < at + 64; i += 16) {
-      const __m256i wide =
-          _mm256_cvtepu8_epi16(_mm_loadu_si128(reinterpret_cast<const __m128i*>(row + i)));
-      const __m256i codes =
-          _mm256_and_si256(_mm256_or_si256(wide, _mm256_slli_epi16(wide, 4)), _mm256_set1_epi8(15));
-      pairs = _mm256_add_epi16(pairs, _mm256_maddubs_epi16(codes, load(query + 2 * i)));
-    }
+    const __m256i pairs = kLine(row + at, query + 2 * at);
     sum = _mm256_add_epi32(sum, _mm256_madd_epi16(pairs, _mm256_set1_epi16(1)));
   }
   __m128i half = _mm_add_epi32(_mm256_castsi256_si128(sum), _mm256_extracti128_si256(sum, 1));
   half = _mm_add_epi32(half, _mm_unpackhi_epi64(half, half));
   return _mm_cvtsi128_si32(_mm_add_epi32(half, _mm_shuffle_epi32(half, 1)));
+}
+
+__m256i add_products(__m256i pairs, __m256i nibbles, const std::int8_t* query) {
+  const __m256i codes = _mm256_and_si256(nibbles, _mm256_set1_epi8(15));
+  return _mm256_add_epi16(pairs, _mm256_maddubs_epi16(codes, load(query)));
+}
+
+__m256i turbo_line(const std::uint8_t* codes, const std::int8_t* query) {
+  __m256i pairs = _mm256_setzero_si256();
+  for (std::size_t i = 0; i < 64; i += 32) {
+    pairs = add_products(pairs, load(codes + i), query + i);
+    pairs = add_products(pairs, _mm256_srli_epi16(load(codes + i), 4), query + 64 + i);
+  }
+  return pairs;
+}
+
+// Byte i holds dimensions 2i and 2i + 1, so nibbles must be spread and interleaved.
+__m256i sequential_line(const std::uint8_t* codes, const std::int8_t* query) {
+  __m256i pairs = _mm256_setzero_si256();
+  for (std::size_t i = 0; i < 64; i += 16) {
+    const __m256i wide =
+        _mm256_cvtepu8_epi16(_mm_loadu_si128(reinterpret_cast<const __m128i*>(codes + i)));
+    pairs = add_products(pairs, _mm256_or_si256(wide, _mm256_slli_epi16(wide, 4)), query + 2 * i);
+  }
+  return pairs;
 }
 
 // Touches each cache line and computes nothing: the floor for any kernel.
@@ -56,7 +74,7 @@ void measure(std::size_t dim, std::size_t rows) {
   Random random(1);
   std::vector<std::uint32_t> picks(kPicks + kAhead);
   std::vector<std::int32_t> out(kPicks);
-  const IntegerDots contenders[] = {kAvx2Kernels.dots4, score_picks<sequential_dot>,
+  const IntegerDots contenders[] = {score_picks<dot<turbo_line>>, score_picks<dot<sequential_line>>,
                                     score_picks<touch>};
   std::vector<double> times[3];
   for (int round = 0; round < 9; ++round) {

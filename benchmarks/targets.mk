@@ -46,7 +46,7 @@ bench-paper: bench-kernels
 bench-kernels:
 	mkdir -p build
 	$(CXX) -std=c++20 -O3 -mavx2 -mfma -fopenmp-simd -Inative -o build/kernels benchmarks/kernels.cpp \
-		native/simd/avx2.cpp native/support/row_array.cpp native/port/system.cpp
+		native/support/row_array.cpp native/port/system.cpp
 	build/kernels
 
 bench-shards:
