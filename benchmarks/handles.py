@@ -34,7 +34,7 @@ def per_request(size: int, dim: int) -> None:
         times = take_turns(jobs, 9)
         growth = resident_megabytes() - before
     rows = [[name, f"{1000 * taken / _REQUESTS:.3f}"] for name, taken in times.items()]
-    report("handles", ["a request", "ms"], [*rows, ["MB more after all rounds", f"{growth:.1f}"]])
+    report("handles", ["a request", "ms"], [*rows, ["MB more after all rounds", f"{growth:z.1f}"]])
 
 
 def tenants(count: int) -> None:
