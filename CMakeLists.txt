@@ -38,7 +38,10 @@ add_library(lvq_core OBJECT
   native/index/graph_sections.cpp
   native/index/guidance.cpp
   native/index/index.cpp
-  native/index/index_write.cpp
+  native/index/index_append.cpp
+  native/index/index_consolidate.cpp
+  native/index/index_learn.cpp
+  native/index/index_link.cpp
   native/index/input.cpp
   native/index/locks.cpp
   native/index/refine.cpp
@@ -91,7 +94,8 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
 endif()
 
 if(LVQ_PYTHON)
-  set(bindings native/python/module.cpp native/python/storage.cpp native/python/words.cpp)
+  set(bindings native/python/module.cpp native/python/scope.cpp native/python/storage.cpp
+      native/python/words.cpp)
   if(LVQ_ZIG_TARGET)
     include(platforms/module.cmake)
   else()

@@ -4,10 +4,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import lvqstore
-from lvqstore import _registry
-from lvqstore._upkeep import _schedule
-from lvqstore._vectors import _index_options, _snapshots
-from support import WINDOWS
+import support
+from lvqstore import _process
+from support import WINDOWS, set_limits
 
 os.environ["ANONYMIZED_TELEMETRY"] = "False"  # Chroma's.
 os.environ["LANGSMITH_TRACING"] = "false"
@@ -28,32 +27,52 @@ def pytest_runtest_setup(item):
         pytest.skip(f"needs {mark.args[0]}")
 
 
+@pytest.fixture(autouse=True)
+def process():
+    """Gives each test a process of its own, and closes the stores that it leaves open."""
+    earlier = _process.switch_to(own := _process.Process())
+    yield own
+    _process.switch_to(earlier)
+    while support.other_processes:
+        support.other_processes.pop().close()
+    own.close()
+
+
 @pytest.fixture
-def graph(monkeypatch):
-    """Makes collections encode and link from their first vector."""
-    monkeypatch.setattr(_index_options, "EXACT_BELOW", 0)
+def graph():
+    """Makes collections encode and link from their first vector, before a write returns."""
+    set_limits(exact_below=0, most_scanned=0)
 
 
 @pytest.fixture(params=["exact", "graph"])
-def either_path(request, monkeypatch):
-    monkeypatch.setattr(_index_options, "EXACT_BELOW", 0 if request.param == "graph" else 2**30)
+def either_path(request):
+    if request.param == "graph":
+        request.getfixturevalue("graph")
+    else:
+        set_limits(exact_below=2**30)
     return request.param
 
 
 @pytest.fixture
-def mapping(monkeypatch):
+def mapping():
     """Makes collections map their snapshot, however small."""
-    monkeypatch.setattr(_snapshots, "LEAST_MAPPED_BYTES", 0)
+    set_limits(least_mapped_bytes=0)
 
 
 @pytest.fixture
-def eager_upkeep(monkeypatch):
-    monkeypatch.setattr(_schedule, "IDLE_SECONDS", 0.02)
+def eager_upkeep():
+    set_limits(idle_seconds=0.02)
 
 
 @pytest.fixture
-def no_upkeep(monkeypatch):
-    monkeypatch.setattr(_schedule, "IDLE_SECONDS", 1e6)
+def no_upkeep(process):
+    process.background = False
+
+
+@pytest.fixture
+def stepped(process, no_upkeep):
+    """Neither time nor upkeep moves but by `step_upkeep`."""
+    process.clock = support.SteppedClock()
 
 
 @pytest.fixture
@@ -66,17 +85,6 @@ def folder(tmp_path):
 def store(folder, either_path):
     with lvqstore.Collection(folder) as collection:
         yield collection
-
-
-@pytest.fixture(autouse=True)
-def _close_stores_left_open():
-    registry = _registry._registry
-    before = set(registry.leases)
-    yield
-    for store in set(registry.leases) - before:
-        for lease in list(registry.leases.get(store, ())):
-            registry.release(lease)
-        registry._settle(store)
 
 
 @pytest.fixture

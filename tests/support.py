@@ -8,14 +8,13 @@ import sys
 import textwrap
 import time
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 
-from lvqstore import Collection
-from lvqstore._storage import _store_folder
-from lvqstore._upkeep import _schedule
-from lvqstore._vectors import _index_options, _snapshots
+from lvqstore import Collection, _process
+from lvqstore._collection import handle_of
+from lvqstore._system._waiting import Clock
+from lvqstore._upkeep import Occasion, Task
 
 ROOT = Path(__file__).parent.parent
 SOAK = bool(os.environ.get("LVQSTORE_SOAK"))
@@ -23,12 +22,7 @@ METRICS = ["cosine", "dot", "l2"]
 ENCODINGS = ["lvq4x8", "lvq4x4", "lvq4", "lvq8", "lvq8x8", "float32"]
 WINDOWS = sys.platform == "win32"
 PROCESSES = multiprocessing.get_context("spawn" if WINDOWS else "fork")
-# What the fixtures change, and a spawned process would not inherit.
-_TUNABLES = [
-    (_index_options, "EXACT_BELOW"),
-    (_schedule, "IDLE_SECONDS"),
-    (_snapshots, "LEAST_MAPPED_BYTES"),
-]
+other_processes = []  # Made by `apart`, and closed after each test.
 
 
 def embeddings(count, dim=48, seed=0, topics=20):
@@ -72,29 +66,99 @@ def search_all(collection, queries, k=10, **options):
     return [ids_of(collection.search(query, k, **options)) for query in queries]
 
 
+class SteppedClock(Clock):
+    """Time that passes only when something sleeps."""
+
+    def __init__(self):
+        self.time = 0.0
+
+    def now(self):
+        return self.time
+
+    def sleep(self, seconds):
+        self.time += seconds
+
+
+def set_limits(**limits):
+    """For the stores that this process opens from now on."""
+    process = _process.current()
+    process.limits = process.limits._replace(**limits)
+
+
+def owner(collection):
+    return handle_of(collection).store
+
+
+def upkeep(collection):
+    return handle_of(collection).upkeep
+
+
+def view_of(collection):
+    return owner(collection).view
+
+
 def core(collection):
-    return collection._replica.view.index
+    return view_of(collection).index
 
 
 def apart(path, **options):
-    """Open a store with an index and connections of its own, as another process would."""
-    locate = _store_folder.locate
-    with mock.patch.object(
-        _store_folder, "locate", lambda *a: locate(*a)._replace(identity=object())
-    ):
+    """Open a store in a process of its own, which is played within this one."""
+    own = _process.current()
+    other_processes.append(_process.Process(own.limits, own.clock, background=own.background))
+    try:
+        _process.switch_to(other_processes[-1])
         return Collection(path, **options)
+    finally:
+        _process.switch_to(own)
 
 
-def chore(collection, work):
-    return collection._upkeep.now(work, collection._access)
+def writing(collection):
+    """A block that is a write transaction, with every lock that one holds."""
+    return handle_of(collection).transaction()
 
 
-def save_snapshot(collection, **options):
-    chore(collection, lambda chores: chores.save(**options))
+def running_a_task(collection):
+    handle = handle_of(collection)
+    return handle.upkeep.on_this_thread(handle.access)
+
+
+def step_upkeep(collection, idle_times=0):
+    """Let so long pass on a stepped clock, and run background tasks until there is none to run."""
+    store, tasks = owner(collection), []
+    if idle_times:
+        store.clock.sleep(idle_times * store.limits.idle_seconds)
+    while (task := upkeep(collection).run_next_task()) not in (None, Task.WAIT):
+        tasks.append(task)
+        assert len(tasks) < 200, tasks
+    return tasks
+
+
+def run_tasks(collection, *tasks):
+    """Run these tasks, due or not."""
+    handle = handle_of(collection)
+    with handle.upkeep.on_this_thread(handle.access, with_folder=not handle.access.read_only):
+        try:
+            for task in tasks:
+                handle.enter().current()
+                handle.upkeep.tasks.run(task, Occasion.FINISHING, handle.access)
+        finally:
+            if handle.store.folder_lock:
+                handle.store.folder_lock.release()
+
+
+def save_snapshot(collection):
+    run_tasks(collection, Task.LINK, Task.INDEX_WORDS, Task.SAVE, Task.RECORD)
+
+
+def finish_upkeep(collection):
+    """Do all that is due, on this thread."""
+    handle = handle_of(collection)
+    with handle.upkeep.on_this_thread(handle.access):
+        handle.upkeep.finish(Occasion.FINISHING, handle.access)
 
 
 def wait_for_upkeep(collection):
-    wait_until(lambda: collection._upkeep.due_at is None)
+    wait_until(lambda: upkeep(collection).is_at_rest)
 
 
 def mappings_of(path):
@@ -134,15 +198,15 @@ def run_python(code, *arguments, **environment):
 
 def started(function, *arguments):
     """Give a running process that has this one's fixtures, whether it is forked or spawned."""
-    values = [getattr(*tunable) for tunable in _TUNABLES]
-    process = PROCESSES.Process(target=_with_tunables, args=(values, function, *arguments))
+    own = _process.current()
+    arguments = own.limits, own.background, function, *arguments
+    process = PROCESSES.Process(target=_with_fixtures, args=arguments)
     process.start()
     return process
 
 
-def _with_tunables(values, function, *arguments):
-    for tunable, value in zip(_TUNABLES, values, strict=True):
-        setattr(*tunable, value)
+def _with_fixtures(limits, background, function, *arguments):
+    _process.current().limits, _process.current().background = limits, background
     function(*arguments)
 
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,11 +20,38 @@ from lvqstore._system import _files
 _COPY_BATCH = 2_000
 
 
+class Backend(Protocol):
+    """What does a collection's work: a handle on one store, or shards. Arguments are checked."""
+
+    def require_writable(self) -> None: ...
+    def upsert(self, batch: Rows) -> None: ...
+    def delete(
+        self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
+    ) -> int: ...
+    def clear(self) -> None: ...
+    def reset(self) -> None:
+        """As `clear`, but where that is possible also forget the dimension and the model."""
+
+    def reconfigure(self, changes: dict[str, Any]) -> None: ...
+    def get(
+        self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
+    ) -> list[Record]: ...
+    def iterate(self, node: Node | None, vectors: bool) -> Iterator[Record]: ...
+    def count(self, node: Node | None) -> int: ...
+    def search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]: ...
+
+
+def backend_of(collection: "BaseCollection") -> Backend:
+    return collection._backend
+
+
 class BaseCollection(ABC):
     """What `Collection` and `ShardedCollection` have in common, and what the adapters take.
 
-    It is a type to annotate with, not one to subclass: its private methods may change.
+    It is a type to annotate with, not one to subclass: its private parts may change.
     """
+
+    _backend: Backend
 
     @property
     @abstractmethod
@@ -49,7 +76,7 @@ class BaseCollection(ABC):
         `sources` name the documents that the records were cut from. `payloads` are kept as they
         are, apart from the metadata. If any row is refused, nothing is stored.
         """
-        self._upsert(check_rows(ids, vectors, texts, metadatas, sources, payloads))
+        self._backend.upsert(check_rows(ids, vectors, texts, metadatas, sources, payloads))
 
     def delete(
         self,
@@ -63,7 +90,7 @@ class BaseCollection(ABC):
         For `sources`, a record without a source counts as its own.
         """
         node = _dialect.parse_for_delete(filter, has_other=ids is not None or sources is not None)
-        return self._delete(
+        return self._backend.delete(
             None if ids is None else stored_ids(ids),
             None if sources is None else stored_ids(sources, "source"),
             node,
@@ -86,17 +113,17 @@ class BaseCollection(ABC):
         names = None if ids is None else stored_ids(ids)
         start = _numbers.integer("offset", offset, 0, 2**62)
         count = 2**62 - 1 if limit is None else _numbers.integer("limit", limit, 0, 2**62 - 1)
-        return self._get(names, node, start, count, vectors)
+        return self._backend.get(names, node, start, count, vectors)
 
     def iterate(self, *, filter: Filter | None = None, vectors: bool = False) -> Iterator[Record]:
         """Yield the records oldest first, reading a page at a time. Writes may go on meanwhile.
 
         No id comes twice. One that is stored throughout, even if replaced, comes exactly once.
         """
-        return self._iterate(_dialect.parse(filter), vectors)
+        return self._backend.iterate(_dialect.parse(filter), vectors)
 
     def count(self, filter: Filter | None = None) -> int:
-        return self._count(_dialect.parse(filter))
+        return self._backend.count(_dialect.parse(filter))
 
     def search(
         self,
@@ -122,7 +149,7 @@ class BaseCollection(ABC):
             vectors: Also return the original vectors.
         """
         query = check_query(vector, k, text, alpha, mmr, fetch_k, text_k)
-        return self._search(query, _dialect.parse(filter), vectors)
+        return self._backend.search(query, _dialect.parse(filter), vectors)
 
     def relevance(self, score: float) -> float:
         """Map a vector search's score into [0, 1], keeping the order."""
@@ -164,7 +191,7 @@ class BaseCollection(ABC):
             language=language,
             embedding_model=embedding_model,
         )
-        self._reconfigure(changes)
+        self._backend.reconfigure(changes)
 
     def __enter__(self) -> Self:
         return self
@@ -172,8 +199,9 @@ class BaseCollection(ABC):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    @abstractmethod
-    def clear(self) -> None: ...
+    def clear(self) -> None:
+        """Delete every record. The store keeps its options and its dimension."""
+        self._backend.clear()
 
     @abstractmethod
     def stats(self) -> dict[str, Any]: ...
@@ -186,37 +214,3 @@ class BaseCollection(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
-
-    # These take checked arguments.
-
-    @abstractmethod
-    def _upsert(self, batch: Rows) -> None: ...
-
-    @abstractmethod
-    def _delete(
-        self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
-    ) -> int: ...
-
-    @abstractmethod
-    def _get(
-        self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
-    ) -> list[Record]: ...
-
-    @abstractmethod
-    def _iterate(self, node: Node | None, vectors: bool) -> Iterator[Record]: ...
-
-    @abstractmethod
-    def _require_writable(self) -> None: ...
-
-    def _reset(self) -> None:
-        """As `clear`, but where that is possible also forget the dimension and the model."""
-        self.clear()
-
-    @abstractmethod
-    def _count(self, node: Node | None) -> int: ...
-
-    @abstractmethod
-    def _search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]: ...
-
-    @abstractmethod
-    def _reconfigure(self, changes: dict[str, Any]) -> None: ...

@@ -35,7 +35,3 @@ class FormatVersionError(LVQStoreError):
 
 class ClosedError(LVQStoreError):
     """The collection was used after `close()`."""
-
-
-class Locked(Exception):
-    """Another thread or process holds a file's lock. It never reaches the application."""

@@ -77,7 +77,7 @@ class Index:
         if len(keys) and keys.min() < 0:
             raise InvalidArgumentError(f"id {keys.min()} (row {keys.argmin()}) is negative")
         batch = _native.Batch(self._core)
-        self._core.stage(batch, rows)
+        self._core.stage_linked(batch, rows)
         self._core.publish(batch, keys, NO_KEYS, _NO_STAMP)
 
     def delete(self, ids: ArrayLike) -> int:
@@ -140,8 +140,8 @@ class Index:
 
     def save(self, path: _files.PathLike) -> None:
         """Write the index to one file, replacing it atomically."""
-        notes = self._tuning.to_bytes()
-        _files.write_for_user(_files.absolute(path), lambda file: self._core.save(file, notes))
+        core, tuning = self._core, self._tuning
+        _files.write_for_user(_files.absolute(path), lambda to: _snapshots.write(to, core, tuning))
 
     @classmethod
     def load(cls, path: _files.PathLike, *, threads: int | None = None) -> Self:

@@ -1,14 +1,12 @@
 """The native core. native/index/index.h gives the contracts; long calls release the GIL."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias, final
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeAlias, TypeVar, final
 
 import numpy as np
 from numpy.typing import NDArray
 
-_Attach: TypeAlias = Callable[
-    [NDArray[np.uint32], NDArray[np.int64]], Iterable[tuple[bytes, bytes]]
-]
+_T = TypeVar("_T")
 _Loaded: TypeAlias = tuple[Index, bytes, dict[bytes, Attachment], int]  # Notes; format version.
 
 def simd_level() -> str:
@@ -46,6 +44,14 @@ def begin_store_files(folder: bytes, /) -> None: ...
 def end_store_files() -> int: ...
 
 @final
+class Scope(Generic[_T]):
+    """Runs a generator as a `with` block. native/python/scope.cpp says why it is native."""
+
+    def __init__(self, generator: Iterator[_T], /) -> None: ...
+    def __enter__(self) -> _T: ...
+    def __exit__(self, kind: object, error: object, traceback: object, /) -> None: ...
+
+@final
 class Options:
     def __init__(
         self,
@@ -58,8 +64,13 @@ class Options:
         build_window: int,
         exact_below: int,
     ) -> None: ...
+    def check(self, vectors: NDArray[np.float32], /) -> None:
+        """Raise if an index with these options would refuse the vectors."""
+
     @property
     def dim(self) -> int: ...
+    @property
+    def exact_below(self) -> int: ...
     @property
     def metric(self) -> int: ...
     @property
@@ -74,6 +85,8 @@ class Stats:
     @property
     def deleted(self) -> int: ...
     @property
+    def unlinked(self) -> int: ...
+    @property
     def slots(self) -> int: ...
     @property
     def twins(self) -> int: ...
@@ -87,6 +100,8 @@ class Stats:
     def has_graph(self) -> bool: ...
     @property
     def has_plain_edges(self) -> bool: ...
+    @property
+    def edits(self) -> int: ...
     @property
     def walks(self) -> int: ...
     @property
@@ -119,6 +134,12 @@ class Index:
     def stage(
         self, batch: Batch, vectors: NDArray[np.float32], poll: Callable[[], None] | None = None
     ) -> None: ...
+    def stage_linked(
+        self, batch: Batch, vectors: NDArray[np.float32], poll: Callable[[], None] | None = None
+    ) -> None: ...
+    def link(self, most: int, poll: Callable[[], None] | None = None) -> int: ...
+    def warm(self, poll: Callable[[], None] | None = None) -> None: ...
+    def is_guide_due(self) -> bool: ...
     def publish(
         self,
         batch: Batch | None,
@@ -151,36 +172,45 @@ class Index:
     def ids(
         self, mask: NDArray[np.bool_] | NDArray[np.uint32] | None = None
     ) -> NDArray[np.int64]: ...
-    def validate(self, vectors: NDArray[np.float32], /) -> None:
-        """Raise as `stage` would."""
-
     def agrees(
         self, ids: NDArray[np.int64], originals: NDArray[np.float32], /
     ) -> NDArray[np.bool_]: ...
     def check(self) -> None: ...
-    def save(self, descriptor: int, notes: bytes, attach: _Attach | None = None) -> tuple[int, int]:
-        """`attach` gets the saved slots and their ids, and yields names with bytes to attach."""
-
-    def to_bytes(self, notes: bytes, attach: _Attach | None = None) -> bytes: ...
     @staticmethod
     def from_bytes(snapshot: bytes, threads: int, /) -> _Loaded: ...
     @staticmethod
     def load(descriptor: int, loading: int, threads: int, /) -> _Loaded: ...
 
 @final
+class SnapshotWriter:
+    """Call `begin`, `attach` for each attachment, and `finish`."""
+
+    def __init__(self, descriptor: int | None, /) -> None: ...
+    def begin(
+        self, index: Index, notes: bytes, /
+    ) -> tuple[NDArray[np.uint32], NDArray[np.int64], tuple[int, int]]:
+        """Give the saved slots in their new order, their ids (-1 unless live), and the stamp."""
+
+    def attach(self, name: bytes, data: bytes, /) -> None: ...
+    def finish(self) -> bytes:
+        """Give the snapshot, if there is no descriptor."""
+
+@final
+class SplitTexts:
+    @property
+    def unknown(self) -> bytes:
+        """A line for each chunk that has not been analysed yet."""
+
+@final
 class WordIndex:
     """native/words/word_index.h gives the contracts."""
 
     def __init__(self, saved: Attachment | None, /) -> None: ...
+    def split(self, texts: list[bytes], /) -> SplitTexts: ...
     def add(
-        self,
-        keys: NDArray[np.int64],
-        slots: NDArray[np.int64],
-        texts: list[bytes],
-        analyse: Callable[[bytes], bytes],
-        /,
+        self, texts: SplitTexts, terms: bytes, keys: NDArray[np.int64], slots: NDArray[np.int64], /
     ) -> bool:
-        """`analyse` gets a line for each unknown chunk, and gives a line of terms for each."""
+        """`terms` has a line of terms for each line of `texts.unknown`."""
 
     def remove(self, keys: NDArray[np.int64], /) -> None: ...
     def keys(self) -> NDArray[np.int64]: ...

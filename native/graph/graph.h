@@ -14,7 +14,7 @@
 
 namespace lvq {
 
-// A slot's cycle: free, staged (linked, but not yet found by searches), live, deleted (walked
+// A slot's cycle: free, staged (stored, but not yet found by searches), live, deleted (walked
 // through, never returned), doomed (being cut out by a consolidation), and free again.
 enum class Life : std::uint8_t { kFree, kStaged, kLive, kDeleted, kDoomed };
 using Lives = AtomicArray<Life>;
@@ -72,6 +72,8 @@ class Graph {
   }
 
   void prefetch_neighbors(Slot slot) const { prefetch(rows_.unverified(slot), rows_.stride()); }
+
+  void verify_edges(Slot begin, Slot end) const { rows_.verify_range(begin, end); }
 
   // Appends to `dropped` the slots that lost an edge.
   void set_neighbors(Slot slot, std::span<const Slot> targets, std::vector<Slot>& dropped);

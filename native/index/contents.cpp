@@ -4,6 +4,9 @@
 #include <string>
 #include <vector>
 
+#include "simd/dispatch.h"
+#include "support/thread_pool.h"
+
 namespace lvq {
 namespace {
 
@@ -65,6 +68,30 @@ void Options::validate() const {
   if (!encoding.is_supported()) throw ArgumentError("unknown encoding");
 }
 
+std::vector<Slot> Contents::store_rows(Metric metric, std::span<const Slot> targets,
+                                       std::size_t threads,
+                                       const std::function<void(std::size_t, float*)>& fill_row) {
+  constexpr std::size_t kRowsPerTask = 32;
+  std::vector<Slot> linkable(targets.begin(), targets.end());
+  parallel_for((targets.size() + kRowsPerTask - 1) / kRowsPerTask, threads, [&](std::size_t task) {
+    std::vector<float> row(vectors->width());
+    const std::size_t end = std::min(targets.size(), (task + 1) * kRowsPerTask);
+    for (std::size_t i = task * kRowsPerTask; i < end; ++i) {
+      fill_row(i, row.data());
+      const bool is_zero = std::all_of(row.begin(), row.end(), [](float x) { return x == 0; });
+      if (is_zero && metric != Metric::kL2) linkable[i] = kNoSlot;
+      vectors->store(targets[i], row.data());
+      guidance.store(targets[i], row.data());
+      if (weights) {
+        *weights->row<float>(targets[i]) =
+            Inversion::weight(pair_sum(kernels().float_dots, row.data(), row.data(), row.size()));
+      }
+    }
+  });
+  std::erase(linkable, kNoSlot);
+  return linkable;
+}
+
 void check_invariants(const Contents& contents) {
   const SlotTable& slots = *contents.slots;
   std::size_t live = 0;
@@ -75,7 +102,17 @@ void check_invariants(const Contents& contents) {
     require(contents.vectors->is_sound(slot), "a code has no centre", slot);
   }
   require(live == slots.live_count(), "a wrong count of vectors", 0);
-  if (contents.graph) check_graph(*contents.graph, slots);
+  if (!contents.graph) return;
+  check_graph(*contents.graph, slots);
+  std::vector<bool> waits(slots.end());
+  for (const Slot slot : contents.unlinked->slots()) {
+    require(slots.lives.get(slot) != Life::kFree && !waits[slot], "a wrong slot waits", slot);
+    waits[slot] = true;
+  }
+  for (Slot slot = 0; slot < slots.end() && !contents.has_zeros; ++slot) {
+    const bool is_found = waits[slot] || contents.graph->role(slot) != Role::kLoose;
+    require(is_found || !slots.is_live(slot), "a vector is neither linked nor waiting", slot);
+  }
 }
 
 }  // namespace lvq

@@ -3,11 +3,15 @@
 #include <array>
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <memory>
+#include <span>
+#include <vector>
 
 #include "graph/graph.h"
 #include "index/guidance.h"
 #include "index/slot_table.h"
+#include "index/unlinked.h"
 #include "quantize/encoding.h"
 #include "quantize/vectors.h"
 
@@ -37,6 +41,8 @@ struct Contents {
   std::unique_ptr<Graph> graph;       // Null while the index is small.
   std::unique_ptr<RowArray> weights;  // Of the Inversion, under dot. Never left sealed.
   Guidance guidance;
+  std::unique_ptr<Unlinked> unlinked = std::make_unique<Unlinked>();  // Empty without a graph.
+  bool has_zeros = false;  // There may be zero vectors, which are neither linked nor waiting.
 
   static Contents empty(std::size_t dim) {
     return {std::make_unique<SlotTable>(), make_float_vectors(dim), nullptr, nullptr, {}};
@@ -49,6 +55,12 @@ struct Contents {
     if (graph) graph->reserve(count);
     if (weights) weights->reserve(count);
   }
+
+  // Stores the padded row that fill_row(i, row) gives in targets[i]. Returns the slots to link: all
+  // but zero vectors, unless under l2. Those would be nearer to a unit vector than most of its true
+  // neighbours, and cannot be inverted.
+  std::vector<Slot> store_rows(Metric metric, std::span<const Slot> targets, std::size_t threads,
+                               const std::function<void(std::size_t, float*)>& fill_row);
 };
 
 // Throws DamageError at the first broken invariant. No writer may run.

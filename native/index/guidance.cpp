@@ -49,21 +49,26 @@ bool Guidance::is_outdated(std::span<const float> sample, std::size_t size) cons
   return current->lost_share(sample) > 1.15 * history.lost_share + 0.01;
 }
 
-void Guidance::learn(std::span<const float> sample, const Options& options, std::size_t capacity,
-                     std::size_t threads) {
+LearntGuide learn_guide(std::span<const float> sample, const Options& options, std::size_t capacity,
+                        std::size_t threads) {
   const std::size_t width = padded_width(options.dim);
   std::optional<Projection> projection =
       learn_projection(sample, width, most_guide_lines(options), threads);
-  std::unique_ptr<Guide> guide;
+  LearntGuide learnt{nullptr, {.sample_size = static_cast<std::uint32_t>(sample.size() / width)}};
   if (projection) {
-    guide = std::make_unique<Guide>(std::move(*projection));
-    guide->rows().reserve(capacity);
+    learnt.guide = std::make_unique<Guide>(std::move(*projection));
+    learnt.guide->rows().reserve(capacity);
+    learnt.history.lost_share =
+        static_cast<float>(learnt.guide->lost_share(sample.last(kHeldOut * width)));
   }
-  next = std::move(guide);
+  return learnt;
+}
+
+void Guidance::start_change(LearntGuide learnt) {
+  next = std::move(learnt.guide);
+  history = learnt.history;
   filled = 0;
   is_changing = true;
-  history = {static_cast<std::uint32_t>(sample.size() / width), 0,
-             next ? static_cast<float>(next->lost_share(sample.last(kHeldOut * width))) : 0};
 }
 
 bool Guidance::fill(const Vectors& vectors, std::size_t count, std::size_t end,

@@ -2,7 +2,7 @@
 //
 // Each time the index has taken half as many vectors again, the projection is judged on a sample.
 // It is learnt afresh if it now loses more, or came from too few. The next guide is filled from
-// the stored codes, a little with each insertion, while the old one serves. No edge changes.
+// the stored codes, a slice at a time, while the old one serves. No edge changes.
 #pragma once
 
 #include <cstddef>
@@ -27,7 +27,16 @@ struct GuideHistory {
 // The most cache lines that a guide's row may have; 0 if such an index has no guide.
 std::size_t most_guide_lines(const Options& options);
 
-// Calls need the index's writer lock. Searches read `current` under its view lock.
+struct LearntGuide {
+  std::unique_ptr<Guide> guide;  // Without rows yet. Null if no projection pays.
+  GuideHistory history;
+};
+
+LearntGuide learn_guide(std::span<const float> sample, const Options& options, std::size_t capacity,
+                        std::size_t threads);
+
+// Changes need the index's append lock, and all but store() its upkeep lock too. Searches read
+// `current` under its view lock.
 struct Guidance {
   std::unique_ptr<Guide> current;  // Null if no projection pays.
   GuideHistory history;
@@ -46,9 +55,7 @@ struct Guidance {
   // `sample` is padded vectors drawn from an index of `size`.
   [[nodiscard]] bool is_outdated(std::span<const float> sample, std::size_t size) const;
 
-  // Starts a change to a projection learnt from the sample, or to none.
-  void learn(std::span<const float> sample, const Options& options, std::size_t capacity,
-             std::size_t threads);
+  void start_change(LearntGuide learnt);
 
   // Fills up to `count` more rows of the next guide. True once it has all below `end`.
   bool fill(const Vectors& vectors, std::size_t count, std::size_t end, std::size_t threads);

@@ -1,4 +1,4 @@
-// The index's life cycle and its reads. index_write.cpp has the changes.
+// The index's life cycle and its reads. The other index_*.cpp files have the changes.
 #include "index/index.h"
 
 #include <algorithm>
@@ -44,6 +44,7 @@ Stats Index::stats() const {
   if (graph != nullptr) slot_bytes += (graph->max_degree() + 2) * sizeof(Slot) + sizeof(Role);
   return {.live = slots.live_count(),
           .deleted = slots.deleted_count(),
+          .unlinked = is_due_for_graph(0) ? slots.live_count() : contents_.unlinked->slots().size(),
           .slots = slots.end(),
           .twins = graph ? graph->twin_count() : 0,
           .means = means ? means->count() : 0,
@@ -51,6 +52,7 @@ Stats Index::stats() const {
           .bytes = slots.end() * slot_bytes,
           .has_graph = graph != nullptr,
           .has_plain_edges = graph && options_.metric == Metric::kDot && !contents_.weights,
+          .edits = edits_,
           .walks = walks_,
           .scans = scans_,
           .scored = scored_};
@@ -141,19 +143,33 @@ std::vector<Id> Index::ids(const Mask* mask) const {
   return found;
 }
 
-Roster Index::begin_saving(SectionWriter& writer, const std::string& notes) const {
-  const std::lock_guard turn(locks_.writer);
+Roster Index::begin_saving(SectionWriter& writer, const std::string& notes) {
+  const std::lock_guard upkeep(locks_.upkeep);
+  make_room_for_appends();
   Roster roster;
   {
+    const std::lock_guard append(locks_.append);
     const std::shared_lock view(locks_.view);
-    roster = take_roster(*contents_.slots, stamp_);
+    roster = take_roster(contents_, stamp_);
   }
   write_snapshot(writer, options_, contents_, roster, notes);
   return roster;
 }
 
+void Index::warm(const Poll& poll) const {
+  constexpr std::size_t kRowsAtOnce = 16'384;
+  in_slices(kRowsAtOnce, poll, [&](SlotRange range) {
+    const Guidance& guidance = contents_.guidance;
+    contents_.slots->ids().verify_range(range.begin, range.end);
+    contents_.vectors->arrays()[0]->verify_range(range.begin, range.end);
+    if (guidance.current) guidance.current->rows().verify_range(range.begin, range.end);
+    if (contents_.graph) contents_.graph->verify_edges(range.begin, range.end);
+  });
+}
+
 void Index::check() const {
-  const std::lock_guard writer(locks_.writer);
+  const std::lock_guard upkeep(locks_.upkeep);
+  const std::lock_guard append(locks_.append);
   const std::shared_lock view(locks_.view);
   check_invariants(contents_);
 }

@@ -19,7 +19,8 @@ Registry& registry();
 void before_fork() {
   registry().mutex.lock();
   for (IndexLocks* locks : registry().members) {
-    locks->writer.lock();
+    locks->upkeep.lock();
+    locks->append.lock();
     locks->view.lock();
   }
 }
@@ -27,7 +28,8 @@ void before_fork() {
 void in_parent() {
   for (IndexLocks* locks : registry().members) {
     locks->view.unlock();
-    locks->writer.unlock();
+    locks->append.unlock();
+    locks->upkeep.unlock();
   }
   registry().mutex.unlock();
 }
@@ -35,7 +37,7 @@ void in_parent() {
 // The locks are made anew, since they may have queued threads that the child does not have.
 void in_child() {
   for (IndexLocks* locks : registry().members) {
-    for (FairLock* lock : {&locks->consolidation, &locks->writer, &locks->view})
+    for (FairLock* lock : {&locks->consolidation, &locks->upkeep, &locks->append, &locks->view})
       new (lock) FairLock;
   }
   registry().mutex.unlock();

@@ -14,8 +14,9 @@ class IndexLocks {
   ~IndexLocks();
 
   FairLock consolidation;  // One consolidation at a time.
-  FairLock writer;         // Held for one slice of changes to vectors or edges. Searches go on.
-  FairLock view;  // Shared by each query. Exclusive, briefly, to publish ids or to move memory.
+  FairLock upkeep;  // For a slice of changes to edges, for learning, to save, and to move memory.
+  FairLock append;  // For a slice of new rows. Upkeep holds it only for moments.
+  FairLock view;    // Shared by each query. Exclusive, briefly, to publish ids or to move memory.
 };
 
 }  // namespace lvq

@@ -36,6 +36,8 @@ class Search {
         vectors_(*contents.vectors),
         guide_(contents.guidance.current.get()),
         graph_(contents.graph.get()),
+        unlinked_(contents.unlinked->slots()),
+        has_zeros_(contents.has_zeros),
         mask_(options.mask ? &*options.mask : nullptr),
         options_(options),
         skip_(skip),
@@ -47,7 +49,12 @@ class Search {
     probe.query.resize(vectors_.width());
     all_tie_ = !prepare(query, index, probe.query.data());
     vectors_.aim(probe, index.metric);
-    if (!walk() || may_have_missed_zeros(index.metric)) scan();
+    if (walk()) {
+      add_unlinked();
+      if (!may_have_missed_zeros(index.metric)) return std::move(answer_);
+    }
+    answer_.scanned = true;
+    scan([&](auto visit) { for_each_slot(mask_, slots_.end(), visit); });
     return std::move(answer_);
   }
 
@@ -65,14 +72,13 @@ class Search {
 
   // Zero vectors score 0, and are in the graph only under l2.
   [[nodiscard]] bool may_have_missed_zeros(Metric metric) const {
-    return metric != Metric::kL2 && score_of(answer_.nearest.back().distance(), metric) < 0 &&
-           graph_->node_count() + graph_->twin_count() < slots_.used_count();
+    return has_zeros_ && score_of(answer_.nearest.back().distance(), metric) < 0;
   }
 
   // False if a scan should answer instead: it is cheaper, the matches lie too far from the query,
   // or too few were found.
   bool walk() {
-    if (graph_ == nullptr || options_.window == 0) return false;
+    if (graph_ == nullptr || options_.window == 0 || graph_->node_count() == 0) return false;
     std::size_t window = options_.window;
     std::size_t capacity = std::max(options_.capacity, options_.k + kLeastEvidence);
     const Probe& probe = walker_.probe;
@@ -132,17 +138,34 @@ class Search {
     return true;
   }
 
-  void scan() {
-    answer_.scanned = true;
+  void add_unlinked() {
+    if (unlinked_.empty()) return;
+    const std::vector<Ranked> walked = std::move(answer_.nearest);
+    scan([&](auto visit) {
+      for (const Slot slot : unlinked_) visit(slot, mask_ == nullptr || mask_->has(slot));
+    });
+    // One that was linked during the walk may have been found both ways.
+    std::vector<Ranked>& nearest = answer_.nearest;
+    nearest.insert(nearest.end(), walked.begin(), walked.end());
+    std::sort(nearest.begin(), nearest.end());
+    const auto repeats = std::ranges::unique(nearest, {}, &Ranked::tag);
+    nearest.erase(repeats.begin(), repeats.end());
+    nearest.resize(std::min(nearest.size(), options_.k));
+  }
+
+  // `for_each(visit)` calls visit(slot, passes) for the slots to choose from.
+  template <typename ForEach>
+  void scan(ForEach for_each) {
     for (std::size_t capacity = 2 * options_.k + 32;; capacity *= 8) {
-      candidates_ = shortlist(capacity);
+      candidates_ = shortlist(for_each, capacity);
       if (rerank(kScanMargin, /*with_twins=*/false) >= kScanMargin) return;
       if (candidates_.size() < capacity) return;
     }
   }
 
   // The matches with the least estimates, in order.
-  std::vector<Ranked> shortlist(std::size_t capacity) {
+  template <typename ForEach>
+  std::vector<Ranked> shortlist(ForEach for_each, std::size_t capacity) {
     constexpr std::size_t kBatch = 256;
     Best best(capacity);
     std::array<Slot, kBatch> batch;
@@ -159,7 +182,7 @@ class Search {
       answer_.scored += count;
       count = 0;
     };
-    for_each_slot(mask_, slots_.end(), [&](Slot slot, bool passes) {
+    for_each([&](Slot slot, bool passes) {
       batch[count] = slot;
       count += static_cast<int>(passes) & static_cast<int>(slots_.is_live(slot)) &
                static_cast<int>(slot != skip_);
@@ -211,6 +234,8 @@ class Search {
   const Vectors& vectors_;
   const Guide* guide_;
   const Graph* graph_;
+  std::span<const Slot> unlinked_;
+  bool has_zeros_;
   const Mask* mask_;
   const SearchOptions& options_;
   Slot skip_;

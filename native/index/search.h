@@ -1,4 +1,4 @@
-// Answers one query: picks between walking the graph and scanning, then reranks.
+// Answers one query: walks the graph and scans what is not yet in it, or scans all; then reranks.
 #pragma once
 
 #include <cstddef>

@@ -14,7 +14,7 @@ namespace lvq {
 
 // Which slots are in use, and the two-way mapping between live slots and ids.
 //
-// Calls marked "writer" need the index's writer lock; "exclusive" its view lock held exclusively.
+// Calls marked "append" need the index's append lock; "exclusive" its view lock held exclusively.
 // find() and id() need the view lock in either mode.
 class SlotTable {
  public:
@@ -36,10 +36,10 @@ class SlotTable {
     prefetch(ids_.unverified(slot), 1);
   }
 
-  // Writer and exclusive. Also makes room for that many ids, so that publish() cannot fail.
+  // Append and exclusive. Also makes room for that many ids, so that publish() cannot fail.
   void reserve(std::size_t slots);
 
-  // Writer. Stages a free slot; used_count() must be below capacity().
+  // Append. Stages a free slot; used_count() must be below capacity().
   Slot allocate();
 
   // Exclusive. Makes a staged slot live, deleting any other that has its id.
@@ -51,7 +51,7 @@ class SlotTable {
   // View lock. Deletes a staged slot.
   void discard(Slot slot);
 
-  // Writer. Frees doomed slots.
+  // Append. Frees doomed slots.
   void release(std::span<const Slot> slots);
 
   // For snapshots, which fill these and `lives` in an empty table, and then call restore().

@@ -17,7 +17,7 @@ namespace {
 static_assert(std::endian::native == std::endian::little, "snapshots are little-endian");
 
 constexpr std::array<char, 8> kMagic = {'L', 'V', 'Q', 'I', 'N', 'D', 'E', 'X'};
-constexpr std::uint32_t kVersion = 2;
+constexpr std::uint32_t kVersion = 3;
 
 // The first section, the same in every version: so a damaged version is told from a newer one.
 struct Preamble {
@@ -87,11 +87,11 @@ Options options_of(const Header& header) {
 
 Life life_of(Id id) { return id < 0 ? Life::kDeleted : Life::kLive; }
 
-void write_extras(SectionWriter& writer, const Contents& contents, std::span<const Slot> slots) {
-  const Guidance& guidance = contents.guidance;
-  Guide* guide = guidance.current.get();
-  const Extras extras{guidance.is_changing ? GuideHistory{} : guidance.history,
-                      narrow(guide ? guide->projection().lines() : 0), contents.weights ? 1U : 0U};
+void write_extras(SectionWriter& writer, const Contents& contents, const Roster& roster) {
+  const std::span<const Slot> slots = roster.slots;
+  Guide* guide = contents.guidance.current.get();
+  const Extras extras{roster.history, narrow(guide ? guide->projection().lines() : 0),
+                      contents.weights ? 1U : 0U};
   writer.section(&extras, sizeof(extras));
   if (contents.weights) writer.rows(*contents.weights, slots);
   if (guide == nullptr) return;
@@ -122,6 +122,40 @@ void read_extras(SectionReader& reader, const Options& options, Contents& conten
   reader.section(projection.matrix.codes().data(), projection.matrix.codes().size_bytes());
   contents.guidance.current = std::make_unique<Guide>(std::move(projection));
   reader.rows(contents.guidance.current->rows(), count, port::Reading::kOften);
+}
+
+// Follows the extras, from version 3.
+void write_unlinked(SectionWriter& writer, const std::vector<Slot>& unlinked) {
+  const std::uint32_t count = narrow(unlinked.size());
+  writer.section(&count, sizeof(count));
+  writer.array(unlinked);
+}
+
+void read_unlinked(SectionReader& reader, Contents& contents) {
+  std::uint32_t count = 0;
+  reader.section(&count, sizeof(count));
+  const std::vector<Slot> unlinked = reader.array<Slot>(count);
+  std::vector<bool> is_listed(unlinked.empty() ? 0 : contents.slots->end());
+  for (const Slot slot : unlinked) {
+    expect(
+        slot < is_listed.size() && !is_listed[slot] && contents.graph->role(slot) == Role::kLoose,
+        "a wrong slot waits to be linked");
+    is_listed[slot] = true;
+  }
+  contents.unlinked->push(unlinked);
+}
+
+// Whether a live slot is neither in the graph nor waiting for it.
+bool has_zeros(const Contents& contents) {
+  const Graph& graph = *contents.graph;
+  const SlotTable& slots = *contents.slots;
+  if (graph.node_count() + graph.twin_count() == slots.end()) return false;
+  const auto is_live = [&](Slot slot) { return slots.is_live(slot); };
+  std::ptrdiff_t loose = 0;
+  for (Slot slot = 0; slot < slots.end(); ++slot) {
+    loose += is_live(slot) && graph.role(slot) == Role::kLoose ? 1 : 0;
+  }
+  return loose > std::ranges::count_if(contents.unlinked->slots(), is_live);
 }
 
 std::unique_ptr<Vectors> read_vectors(SectionReader& reader, const Header& header) {
@@ -183,8 +217,11 @@ Attachments read_attachments(SectionReader& reader) {
 
 }  // namespace
 
-Roster take_roster(const SlotTable& slots, const Stamp& stamp) {
-  Roster roster{{}, {}, stamp};
+Roster take_roster(const Contents& contents, const Stamp& stamp) {
+  const SlotTable& slots = *contents.slots;
+  const Guidance& guidance = contents.guidance;
+  // A guide that is half filled is not saved, so it has to be learnt again.
+  Roster roster{{}, {}, {}, guidance.is_changing ? GuideHistory{} : guidance.history, stamp};
   roster.slots.reserve(slots.used_count());
   roster.ids.reserve(slots.used_count());
   const std::size_t end = slots.end();
@@ -192,6 +229,11 @@ Roster take_roster(const SlotTable& slots, const Stamp& stamp) {
     if (slots.lives.get(slot) == Life::kFree) continue;
     roster.slots.push_back(slot);
     roster.ids.push_back(slots.is_live(slot) ? slots.id(slot) : -1);
+  }
+  for (const Slot slot : contents.unlinked->slots()) {
+    if (!slots.is_live(slot)) continue;
+    const auto place = std::ranges::lower_bound(roster.slots, slot);
+    roster.unlinked.push_back(static_cast<Slot>(place - roster.slots.begin()));
   }
   return roster;
 }
@@ -222,7 +264,8 @@ void write_snapshot(SectionWriter& writer, const Options& options, const Content
   for (const RowArray* array : contents.vectors->arrays()) writer.rows(*array, roster.slots);
   if (!contents.graph) return;
   GraphSections::write(writer, *contents.graph, roster.slots);
-  write_extras(writer, contents, roster.slots);
+  write_extras(writer, contents, roster);
+  write_unlinked(writer, roster.unlinked);
 }
 
 void write_attachment(SectionWriter& writer, const std::string& name,
@@ -250,6 +293,8 @@ Snapshot read_snapshot(const Source& source, Loading loading, std::size_t thread
     snapshot.contents.graph =
         GraphSections::read(reader, {header.count, header.degree, header.entries, version});
     if (version >= 2) read_extras(reader, snapshot.options, snapshot.contents);
+    if (version >= 3) read_unlinked(reader, snapshot.contents);
+    snapshot.contents.has_zeros = has_zeros(snapshot.contents);
   }
   if (version >= 2) snapshot.attachments = read_attachments(reader);
   expect(reader.at_end(), "it has bytes past its end");

@@ -25,17 +25,20 @@ struct Snapshot {
   Attachments attachments;
 };
 
-// The used slots and their ids (-1 unless live) at one stamp.
+// What appends and deletions change, as it was at one stamp.
 struct Roster {
-  std::vector<Slot> slots;
-  std::vector<Id> ids;
+  std::vector<Slot> slots;     // Those in use.
+  std::vector<Id> ids;         // Theirs; -1 unless live.
+  std::vector<Slot> unlinked;  // As places in `slots`.
+  GuideHistory history;
   Stamp stamp{};
 };
 
-Roster take_roster(const SlotTable& slots, const Stamp& stamp);
+Roster take_roster(const Contents& contents, const Stamp& stamp);
 
 // A snapshot is written by these three, in order. The first leaves out free slots, and renumbers
-// the rest: no vector or edge may change meanwhile. The second may be called for up to 1,024 names.
+// the rest: no listed row or edge may change meanwhile. The second may be called for up to 1,024
+// names.
 void write_snapshot(SectionWriter& writer, const Options& options, const Contents& contents,
                     const Roster& roster, const std::string& notes);
 void write_attachment(SectionWriter& writer, const std::string& name,

@@ -63,6 +63,7 @@ inline std::span<const std::uint8_t> span_of(std::string_view bytes) {
 }
 
 void bind_storage(py::module_& module, py::class_<Index>& index);
+void bind_scope(py::module_& module);
 void bind_words(py::module_& module);
 
 }  // namespace lvq

@@ -15,15 +15,17 @@
 namespace lvq {
 
 // Python ends a daemon thread that asks for the GIL during shutdown by unwinding its stack, which
-// aborts the process at the first destructor. Such a thread is put to sleep instead.
-inline void enter_interpreter(PyThreadState* state) {
+// crashes the process at the first destructor. Such a thread is put to sleep instead. `call` must
+// be of Python's C API, and own nothing.
+template <typename Call>
+void unless_python_has_ended(Call call) {
   struct SleepIfUnwound {
     bool armed = true;
     ~SleepIfUnwound() {
       while (armed) std::this_thread::sleep_for(std::chrono::hours(1));
     }
   } guard;
-  PyEval_RestoreThread(state);
+  call();
   guard.armed = false;
 }
 
@@ -33,22 +35,25 @@ class Unlocked {
   Unlocked() : state_(PyEval_SaveThread()) {}
   Unlocked(const Unlocked&) = delete;
   Unlocked& operator=(const Unlocked&) = delete;
-  ~Unlocked() { enter_interpreter(state_); }
+  ~Unlocked() {
+    unless_python_has_ended([&] { PyEval_RestoreThread(state_); });
+  }
 
   // A Poll that now and then lets Ctrl-C through and calls `callback`, unless that is None. Either
-  // may raise. It must be called on this thread.
+  // may raise. It must be called on this thread. This is the one way that C++ calls into Python.
   [[nodiscard]] Poll poller(pybind11::handle callback) const {
     using Clock = std::chrono::steady_clock;
     return [this, callback, last = Clock::now()]() mutable {
       if (Clock::now() - last < std::chrono::milliseconds(50)) return;
-      enter_interpreter(state_);
+      unless_python_has_ended([&] {
+        PyEval_RestoreThread(state_);
+        if (PyErr_CheckSignals() == 0 && !callback.is_none()) {
+          Py_XDECREF(PyObject_CallNoArgs(callback.ptr()));
+        }
+      });
       std::exception_ptr raised;
-      try {
-        if (PyErr_CheckSignals() != 0) throw pybind11::error_already_set();
-        if (!callback.is_none()) callback();
-      } catch (const pybind11::error_already_set&) {
-        raised = std::current_exception();
-      }
+      if (PyErr_Occurred() != nullptr)
+        raised = std::make_exception_ptr(pybind11::error_already_set());
       PyEval_SaveThread();
       if (raised) std::rethrow_exception(raised);
       last = Clock::now();

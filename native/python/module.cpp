@@ -74,7 +74,12 @@ void bind_values(py::module_& module) {
            }),
            "dim"_a, "metric"_a, "first_bits"_a, "second_bits"_a, "means"_a, "degree"_a,
            "build_window"_a, "exact_below"_a)
+      .def("check",
+           [](const Options& self, const Array<float>& vectors) {
+             validate(matrix_of(vectors), self, "vector");
+           })
       .def_readonly("dim", &Options::dim)
+      .def_readonly("exact_below", &Options::exact_below)
       .def_readonly("means", &Options::means)
       .def_property_readonly("metric", [](const Options& o) { return static_cast<int>(o.metric); })
       .def_property_readonly("bits", [](const Options& o) {
@@ -83,6 +88,7 @@ void bind_values(py::module_& module) {
   py::class_<Stats>(module, "Stats")
       .def_readonly("live", &Stats::live)
       .def_readonly("deleted", &Stats::deleted)
+      .def_readonly("unlinked", &Stats::unlinked)
       .def_readonly("slots", &Stats::slots)
       .def_readonly("twins", &Stats::twins)
       .def_readonly("means", &Stats::means)
@@ -90,6 +96,7 @@ void bind_values(py::module_& module) {
       .def_readonly("bytes", &Stats::bytes)
       .def_readonly("has_graph", &Stats::has_graph)
       .def_readonly("has_plain_edges", &Stats::has_plain_edges)
+      .def_readonly("edits", &Stats::edits)
       .def_readonly("walks", &Stats::walks)
       .def_readonly("scans", &Stats::scans)
       .def_readonly("scored", &Stats::scored);
@@ -101,16 +108,27 @@ auto polled(Index& self, const py::object& poll) {
   return (self.*method)(guard.poller(poll));
 }
 
+template <auto method>
+void staged(Index& self, Batch& batch, const Array<float>& vectors, const py::object& poll) {
+  const Matrix matrix = matrix_of(vectors);
+  const Unlocked guard;
+  (self.*method)(batch, matrix, guard.poller(poll));
+}
+
 void bind_writes(py::class_<Index>& index) {
-  index
+  index.def("stage", &staged<&Index::stage>, "batch"_a, "vectors"_a, "poll"_a = py::none())
+      .def("stage_linked", &staged<&Index::stage_linked>, "batch"_a, "vectors"_a,
+           "poll"_a = py::none())
       .def(
-          "stage",
-          [](Index& self, Batch& batch, const Array<float>& vectors, const py::object& poll) {
-            const Matrix matrix = matrix_of(vectors);
+          "link",
+          [](Index& self, std::size_t most, const py::object& poll) {
             const Unlocked guard;
-            self.stage(batch, matrix, guard.poller(poll));
+            return self.link(most, guard.poller(poll));
           },
-          "batch"_a, "vectors"_a, "poll"_a = py::none())
+          "most"_a, "poll"_a = py::none())
+      .def("warm", &polled<&Index::warm>, "poll"_a = py::none())
+      .def("is_guide_due",
+           [](const Index& self) { return unlocked([&] { return self.is_guide_due(); }); })
       .def("publish",
            [](Index& self, Batch* batch, const Array<Id>& ids, const Array<Id>& removed,
               const Stamp& stamp) {
@@ -161,10 +179,6 @@ void bind_reads(py::class_<Index>& index) {
             return array_of(ids);
           },
           "mask"_a = py::none())
-      .def("validate",
-           [](const Index& self, const Array<float>& vectors) {
-             validate(matrix_of(vectors), self.options(), "vector");
-           })
       .def("agrees",
            [](const Index& self, const Array<Id>& ids, const Array<float>& originals) {
              Array<bool> verdicts(ids.size());
@@ -203,4 +217,5 @@ PYBIND11_MODULE(_native, module) {
   lvq::bind_reads(index);
   lvq::bind_storage(module, index);
   lvq::bind_words(module);
+  lvq::bind_scope(module);
 }

@@ -11,19 +11,33 @@
 namespace lvq {
 namespace {
 
-// Calls attach(slots, keys), unless it is None, and writes the (name, bytes) pairs that it yields.
-py::tuple save(const Index& index, Sink& sink, const std::string& notes, const py::object& attach) {
-  SectionWriter writer(sink);
-  const Roster roster = unlocked([&] { return index.begin_saving(writer, notes); });
-  if (!attach.is_none()) {
-    for (const py::handle pair : attach(array_of(roster.slots), array_of(roster.ids))) {
-      const auto named = pair.cast<std::pair<std::string, std::string_view>>();
-      unlocked([&] { write_attachment(writer, named.first, span_of(named.second)); });
-    }
+// One snapshot being written, to a descriptor or to memory.
+class SnapshotWriter {
+ public:
+  explicit SnapshotWriter(std::optional<int> descriptor)
+      : file_(descriptor ? std::make_unique<FileSink>(*descriptor) : nullptr),
+        writer_(file_ ? static_cast<Sink&>(*file_) : memory_) {}
+
+  py::tuple begin(Index& index, const std::string& notes) {
+    const Roster roster = unlocked([&] { return index.begin_saving(writer_, notes); });
+    return py::make_tuple(array_of(roster.slots), array_of(roster.ids),
+                          py::make_tuple(roster.stamp[0], roster.stamp[1]));
   }
-  unlocked([&] { end_snapshot(writer); });
-  return py::make_tuple(roster.stamp[0], roster.stamp[1]);
-}
+
+  void attach(const std::string& name, std::string_view bytes) {
+    unlocked([&] { write_attachment(writer_, name, span_of(bytes)); });
+  }
+
+  py::bytes finish() {
+    unlocked([&] { end_snapshot(writer_); });
+    return bytes_of(memory_.bytes);
+  }
+
+ private:
+  std::unique_ptr<FileSink> file_;
+  MemoryFile memory_;
+  SectionWriter writer_;
+};
 
 py::tuple load(const Source& source, Loading loading, std::size_t threads) {
   Snapshot snapshot = unlocked([&] { return read_snapshot(source, loading, threads); });
@@ -101,23 +115,12 @@ void bind_storage(py::module_& module, py::class_<Index>& index) {
   module.def("unpack_vectors", &unpack_vectors);
   py::class_<Attachment, std::shared_ptr<Attachment>>(module, "Attachment")
       .def("read", &read_attachment);
+  py::class_<SnapshotWriter>(module, "SnapshotWriter")
+      .def(py::init<std::optional<int>>())
+      .def("begin", &SnapshotWriter::begin)
+      .def("attach", &SnapshotWriter::attach)
+      .def("finish", &SnapshotWriter::finish);
   index
-      .def(
-          "save",
-          [](const Index& self, int descriptor, const std::string& notes,
-             const py::object& attach) {
-            FileSink sink(descriptor);
-            return save(self, sink, notes, attach);
-          },
-          "descriptor"_a, "notes"_a, "attach"_a = py::none())
-      .def(
-          "to_bytes",
-          [](const Index& self, const std::string& notes, const py::object& attach) {
-            MemoryFile file;
-            save(self, file, notes, attach);
-            return bytes_of(file.bytes);
-          },
-          "notes"_a, "attach"_a = py::none())
       .def_static("load",
                   [](int descriptor, std::uint8_t loading, std::size_t threads) {
                     return load(FileSource(descriptor), Loading{loading}, threads);

@@ -10,14 +10,6 @@
 namespace lvq {
 namespace {
 
-bool add(WordIndex& index, const Array<Id>& keys, const Array<std::int64_t>& slots,
-         const std::vector<std::string_view>& texts, const py::function& analyse) {
-  const SplitTexts split = unlocked([&] { return index.split(texts); });
-  const py::bytes terms = analyse(py::bytes(split.unknown));
-  const auto lines = static_cast<std::string_view>(terms);
-  return unlocked([&] { return index.add(split, lines, span_of(keys), span_of(slots)); });
-}
-
 py::tuple counts(const WordIndex& index, const std::vector<std::string>& terms) {
   const WordCounts found = unlocked([&] { return index.counts(terms); });
   return py::make_tuple(found.texts, found.length, found.holders);
@@ -45,11 +37,22 @@ std::vector<std::pair<Id, double>> search(const WordIndex& index, const py::dict
 }  // namespace
 
 void bind_words(py::module_& module) {
+  py::class_<SplitTexts>(module, "SplitTexts")
+      .def_property_readonly("unknown",
+                             [](const SplitTexts& self) { return py::bytes(self.unknown); });
   py::class_<WordIndex>(module, "WordIndex")
       .def(py::init([](const std::optional<std::shared_ptr<Attachment>>& saved) {
         return unlocked([&] { return std::make_unique<WordIndex>(saved.value_or(nullptr)); });
       }))
-      .def("add", &add)
+      .def("split",
+           [](WordIndex& self, const std::vector<std::string_view>& texts) {
+             return unlocked([&] { return self.split(texts); });
+           })
+      .def("add",
+           [](WordIndex& self, const SplitTexts& texts, std::string_view terms,
+              const Array<Id>& keys, const Array<std::int64_t>& slots) {
+             return unlocked([&] { return self.add(texts, terms, span_of(keys), span_of(slots)); });
+           })
       .def("remove", [](WordIndex& self,
                         const Array<Id>& keys) { unlocked([&] { self.remove(span_of(keys)); }); })
       .def("keys",

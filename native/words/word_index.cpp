@@ -10,7 +10,9 @@ namespace lvq {
 namespace {
 
 constexpr std::size_t kMostCachedTerms = 1 << 16;
-constexpr std::size_t kSeekCost = 8;  // In postings passed over.
+constexpr std::size_t kPostingsAtOnce = 1 << 16;
+constexpr std::size_t kTermCost = 16;  // In postings.
+constexpr std::size_t kSeekCost = 8;   // In postings passed over.
 
 // Gives the first place from `start` whose key is not less. Cheap when that is near.
 std::size_t gallop(const std::vector<Id>& keys, std::size_t start, Id key) {
@@ -46,7 +48,7 @@ std::shared_ptr<Attachment> attachment_of(std::string_view bytes) {
 }
 
 WordIndex::WordIndex(std::shared_ptr<const Attachment> saved) {
-  const std::lock_guard turn(locks_.writer);  // A fork must not find the attachment's lock held.
+  const std::lock_guard append(locks_.append);  // A fork must not find the attachment's lock held.
   if (saved) saved_ = SavedWords(std::move(saved));
   documents_ = saved_.documents();
   saved_end_ = static_cast<Doc>(documents_.keys.size());
@@ -55,7 +57,7 @@ WordIndex::WordIndex(std::shared_ptr<const Attachment> saved) {
 }
 
 SplitTexts WordIndex::split(std::span<const std::string_view> texts) {
-  const std::lock_guard turn(locks_.writer);
+  const std::lock_guard append(locks_.append);
   return chunks_.split(texts);
 }
 
@@ -64,7 +66,7 @@ bool WordIndex::add(const SplitTexts& texts, std::string_view terms, std::span<c
   if (keys.size() != texts.ends.size() || keys.size() != slots.size()) {
     throw ArgumentError("one key and one slot per text");
   }
-  const std::lock_guard turn(locks_.writer);
+  const std::lock_guard append(locks_.append);
   const std::lock_guard view(locks_.view);
   if (!chunks_.teach(texts, terms, terms_)) return false;
   lists_.resize(terms_.size());
@@ -110,7 +112,7 @@ std::vector<Doc> WordIndex::live_docs_of(std::span<const Id> keys) const {
 
 void WordIndex::remove(std::span<const Id> keys) {
   if (keys.empty()) return;
-  const std::lock_guard turn(locks_.writer);
+  const std::lock_guard append(locks_.append);
   const std::lock_guard view(locks_.view);
   for (const Doc doc : live_docs_of(keys)) {
     deleted_.push_back(doc);
@@ -210,7 +212,7 @@ std::vector<std::pair<Id, double>> WordIndex::search(const WordQuery& query) con
 }
 
 std::string WordIndex::save(std::optional<std::span<const Id>> roster) const {
-  const std::lock_guard turn(locks_.writer);
+  std::unique_lock append(locks_.append);
   const std::vector<Slot> slots = roster ? slots_in(*roster, documents_) : documents_.slots;
   Documents kept;
   std::vector<Doc> numbers(slots.size(), kNoDoc);
@@ -224,16 +226,21 @@ std::string WordIndex::save(std::optional<std::span<const Id>> roster) const {
 
   WordsWriter writer(kept);
   std::vector<Posting> postings;
+  std::size_t work = 0;
   const auto write = [&](std::string_view term, const Lists& lists) {
     postings.clear();
     for (const PostingList& list : lists) {
       if (list.size == 0) continue;
       Cursor(list, documents_.lengths).for_each(0, kNoDoc, [&](Posting posting) {
-        const Doc number = numbers[posting.doc];
+        const Doc number = posting.doc < numbers.size() ? numbers[posting.doc] : kNoDoc;
         if (number != kNoDoc) postings.push_back({number, posting.count});
       });
     }
     writer.add(term, postings);
+    if ((work += postings.size() + kTermCost) < kPostingsAtOnce) return;
+    work = 0;
+    append.unlock();  // Lets in a change that waits. It only adds texts past `numbers`.
+    append.lock();
   };
   std::vector<std::uint32_t> later(lists_.size());
   std::iota(later.begin(), later.end(), 0);

@@ -59,7 +59,7 @@ class WordIndex {
   [[nodiscard]] std::vector<std::pair<Id, double>> search(const WordQuery& query) const;
 
   // Leaves no trace of deleted texts. `roster` is the key in each of a snapshot's slots: with it,
-  // only those texts are kept, under those slots. Searches go on meanwhile; changes wait.
+  // only those texts are kept, under those slots. Searches and changes go on meanwhile.
   [[nodiscard]] std::string save(std::optional<std::span<const Id>> roster) const;
 
  private:
@@ -80,7 +80,7 @@ class WordIndex {
   std::uint64_t live_length_ = 0;
   std::vector<Doc> deleted_;  // In the order of deletion.
 
-  ChunkCache chunks_;  // Under the writer lock.
+  ChunkCache chunks_;  // Under the append lock.
   StringTable terms_;
   std::vector<GrowingList> lists_;     // By term.
   std::vector<std::uint32_t> counts_;  // Likewise; all zero between texts.

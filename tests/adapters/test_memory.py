@@ -147,7 +147,7 @@ def test_an_item_and_its_vectors_are_one_transaction(folder, monkeypatch):
     store = memory(folder)
     store.put(("u",), "k", {"text": "old"})
     with monkeypatch.context() as patch:
-        patch.setattr(_commits, "make_durable", lambda _: 1 / 0)
+        patch.setattr(_commits, "append_commit", lambda *_: 1 / 0)
         for value in ({"text": "new"}, None):
             with pytest.raises(ZeroDivisionError):
                 store.batch([PutOp(("u",), "k", value)])

@@ -9,6 +9,7 @@ import test_writes
 from langchain_tests.integration_tests import VectorStoreIntegrationTests
 
 from langchain_lvq import LVQVectorStore
+from lvqstore._base import backend_of
 from lvqstore.distributed import ShardedCollection
 
 # These set a dimension of their own.
@@ -37,7 +38,7 @@ def either_plan():
 @pytest.fixture
 def reopen():
     def restart(collection):
-        collection._shards.stop()
+        backend_of(collection).shards.stop()
         return ShardedCollection(collection.path)
 
     return restart

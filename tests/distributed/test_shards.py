@@ -20,6 +20,7 @@ import lvqstore
 import snippets
 from langchain_lvq import LVQByteStore
 from lvqstore import Collection, InvalidArgumentError
+from lvqstore._base import backend_of
 from lvqstore.distributed import ShardedCollection, ShardUnavailableError, _cluster, _layout
 from support import ROOT, embeddings, ids_of, recall, run_python, search_all, wait_until
 
@@ -28,7 +29,7 @@ X, QUERIES = embeddings(6000, 16), embeddings(40, 16, seed=1)
 
 def whereabouts(store, shard):
     """Give the pid of a shard's actor, and the name of its node."""
-    ask = store._shards._actor(shard).__ray_call__.remote
+    ask = backend_of(store).shards._actor(shard).__ray_call__.remote
     pid, labels = ray.get(ask(lambda _: (os.getpid(), ray.get_runtime_context().get_node_labels())))
     return pid, labels["lvqstore/node"]
 
@@ -136,15 +137,15 @@ def test_killing_a_shard_during_ingest_loses_no_acknowledged_write(sharded):
 
 
 def stall_next(store, name, gate):
-    """Make the shard's next `_writes.<name>` note its start, wait for `gate`, and note its end."""
+    """Make the shard's next `Handle.<name>` note its start, wait for `gate`, and note its end."""
 
     def patch(_):
-        from lvqstore._store import _writes
+        from lvqstore._handle import Handle
 
-        real = getattr(_writes, name)
+        real = getattr(Handle, name)
 
         def stalled(*arguments):
-            setattr(_writes, name, real)
+            setattr(Handle, name, real)
             try:
                 gate.with_suffix(".started").touch()
                 while not gate.exists():
@@ -153,9 +154,9 @@ def stall_next(store, name, gate):
             finally:
                 gate.with_suffix(".ended").touch()
 
-        setattr(_writes, name, stalled)
+        setattr(Handle, name, stalled)
 
-    ray.get(store._shards._actor(0).__ray_call__.remote(patch))
+    ray.get(backend_of(store).shards._actor(0).__ray_call__.remote(patch))
 
 
 def break_connections_to(pid):

@@ -21,6 +21,8 @@ CHORES = [
     "consolidate",
     "snapshot",
     "re-encode",
+    "link",
+    "words",
     "catch up",
     "vacuum",
     "backup",
@@ -58,11 +60,13 @@ def for_ever(work):
     return lambda: [work(turn) for turn in itertools.count()]
 
 
-def watch(owner, name):
-    """Give an event that is set while the function runs."""
+def watch(owner, name, *first):
+    """Give an event that is set while the function runs, with these first arguments."""
     running, real = threading.Event(), getattr(owner, name)
 
     def watched(*arguments, **options):
+        if arguments[: len(first)] != first:
+            return real(*arguments, **options)
         running.set()
         try:
             return real(*arguments, **options)
@@ -76,48 +80,62 @@ def watch(owner, name):
 def begin(chore, folder):
     """Give the store, what is set during the chore, and work that the program must do for it."""
     from lvqstore import Collection
+    from lvqstore._handle import Handle
+    from lvqstore._records import check_rows
     from lvqstore._storage import _sqlite
-    from lvqstore._store import _view, _writes
-    from lvqstore._upkeep import _chores, _schedule
+    from lvqstore._store import OpenStore, View
+    from lvqstore._upkeep import Task
     from lvqstore._vectors import _snapshots
-    from support import apart
+    from support import apart, set_limits, upkeep, writing
 
-    _schedule.IDLE_SECONDS = 0.02
+    set_limits(idle_seconds=0.02)
     store = Collection(folder)
     store.upsert(["acknowledged"], vectors(1, 1))
+    tasks = upkeep(store).tasks
     if chore == "calibrate":
-        running = watch(_chores, "calibrate")
+        running = watch(tasks, "run", Task.CALIBRATE)
         for query in vectors(200, 2):
             store.search(query)
         return store, running, None
     if chore == "consolidate":
-        running = watch(_view.View, "consolidate")
+        running = watch(tasks, "run", Task.CONSOLIDATE)
         store.delete(range(0, RECORDS, 3))
         return store, running, None
     if chore == "snapshot":
-        running = watch(_chores.Chores, "save")
+        running = watch(tasks, "run", Task.SAVE)
         store.upsert(range(100), vectors(100, 3))
         return store, running, None
     if chore == "re-encode":
-        running = watch(_view, "build")
-        _writes.reconfigure(store._replica, store._access, {"encoding": "lvq8"})
+        running = watch(OpenStore, "build")
+        with writing(store) as transaction:
+            transaction.reconfigure({"encoding": "lvq8"})
+        return store, running, None
+    if chore in ("link", "words"):
+        running = watch(tasks, "run", Task.LINK if chore == "link" else Task.INDEX_WORDS)
+        store.upsert(range(1500), vectors(1500, 4), [f"文字{i} {i}x " * 50 for i in range(1500)])
         return store, running, None
     if chore == "catch up":
-        _schedule.IDLE_SECONDS = 1e6
         other = apart(folder)
-        other.upsert(range(1500), vectors(1500, 4))
-        running = watch(_view, "stage_stored")
-        _schedule.IDLE_SECONDS, store._upkeep.due_at = 0.02, None
-        store._upkeep.wake()
+        with writing(other) as transaction:
+            transaction.upsert(check_rows(range(1500), vectors(1500, 4)))
+            running = watch(View, "apply")
         return store, running, None
     if chore == "vacuum":
         return store, watch(_sqlite, "vacuum"), lambda n: (store.delete([n]), store.consolidate())
     if chore == "backup":
-        running = watch(_snapshots, "save")
+        running = watch(_snapshots, "write")
         return store, running, lambda _: store.backup(f"{folder}-copy", overwrite=True)
     if chore == "write":
-        return store, watch(_writes, "upsert"), lambda n: store.upsert(range(999), vectors(999, n))
+        return store, watch(Handle, "upsert"), lambda n: store.upsert(range(999), vectors(999, n))
     return store, watch(_snapshots, "load"), lambda _: apart(folder).close()
+
+
+def block_in_a_write(store, inside):
+    from support import owner, writing
+
+    with writing(store), owner(store).read_view():
+        inside.set()
+        time.sleep(600)
 
 
 class ClosesWhenCollected:
@@ -165,7 +183,7 @@ def main(folder, chore, ending, seconds):
     await_the_moment()
     if ending == "blocked daemon":  # In a write, with every lock that a call can hold.
         inside = threading.Event()
-        in_daemon(lambda: store.delete(filter=lambda _: inside.set() or time.sleep(600)))
+        in_daemon(lambda: block_in_a_write(store, inside))
         inside.wait(1)
     if ending in ("blocked daemon", "late users"):
         kept = ClosesWhenCollected(store)

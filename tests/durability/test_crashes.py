@@ -125,10 +125,10 @@ def on_faulty_disk(tmp_path_factory):
         import ctypes, json, os, sys, warnings
         sys.path.insert(0, {str(ROOT / "tests/durability")!r})
         from workload import *
-        from support import save_snapshot
+        from support import save_snapshot, set_limits
         import lvqstore
-        lvqstore._vectors._index_options.EXACT_BELOW = 0
-        lvqstore._upkeep._schedule.IDLE_SECONDS = 1e6
+        set_limits(exact_below=0, most_scanned=0)
+        lvqstore._process.current().background = False
         warnings.simplefilter("error", RuntimeWarning)
         disk, folder, *rest = ctypes.CDLL(None), *sys.argv[1:]
         names = [os.fsencode(name) for name in (folder, *rest)] + [None]
@@ -225,7 +225,7 @@ def test_a_kill_at_each_step_of_an_upgrade(on_faulty_disk, folder):
         f"""
         import multiprocessing, pathlib, shutil
         from lvqstore._cli._check import find_problems
-        lvqstore._store._view.build = None
+        lvqstore._store.OpenStore.build = None
         def contents(**options):
             with lvqstore.Collection(folder, **options) as store:
                 records = store.get(vectors=True)
@@ -256,7 +256,7 @@ def test_a_kill_at_each_step_of_an_upgrade(on_faulty_disk, folder):
     )
     print(f"\nan upgrade killed at each of {kills} file operations")
     assert kills >= 30
-    assert (folder / "index.lvq").read_bytes()[8] == 2
+    assert (folder / "index.lvq").read_bytes()[8] == 3
     assert (folder / "records.sqlite").read_bytes()[60:64] == bytes([0, 0, 0, 2])
 
 

@@ -70,22 +70,23 @@ def test_programs_that_end_at_random_moments_of_each_chore(tmp_path):
 @pytest.mark.parametrize(
     "lock",
     [
-        "_registry._registry._lock",
-        "_registry._registry._upkeep_thread._lock",
+        "_process.current()._lock",
+        "_process.current()._thread._lock",
         "_pool._process.lock",
         "_pool._process._creation",
-        "store._upkeep._lock",
-        "store._replica._lock",
-        "store._connections._write_lock",
-        "store._connections.pool.members[0].lock",
+        "owner(store)._task_lock",
+        "owner(store)._view_lock",
+        "owner(store).writer._lock",
+        "owner(store).connections.pool.members[0].lock",
     ],
 )
 def test_exit_needs_no_lock_that_a_daemon_thread_holds(folder, lock):
     code = f"""
         import sys, threading, time, lvqstore
-        from lvqstore import _registry
+        from lvqstore import _process
         from lvqstore._storage import _pool
-        lvqstore._upkeep._schedule._LEAST_CLOSING_SECONDS = 0.2
+        from support import owner, set_limits
+        set_limits(exit_seconds=0.2)
         store = lvqstore.Collection(sys.argv[1])
         store.upsert(["a"], [[1.0]])
         held = threading.Event()

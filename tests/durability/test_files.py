@@ -17,7 +17,7 @@ import pytest
 from workload import POOL, advanced, apply, state_of
 
 import lvqstore
-from lvqstore import Collection, _native
+from lvqstore import Collection
 from lvqstore._cli._check import find_problems
 from support import (
     apart,
@@ -257,17 +257,14 @@ def test_copies_reopen_a_folder(store, duplicate):
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
-def test_a_copy_of_a_store_in_memory_is_whole_and_independent(
-    either_path, no_upkeep, monkeypatch, duplicate
-):
+def test_a_copy_of_a_store_in_memory_is_whole_and_independent(either_path, no_upkeep, duplicate):
     original, model = Collection(metric="cosine", embedding_model="m"), {}
     assert duplicate(Collection(metric="dot")).stats()["metric"] == "dot"
     for number in range(4):
         apply(original, number)
         model = advanced(model, number)
-    with monkeypatch.context() as patch:
-        patch.setattr(_native.Index, "stage", None)  # Nothing is linked again.
-        twin = duplicate(original)
+    twin = duplicate(original)
+    assert twin.stats()["unlinked"] == core(twin).stats().edits == 0  # Nothing is linked again.
     assert (state_of(twin), twin.stats()["embedding_model"]) == (model, "m")
     apply(twin, 4)
     twin.consolidate()

@@ -15,21 +15,25 @@ import pytest
 from workload import POOL, advanced, apply, state_of
 
 import lvqstore
-from lvqstore import Collection, _registry
+from lvqstore import Collection, _process
+from lvqstore._collection import handle_of
 from lvqstore._storage import _pool
-from lvqstore._upkeep import _schedule
-from lvqstore._vectors import _snapshots
 from support import (
     SOAK,
     WINDOWS,
     apart,
-    chore,
     core,
     ids_of,
+    owner,
     run_forked,
     run_spawned,
+    running_a_task,
+    set_limits,
+    upkeep,
+    view_of,
     wait_for_upkeep,
     wait_until,
+    writing,
 )
 
 
@@ -68,7 +72,7 @@ def test_each_handle_keeps_its_own_options_and_closes_alone(folder):
         reader.clear()
     for handle, level, threads in [(quick, 1, 1), (safe, 2, 2), (quick, 1, 1)]:
         levels = []
-        handle._access.guard = lambda c, seen=levels: seen.append(c.pragma("synchronous"))
+        handle_of(handle).access.guard = lambda c, seen=levels: seen.append(c.pragma("synchronous"))
         apply(handle, 0)
         assert (levels, core(handle).threads) == ([level], threads)
     quick.close()
@@ -94,35 +98,31 @@ def test_a_refused_opening_leaves_the_other_handles_alone(folder):
 def test_a_handle_times_out_on_another_but_not_on_itself(folder):
     slow, hasty = Collection(folder, timeout=0), Collection(folder, timeout=0)
     slow.upsert(["a"], POOL[:1])
-    inside, done = threading.Event(), threading.Event()
     with ThreadPoolExecutor(2) as pool:
-        pool.submit(slow.delete, filter=lambda _: inside.set() or not done.wait(60))
-        inside.wait(60)
-        own = pool.submit(slow.upsert, ["b"], POOL[:1])
-        with pytest.raises(lvqstore.LockTimeoutError):
-            hasty.upsert(["c"], POOL[:1])
-        done.set()
+        with writing(slow):
+            own = pool.submit(slow.upsert, ["b"], POOL[:1])
+            with pytest.raises(lvqstore.LockTimeoutError):
+                pool.submit(hasty.upsert, ["c"], POOL[:1]).result()
         own.result()
     assert ids_of(hasty.get()) == ["a", "b"]
 
 
-def test_a_store_opened_and_dropped_in_each_request_is_loaded_once(folder, monkeypatch):
+def test_a_store_opened_and_dropped_in_each_request_is_loaded_once(folder):
     with Collection(folder) as store:
         apply(store, 0)
-    loads, load = [], _snapshots.load
-    monkeypatch.setattr(_snapshots, "load", lambda *a, **k: loads.append(1) or load(*a, **k))
-    monkeypatch.setattr(_registry, "LINGER_SECONDS", 1e6)
+    set_limits(linger_seconds=1e6)
+    first = core(Collection(folder))
     for _ in range(200):
         assert Collection(folder).search(POOL[0])
     last = Collection(folder)
-    assert (len(loads), len(_registry._registry.leases[last._lease.store])) == (1, 1)
+    assert core(last) is first
     last.close()
     assert descriptors_under(folder) == []
 
 
 def test_dropped_stores_do_not_pile_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(_registry, "LINGER_SECONDS", 1e6)
-    monkeypatch.setattr(_registry, "_LINGERING_STORES", 3)
+    set_limits(linger_seconds=1e6)
+    monkeypatch.setattr(_process, "_LINGERING_STORES", 3)
     indexes = []
     for number in range(20):
         store = Collection(tmp_path / str(number) if number % 2 else None, sync=False)
@@ -134,7 +134,7 @@ def test_dropped_stores_do_not_pile_up(tmp_path, monkeypatch):
 
 
 def test_idle_connections_are_closed_and_come_back(folder, monkeypatch):
-    monkeypatch.setattr(_registry, "IDLE_CONNECTION_SECONDS", 0.01)
+    monkeypatch.setattr(_process, "IDLE_CONNECTION_SECONDS", 0.01)
     store = Collection(folder)
     apply(store, 0)
     wait_until(lambda: descriptors_under(folder) == [])
@@ -156,7 +156,7 @@ def test_many_threads_share_a_few_connections(folder):
 
 
 def serve_many_stores(tmp_path, count, limit):
-    _schedule.IDLE_SECONDS = 0.02
+    set_limits(idle_seconds=0.02)
     limit_descriptors(limit)
     stores = [Collection(tmp_path / str(number), sync=False) for number in range(count)]
     for number, store in enumerate(stores):
@@ -184,7 +184,7 @@ def test_many_stores_from_many_threads_under_a_descriptor_limit(tmp_path):
 
 
 def open_while_starved(folder):
-    _schedule.IDLE_SECONDS = 1e6
+    _process.current().background = False
     limit_descriptors(100)
     taken = []
     with suppress(OSError):
@@ -213,33 +213,22 @@ def test_running_out_of_descriptors_is_named_and_passes(folder):
 
 def test_one_locked_store_does_not_hold_up_the_upkeep_of_others(tmp_path, eager_upkeep):
     stuck, other = Collection(tmp_path / "stuck"), Collection(tmp_path / "other")
-    inside, done = threading.Event(), threading.Event()
     stuck.upsert(["a"], POOL[:1])
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(stuck.delete, filter=lambda _: inside.set() or not done.wait(120))
-        inside.wait(60)
-        stuck._replica.view.commit = stuck._replica.view.commit._replace(token=0)  # Must catch up.
-        stuck._upkeep.wake()
+    with writing(stuck), owner(stuck).read_view():
+        view_of(stuck).commit = view_of(stuck).commit._replace(token=0)  # It must catch up.
+        upkeep(stuck).wake()
         other.upsert(["a"], POOL[:1])
-        try:
-            wait_until((tmp_path / "other/index.lvq").exists)
-        finally:
-            done.set()
+        wait_until((tmp_path / "other/index.lvq").exists)
     wait_for_upkeep(stuck)
     assert stuck.stats()["background_error"] is None
 
 
-def test_closing_the_writer_does_not_wait_for_a_readers_backup(folder, monkeypatch):
-    monkeypatch.setattr(_registry, "LINGER_SECONDS", 0)
+def test_closing_the_writer_does_not_wait_for_a_readers_backup(folder):
+    set_limits(linger_seconds=0)
     writer, reader = Collection(folder), Collection(folder, read_only=True)
     apply(writer, 0)
-    inside, done = threading.Event(), threading.Event()
-    with ThreadPoolExecutor(1) as pool:
-        long_call = pool.submit(chore, reader, lambda _: inside.set() or done.wait(60))
-        inside.wait(60)
-        writer.close()
-        done.set()
-        assert long_call.result()
+    with ThreadPoolExecutor(1) as pool, running_a_task(reader):
+        pool.submit(writer.close).result(60)
     wait_until(lambda: sorted(os.listdir(folder)) == ["index.lvq", "records.sqlite"])
 
 

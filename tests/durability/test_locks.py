@@ -21,8 +21,18 @@ from workload import POOL, advanced, apply, state_of
 import lvqstore
 from lvqstore import Collection, _native
 from lvqstore._cli._check import find_problems
-from lvqstore._storage import _connections, _pool
-from support import PROCESSES, SOAK, apart, ids_of, run_forked, run_python, wait_for_upkeep
+from lvqstore._storage import _database_file, _pool, _transactions
+from support import (
+    PROCESSES,
+    SOAK,
+    apart,
+    ids_of,
+    owner,
+    run_forked,
+    run_python,
+    wait_for_upkeep,
+    writing,
+)
 
 VISIT = """
     import sys, lvqstore
@@ -63,7 +73,9 @@ def test_reading_the_files_in_the_middle_of_a_write_keeps_other_writers_out(fold
         except lvqstore.LockTimeoutError:
             print("kept out")
     """
-    assert store.delete(filter=lambda _: read_files(folder) or run_python(rival, folder)) == 1
+    with writing(store):
+        read_files(folder)
+        assert run_python(rival, folder) == "kept out"
 
 
 @pytest.mark.posix("/proc")
@@ -108,7 +120,8 @@ def test_a_child_forked_that_way_does_not_keep_a_dead_parents_lock(folder):
             os.closerange(1, 3)
             time.sleep(60)
         print(child, flush=True)
-        store.delete(filter=lambda _: os._exit(0))
+        with support.writing(store):
+            os._exit(0)
     """
     child = int(run_python(code, folder))
     try:
@@ -126,7 +139,10 @@ def test_a_child_forked_inside_a_call_is_refused_and_the_parent_goes_on(folder):
         with ThreadPoolExecutor(1) as pool:
             assert "forked in the middle" in str(pool.submit(store.count).exception())
 
-    assert store.delete(filter=lambda _: run_forked(child) or True) == 1
+    with writing(store) as transaction:
+        run_forked(child)
+        transaction.clear()
+    assert store.count() == 0
 
 
 def test_the_applications_own_apsw_connection_opens_the_file_first(folder):
@@ -183,7 +199,7 @@ def test_a_checkpoint_that_another_process_overtakes(folder, no_upkeep):
     unfetch_type = ctypes.CFUNCTYPE(ctypes.c_int, pointer, ctypes.c_int64, pointer)
     shm_lock, unfetch = 14, 18  # Their places in sqlite3_io_methods.
     file = pointer()
-    store._connections.run(
+    owner(store).connections.run(
         lambda c: c.file_control("main", apsw.SQLITE_FCNTL_FILE_POINTER, ctypes.addressof(file))
     )
     methods_of_file = pointer.from_address(file.value)
@@ -215,7 +231,7 @@ def test_a_checkpoint_that_another_process_overtakes(folder, no_upkeep):
     ]
     methods_of_file.value = ctypes.addressof(methods)
     try:
-        store.upsert(["big"], [[1]], payloads=[bytes(_connections.WAL_BYTES + 2**20)])
+        store.upsert(["big"], [[1]], payloads=[bytes(_transactions.WAL_BYTES + 2**20)])
     finally:
         methods_of_file.value = original
         ours.send(None)
@@ -235,7 +251,7 @@ def test_a_sqlite_with_that_bug_is_refused(folder, monkeypatch):
 
 
 def test_consolidate_waits_out_other_checkpoints(folder, monkeypatch):
-    monkeypatch.setattr(_connections, "WAL_BYTES", 0)  # Every write checkpoints.
+    monkeypatch.setattr(_transactions, "WAL_BYTES", 0)  # Every write checkpoints.
     store, rival, done = Collection(folder), apart(folder), threading.Event()
     store.upsert(range(60), POOL[:60], payloads=[bytes(50_000)] * 60)
 
@@ -260,11 +276,10 @@ def test_the_copy_that_consolidate_makes_is_on_the_stores_disk(folder, tmp_path)
     (tmp_path / "system").mkdir()
     code = """
         import os, sys, lvqstore
-        from lvqstore._storage import _connections
-        from lvqstore._storage import _sqlite
+        from lvqstore._storage import _database_file, _sqlite, _transactions
         from lvqstore._system import _waiting
         _sqlite._STEPS_BETWEEN_POLLS = 100
-        _connections._READING_CACHE_KIB = _connections._WRITING_CACHE_KIB = 100
+        _database_file._READING_CACHE_KIB = _transactions._WRITING_CACHE_KIB = 100
         store, seen = lvqstore.Collection(sys.argv[1], sync=False), set()
         store.upsert(range(2000), [[1]] * 2000, payloads=[bytes(2000)] * 2000)
         store.delete([0])
@@ -279,7 +294,8 @@ def test_the_copy_that_consolidate_makes_is_on_the_stores_disk(folder, tmp_path)
 
 @pytest.mark.posix("symbolic links")
 def test_a_database_behind_a_symbolic_link(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(_connections, "WAL_BYTES", 2**20)
+    for module in (_database_file, _transactions):
+        monkeypatch.setattr(module, "WAL_BYTES", 2**20)
     Collection(folder).close()
     (folder / "records.sqlite").rename(tmp_path / "real")
     (folder / "records.sqlite").symlink_to(tmp_path / "real")
@@ -349,7 +365,9 @@ def test_a_new_store_that_gets_the_old_ones_inode_is_still_told_apart(folder):
     shutil.rmtree(folder)
     new = Collection(folder)
     new.upsert(["new"], [[1]])
-    old._connections.identity = new._connections.identity  # As ext4 often has it by itself.
+    owner(old).connections.file._identity = owner(
+        new
+    ).connections.file._identity  # As ext4 often has it by itself.
     with pytest.raises(lvqstore.StorageError, match="removed or replaced"):
         old.clear()
     assert ids_of(new.get()) == ["new"]
@@ -372,7 +390,8 @@ def write_amid_faults(folder, seed, done, faults):
 
     def checkpoint():
         mode = chance.choice(["PASSIVE", "RESTART", "TRUNCATE"])
-        store._connections.run(lambda _: store._connections._checkpoint(mode, 0.01))
+        with owner(store).connections.lending() as member:
+            _transactions._checkpoint(member, mode, 0.01)
 
     def meddle():
         kinds = [lambda: read_files(folder), checkpoint, _pool.retire_idle]
@@ -399,22 +418,22 @@ def visit(folder, name):
 def test_nothing_is_lost_amid_reads_of_the_folder_visitors_checkpoints_and_kills(
     folder, eager_upkeep, monkeypatch
 ):
-    monkeypatch.setattr(_connections, "WAL_BYTES", 2**18)
+    monkeypatch.setattr(_transactions, "WAL_BYTES", 2**18)
     Collection(folder).close()
     done, own = PROCESSES.RawValue("q", 0), PROCESSES.RawArray("q", 3)
     chance, visits, kills = random.Random(0), [], 0
     while sum(own) + len(visits) + kills < (10_000 if SOAK else 250):
-        owner = PROCESSES.Process(target=write_amid_faults, args=(folder, kills, done, own))
-        owner.start()
+        writer = PROCESSES.Process(target=write_amid_faults, args=(folder, kills, done, own))
+        writer.start()
         for _ in range(chance.randrange(1, 12)):
             visits.append(f"visitor{len(visits)}")
             visitor = PROCESSES.Process(target=visit, args=(folder, visits[-1]))
             visitor.start()
             visitor.join()
             assert visitor.exitcode == 0
-        assert owner.is_alive()
-        owner.kill()
-        owner.join()
+        assert writer.is_alive()
+        writer.kill()
+        writer.join()
         kills += 1
         acknowledged = [f"owner{number}" for number in range(done.value)] + visits
         with warnings.catch_warnings(action="error"), Collection(folder, read_only=True) as store:

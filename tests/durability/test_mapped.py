@@ -12,10 +12,10 @@ import lvqstore
 from lvqstore import Collection, _native
 from lvqstore._cli._check import find_problems
 from lvqstore._system import _files
-from lvqstore._upkeep import _chores, _schedule
+from lvqstore._system._folder_lock import holding_folder
+from lvqstore._upkeep import Task
 from support import (
     apart,
-    chore,
     core,
     embeddings,
     ids_of,
@@ -25,6 +25,10 @@ from support import (
     run_python,
     save_snapshot,
     search_all,
+    set_limits,
+    step_upkeep,
+    upkeep,
+    view_of,
     wait_for_upkeep,
     wait_until,
 )
@@ -52,7 +56,7 @@ def snapshot(original, folder):
 
 
 def mapped_file(store):
-    return store._replica.view.mapped_file
+    return view_of(store).mapped_file
 
 
 def is_on_newest(store):
@@ -61,6 +65,7 @@ def is_on_newest(store):
 
 
 def test_mapped_and_read_agree_and_the_file_never_changes(snapshot, no_upkeep, monkeypatch):
+    set_limits(most_scanned=len(X))
     before = snapshot.read_bytes()
     mapped = Collection(snapshot.parent)
     assert mappings_of(snapshot)
@@ -70,6 +75,10 @@ def test_mapped_and_read_agree_and_the_file_never_changes(snapshot, no_upkeep, m
     for start, stop in ((0, 10), (SIZE, SIZE + 500), (SIZE + 500, len(X))):  # The last outgrows it.
         assert [mapped.search(q) for q in QUERIES[:30]] == [read.search(q) for q in QUERIES[:30]]
         mapped.upsert(range(start, stop), X[start:stop])
+        for store in (mapped, read):
+            store.stats()
+            core(store).update_guide()
+            core(store).link(len(X))
     assert recall(search_all(mapped, QUERIES[:50]), X, QUERIES[:50]) >= 0.98
     core(mapped).check()
     assert snapshot.read_bytes() == before
@@ -162,7 +171,7 @@ def test_a_process_moves_to_a_newer_snapshot_and_lets_the_old_go(snapshot, eager
     wait_until(lambda: mapped_file(reader) != first)  # Though it makes no call.
     wait_for_upkeep(writer)
     wait_until(lambda: is_on_newest(reader) and is_on_newest(writer))
-    assert reader._replica.view.columns.loaded == {"n"}
+    assert view_of(reader).columns.loaded == {"n"}
     assert reader.count({"n": {"$lt": 10}}) == 600
     wait_until(lambda: not any("deleted" in line for line in mappings_of(snapshot)))
 
@@ -176,42 +185,28 @@ def test_a_snapshot_that_is_removed_is_saved_again(snapshot, eager_upkeep):
     wait_until(snapshot.exists)
 
 
-def test_of_several_processes_one_calibrates(snapshot, eager_upkeep, monkeypatch):
-    calibrations, calibrate = [], _chores.calibrate
-    monkeypatch.setattr(
-        _chores, "calibrate", lambda *a, **o: calibrations.append(1) or calibrate(*a, **o)
-    )
+def test_of_several_processes_one_calibrates(snapshot, stepped):
     stores = [apart(snapshot.parent) for _ in range(3)]
     for query in QUERIES:
         for store in stores:
             store.search(query)
-    wait_until(lambda: all(s._replica.view.tuning.real_queries and is_on_newest(s) for s in stores))
-    for store in stores:
-        wait_for_upkeep(store)
-    assert calibrations == [1]
+    for _ in range(9):
+        for store in stores:
+            step_upkeep(store, idle_times=1)
+    assert all(view_of(store).tuning.real_queries and is_on_newest(store) for store in stores)
+    assert sum(upkeep(store).done[Task.CALIBRATE] for store in stores) == 1
 
 
 @pytest.mark.parametrize("read_only", [False, True])
-def test_upkeep_waits_for_its_turn(snapshot, eager_upkeep, monkeypatch, read_only):
-    store, writer, waits = (
-        Collection(snapshot.parent, read_only=read_only),
-        apart(snapshot.parent),
-        [],
-    )
-    postpone = _schedule.Upkeep._postpone_after
-    monkeypatch.setattr(
-        _schedule.Upkeep, "_postpone_after", lambda *a: waits.append(a[0]) or postpone(*a)
-    )
-
-    def as_another_process():
+def test_upkeep_waits_for_its_turn(snapshot, stepped, read_only):
+    store, writer = Collection(snapshot.parent, read_only=read_only), apart(snapshot.parent)
+    with holding_folder(snapshot.parent):
         writer.delete(range(500))
-        store.search(X[0])
-        wait_until(lambda: waits.count(store._upkeep) > 2)
+        assert [step_upkeep(store, idle_times=9) for _ in range(3)] == [[]] * 3
         assert store.stats()["deleted"] == 500
-
-    _files.under_folder_lock(snapshot, as_another_process)
-    wait_until(lambda: store.stats()["deleted"] == 0)
-    assert store.stats()["background_error"] is None
+    for _ in range(2):
+        step_upkeep(store, idle_times=9)
+    assert (store.stats()["deleted"], store.stats()["background_error"]) == (0, None)
 
 
 def test_a_damaged_or_worse_snapshot_is_not_adopted(snapshot, no_upkeep):
@@ -222,7 +217,7 @@ def test_a_damaged_or_worse_snapshot_is_not_adopted(snapshot, no_upkeep):
             temporary.write_bytes(data)
         with warnings.catch_warnings(action="error"):
             index = core(store)
-            chore(store, lambda chores: chores.run_due("busy"))
+            assert Task.ADOPT in step_upkeep(store)
         assert core(store) is index
     store.close()
     assert find_problems(snapshot.parent) == []
@@ -234,17 +229,17 @@ def test_a_process_keeps_its_better_tuning(snapshot, no_upkeep):
     reader.consolidate()
     writer.upsert(["new"], X[-1:])
     save_snapshot(writer)
-    chore(reader, lambda chores: chores.run_due("busy"))
+    step_upkeep(reader)
     assert is_on_newest(reader)
-    assert reader._replica.view.tuning.real_queries == len(QUERIES)
+    assert view_of(reader).tuning.real_queries == len(QUERIES)
 
 
 @pytest.mark.parametrize("ending", ["", "store.close()"])
-def test_a_script_that_ingests_and_ends_leaves_a_tuned_store(folder, monkeypatch, ending):
+def test_a_script_that_ingests_and_ends_leaves_a_tuned_store(folder, stepped, ending):
     """On vectors so hard that the untuned window falls short."""
     code = f"""
         import sys, numpy, lvqstore
-        lvqstore._upkeep._schedule.IDLE_SECONDS = 1e6
+        lvqstore._process.current().background = False
         store = lvqstore.Collection(sys.argv[1], target_recall=0.995)
         store.upsert(range(12_000), numpy.random.default_rng(0).normal(size=(12_000, 96)))
         {ending}
@@ -253,20 +248,20 @@ def test_a_script_that_ingests_and_ends_leaves_a_tuned_store(folder, monkeypatch
     base, queries = (
         np.random.default_rng(s).normal(size=(n, 96)) for s, n in ((0, 12_000), (1, 150))
     )
-    monkeypatch.setattr(_chores, "calibrate", None)
-    monkeypatch.setattr(_chores._view, "sample_stored", None)
     with Collection(folder) as store:
         assert store.stats()["estimated_recall"] >= 0.995
         assert recall(search_all(store, queries), base, queries) >= 0.99
         untuned, _ = core(store).search(queries.astype("f4"), 10, 148)
         assert recall(untuned - 1, base, queries) < 0.99
-        chore(store, lambda chores: chores.run_due("idle"))
+        assert step_upkeep(store) + step_upkeep(store, idle_times=99) == []
+        assert upkeep(store).is_at_rest
 
 
-def test_tuning_at_closing_gives_way_to_saving(folder, no_upkeep, monkeypatch):
-    monkeypatch.setattr(_schedule, "tuning_deadline", lambda _: 0)
-    with Collection(folder) as store:
-        store.upsert(range(SIZE), X[:SIZE])
-    with Collection(folder, read_only=True) as store:
+def test_at_exit_other_work_gives_way_to_saving(folder, process, no_upkeep):
+    set_limits(exit_seconds=-60)
+    store = Collection(folder)
+    store.upsert(range(SIZE), X[:SIZE])
+    process.exit()
+    with apart(folder, read_only=True) as store:
         assert mapped_file(store)
         assert store.stats()["estimated_recall"] is None

@@ -14,22 +14,25 @@ import pytest
 from workload import POOL, advanced, apply, state_of
 
 import lvqstore
-from lvqstore import Collection, _native
+from lvqstore import Collection
 from lvqstore._cli._check import find_problems
 from lvqstore._storage import _schema
-from lvqstore._store import _view
+from lvqstore._system._folder_lock import holding_folder
 from lvqstore._vectors import _snapshots
 from support import (
     PROCESSES,
     SOAK,
     apart,
-    chore,
     core,
     embeddings,
     ids_of,
+    owner,
     run_forked,
+    running_a_task,
     save_snapshot,
+    set_limits,
     started,
+    writing,
 )
 
 
@@ -121,13 +124,16 @@ def test_an_error_is_never_about_an_old_state(folder):
 def test_a_write_from_inside_a_call_raises_and_a_close_does_not_hang(folder):
     store = Collection(folder)
     apply(store, 0)
-    with pytest.raises(lvqstore.InvalidArgumentError, match="inside another call"):
-        store.delete(filter=lambda _: store.clear())
-    with pytest.raises(SystemExit):  # What a SIGTERM handler does.
-        store.delete(filter=lambda _: store.close() or sys.exit())
+    with pytest.raises(lvqstore.InvalidArgumentError, match="inside another call"), writing(store):
+        store.clear()
+    with pytest.raises(SystemExit), writing(store) as transaction:  # noqa: PT012
+        transaction.clear()
+        store.close()  # What a SIGTERM handler does.
+        sys.exit()
     with Collection(folder, timeout=0) as again:
         assert state_of(again) == advanced({}, 0)
-        chore(again, lambda _: again.close())
+        with running_a_task(again):
+            again.close()
 
 
 @pytest.mark.parametrize("closing_down", [False, True])
@@ -159,27 +165,11 @@ def test_a_snapshot_replaced_while_it_loads(folder, no_upkeep, monkeypatch):
         assert pool.submit(apart, folder).result().get(["late"])
 
 
-def test_a_batch_is_never_linked_while_other_writers_wait(folder, no_upkeep, monkeypatch):
-    store, stage, while_writing = Collection(folder), _native.Index.stage, []
-    apply(store, 0)
-
-    def stage_and_lose_the_index(*arguments):
-        while_writing.append(store._connections.is_inside_a_call())
-        stage(*arguments)
-        if len(while_writing) == 1:
-            store.reconfigure(encoding="lvq8")
-
-    monkeypatch.setattr(_native.Index, "stage", stage_and_lose_the_index)
-    store.upsert(["new"], [[1.0] * 12])
-    assert ids_of(store.search([1.0] * 12, 1)) == ["new"]
-    assert while_writing == [False] * 3  # The batch, the rebuild, the batch again.
-
-
 def test_an_index_built_before_the_dimension_was_known_is_not_adopted(folder):
     store = Collection(folder)
-    early = _view.build(store._connections, 1)
+    early = owner(store).build({})
     apply(store, 0)
-    assert not store._replica.adopt(early)
+    assert not owner(store).adopt(early)
 
 
 @pytest.mark.posix("fork")
@@ -209,15 +199,17 @@ def test_two_handles_race_to_set_the_dimension(folder):
 
 
 @pytest.mark.parametrize("forgotten", [False, True])
-def test_a_handle_far_behind_loads_the_newer_snapshot(folder, no_upkeep, monkeypatch, forgotten):
+def test_a_handle_far_behind_loads_the_newer_snapshot(folder, no_upkeep, forgotten):
+    set_limits(most_scanned=10**6 if forgotten else 2000, least_published=0)
     writer, reader = Collection(folder), apart(folder)
     writer.upsert(["first"], POOL[:1])
     assert len(reader.search(POOL[0])) == 1
     writer.upsert(range(3000), POOL[:3000])
-    save_snapshot(writer, forget_all=forgotten)
-    monkeypatch.setattr(_view, "stage_stored", None)  # Neither replaying nor rebuilding can work.
+    for _ in range(1 + forgotten):
+        save_snapshot(writer)
     with warnings.catch_warnings(action="error"):
         assert ids_of(reader.search(POOL[7], 1)) == ["7"]
+    assert reader.stats()["unlinked"] == 0  # So it neither replayed the commits nor rebuilt.
 
 
 def test_a_writer_times_out_clearly_while_readers_go_on(folder):
@@ -232,9 +224,9 @@ def test_a_writer_times_out_clearly_while_readers_go_on(folder):
 
 
 def hold_everything(store, holding):
-    lvqstore._system._files.under_folder_lock(
-        store.path, lambda: store.delete(filter=lambda _: holding.set() or time.sleep(600))
-    )
+    with holding_folder(store.path), writing(store):
+        holding.set()
+        time.sleep(600)
 
 
 def test_locks_die_with_their_process(folder):
@@ -264,7 +256,9 @@ def test_fork_after_use_and_a_large_batch_in_the_child(folder, in_memory):
 
     def child():
         if not in_memory:  # SQLite's rule: no connection may cross a fork.
-            assert all(member.connection is None for member in store._connections.pool.members)
+            assert all(
+                member.connection is None for member in owner(store).connections.pool.members
+            )
         store.upsert(range(3000, 9000), vectors[3000:])
         store.consolidate()
         assert ids_of(store.search(vectors[8000], 1)) == ["8000"]

@@ -7,7 +7,7 @@ from lvqstore import Collection
 from lvqstore._filters import _column, _matching
 from lvqstore._filters._column import Column
 from lvqstore._store import _search
-from support import core, embeddings, ids_of, recall, search_all, unit
+from support import core, embeddings, ids_of, recall, search_all, unit, view_of
 
 SIZE = 8_000
 X, QUERIES = embeddings(SIZE, 32), embeddings(40, 32, seed=1)
@@ -107,7 +107,7 @@ def test_many_matches_that_all_lie_far_away_are_still_found(large, passes):
 def test_postings_that_go_unused_do_not_grow_without_end(large):
     store, _ = large
     store.count({"n": 1})
-    column = store._replica.view.columns["n"]
+    column = view_of(store).columns["n"]
     assert column._postings
     for _ in range(3):
         column.assign(np.arange(SIZE), list(range(SIZE)), np.arange(SIZE))

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from lvqstore import Collection, InvalidArgumentError
 from lvqstore._filters import _column, _matching
 from lvqstore._store import _search
-from support import apart, embeddings, ids_of
+from support import apart, core, embeddings, ids_of, view_of
 
 X = embeddings(40, 8)
 ABSENT = object()
@@ -149,8 +149,7 @@ def test_records_writes_and_filters_agree_with_the_model(either_path, either_pla
             if delete:
                 assert store.delete(filter=filter) == len(expected)
                 model = {i: metadata for i, metadata in model.items() if i not in expected}
-                core = store._replica.view.index
-                core.consolidate()  # Their slots are now reused.
+                core(store).consolidate()  # Their slots are now reused.
 
 
 def matching(store, values, spec):
@@ -305,4 +304,4 @@ def test_columns_stay_bounded_under_ever_new_values():
     for step in range(100):
         store.upsert(range(40), X, metadatas=[{"n": 40 * step + i} for i in range(40)])
         assert ids_of(store.get(filter={"n": 40 * step})) == ["0"]
-        assert store._replica.view.columns._columns["n"].distinct < 1200
+        assert view_of(store).columns._columns["n"].distinct < 1200

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from lvqstore import Collection, CorruptionError
 from lvqstore._filters import _fields, _values
 from lvqstore._storage import _field_scan
-from lvqstore._upkeep import _chores
-from support import apart, core, embeddings, ids_of, save_snapshot
+from lvqstore._upkeep import _runner
+from support import apart, core, embeddings, ids_of, owner, save_snapshot
 
 X = embeddings(200, 8)
 KEYS = st.sampled_from(["a", "b", "a.b", "a\0b", 'a"', "a\\", "é", "", "\udc80", "0", "$", "a[0]"])
@@ -42,7 +42,7 @@ def test_a_scan_finds_the_value_that_a_parser_does(records, fields):
     with Collection() as store:
         store.upsert(ids, X[: len(ids)], metadatas=metadatas, sources=sources)
         for field in [*fields, "$id", "$source"]:
-            [(_, places, values)] = _fields.stored(store._connections, field, 0, len(ids))
+            [(_, places, values)] = _fields.stored(owner(store).connections, field, 0, len(ids))
             assert repr([values[place] for place in places]) == repr(
                 _fields.values_in(field, records)
             )
@@ -123,7 +123,7 @@ def test_columns_come_back_from_the_snapshot(folder, either_path, mapping, no_up
 
 
 def test_a_filter_alone_has_its_column_saved(folder, no_upkeep, rows_read, monkeypatch):
-    monkeypatch.setattr(_chores, "_LEAST_SAVED_FOR_A_COLUMN", 100)
+    monkeypatch.setattr(_runner, "_LEAST_SAVED_FOR_A_COLUMN", 100)
     with Collection(folder) as store:
         write(store, range(100))
     versions = []
@@ -185,6 +185,6 @@ def test_writers_go_on_while_a_column_loads(store, monkeypatch):
 def test_damaged_metadata_is_named(store):
     write(store, range(3))
     damage = "UPDATE records SET metadata = '{\"n\":' WHERE key = 2"
-    store._connections.run(lambda connection: connection.execute(damage))
+    owner(store).connections.run(lambda connection: connection.execute(damage))
     with pytest.raises(CorruptionError, match="metadata is damaged"):
         store.count({"n": 1})

@@ -19,12 +19,12 @@ from llama_index.core.schema import NodeRelationship, RelatedNodeInfo, TextNode
 from llama_index.vector_stores.lvq import LVQVectorStore
 
 from langchain_lvq import LVQVectorStore as LangChainStore
-from lvqstore import Collection, Index
+from lvqstore import Collection, Index, _process
 from lvqstore._cli import main
 from lvqstore._cli._check import find_problems
-from lvqstore._upkeep import _schedule
+from lvqstore._upkeep import Task
 from lvqstore._vectors import _index_options
-from support import core, ids_of, save_snapshot
+from support import core, ids_of, owner, run_tasks, save_snapshot, set_limits
 
 HERE = Path(__file__).parent
 VERSIONS = sorted(path.parent for path in HERE.glob("*/store"))
@@ -45,16 +45,19 @@ WIDE = np.tile(np.random.RandomState(0).normal(size=(1100, 16)), 32).astype("f4"
 
 
 def write(version):
-    """The store has a twin, deleted nodes, and commits that its snapshot lacks."""
-    _index_options.EXACT_BELOW, _schedule.IDLE_SECONDS = 0, 1e6
+    """The store has a twin, deleted and unlinked nodes, unread texts, and unsaved commits."""
+    set_limits(exact_below=0)
+    _process.current().background = False
     store = Collection(version / "store", metric="l2", means=2, embedding_model="model")
-    store.upsert(range(35), VECTORS[:35], TEXTS[:35], METADATAS[:35])
+    store.upsert(range(30), VECTORS[:30], TEXTS[:30], METADATAS[:30])
     LVQVectorStore(collection=store).add([NODE])
     store.delete([0, 1])
     save_snapshot(store)
+    store.upsert(range(30, 35), VECTORS[30:35], TEXTS[30:35], METADATAS[30:35])
+    run_tasks(store, Task.SAVE, Task.RECORD)
     store.upsert(range(35, 40), VECTORS[35:], TEXTS[35:], METADATAS[35:])
     store.delete([2])
-    store._connections.close()  # Not the handle, which would save the snapshot.
+    owner(store).connections.close()  # Not the handle, which would save the snapshot.
     for encoding in _index_options.ENCODINGS:
         index = Index(9, encoding=encoding, degree=8, exact_below=0)
         index.add(VECTORS[:12], range(12))

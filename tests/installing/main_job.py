@@ -14,6 +14,7 @@ from langchain_core.indexing import index
 import lvqstore
 from langchain_lvq import LVQRecordManager, LVQVectorStore
 from lvqstore._cli import main as command
+from lvqstore._collection import handle_of
 
 COUNT = 9_000  # Enough for a graph, and for a snapshot that is mapped.
 RANDOM = np.random.RandomState(0)
@@ -59,7 +60,7 @@ def main(action, folder):
         assert synchronise(store, range(COUNT)) == (COUNT, 0)
     else:
         check_searches(store, 0)
-        assert store.collection._replica.view.mapped_file
+        assert handle_of(store.collection).store.view.mapped_file
         assert synchronise(store, range(100, COUNT)) == (0, 100)
         store.collection.consolidate()
     check_searches(store, 0 if action == "write" else 100)

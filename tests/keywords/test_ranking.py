@@ -13,7 +13,18 @@ from lvqstore import Collection
 from lvqstore._cli._check import find_problems
 from lvqstore._filters import _matching
 from lvqstore._keywords import _analysis
-from support import ROOT, apart, digest, embeddings, ids_of, save_snapshot
+from lvqstore._upkeep import Task
+from support import (
+    ROOT,
+    apart,
+    digest,
+    embeddings,
+    ids_of,
+    owner,
+    run_tasks,
+    save_snapshot,
+    view_of,
+)
 
 LETTERS = "bcdfghjklmnpqrtvwxz"
 WORDS = [f"q{a}{b}{c}q" for a in LETTERS for b in LETTERS for c in LETTERS]  # None has a stem.
@@ -91,9 +102,8 @@ def test_in_memory_through_compaction_and_pickling(no_upkeep):
     model.upsert(range(2_000))
     model.check()
     model.delete(range(0, 2_000, 3))
-    view = store._replica.current()
-    view.words.tend(view.settings, view.commit)
-    assert view.words._state.core.deleted_share() == 0
+    run_tasks(store, Task.INDEX_WORDS)
+    assert view_of(store).words.deleted_share == 0
     model.check()
     model.upsert(range(500))
     model.check(pickle.loads(pickle.dumps(store)))
@@ -106,7 +116,7 @@ def test_removals_whose_commits_are_forgotten_still_count(folder, no_upkeep):
         model.check()
         model.delete(range(100))
         model.upsert(range(90, 120))
-        store._connections.run(lambda c: c.execute("DELETE FROM commits WHERE sequence < 4"))
+        owner(store).connections.run(lambda c: c.execute("DELETE FROM commits WHERE sequence < 4"))
         model.check()
 
 
@@ -172,7 +182,7 @@ def test_a_store_of_format_1(folder):
     with Collection(folder) as store:
         store.consolidate()
         tables = "SELECT name FROM sqlite_schema WHERE name LIKE 'words%'"
-        assert store._connections.run(lambda c: list(c.execute(tables))) == []
+        assert owner(store).connections.run(lambda c: list(c.execute(tables))) == []
     assert b"words rules" in (folder / "index.lvq").read_bytes()
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from lvqstore import Collection, InvalidArgumentError
 from lvqstore._keywords import analyser_for
-from support import apart, embeddings, ids_of
+from support import apart, embeddings, ids_of, owner, view_of
 
 X = embeddings(1000)
 FILLERS = [f"unrelated filler about topic{i}" for i in range(20)]
@@ -108,8 +108,8 @@ def test_the_index_has_the_terms_that_the_analyser_gives(text):
     terms = analyser.terms(text.encode(errors="replace").decode())
     with Collection() as store:
         store.upsert(["a"], X[:1], [text])
-        view = store._replica.current()
-        counts = view.words.current(analyser, view.commit).counts(terms)
+        view = owner(store).current()
+        counts = view.words.current(view.commit).counts(terms)
     assert counts == (1, len(terms), [1] * len(terms))
     assert set(analyser.query_terms(text)) <= set(terms)
 
@@ -126,7 +126,7 @@ def test_a_language_is_stored_and_changed(folder):
         assert ids_of(other.search(text="hauser")) == ["de"]
     with Collection(folder) as store:
         assert store.stats()["language"] == "none"
-        assert store._replica.view.words.are_saved_as(store._replica.view.settings)
+        assert view_of(store).words.last_key == 2  # They came from the snapshot.
     with pytest.raises(InvalidArgumentError, match="german"):
         Collection(language="de")
 

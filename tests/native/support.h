@@ -45,7 +45,7 @@ inline std::vector<Id> id_range(Id first, std::size_t count) {
 
 inline void add(Index& index, std::span<const float> vectors, std::span<const Id> ids) {
   Batch batch(index);
-  index.stage(batch, {vectors.data(), ids.size(), index.options().dim}, no_poll);
+  index.stage_linked(batch, {vectors.data(), ids.size(), index.options().dim}, no_poll);
   index.publish(&batch, ids, {}, {});
 }
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from lvqstore import Collection, _native
+from lvqstore._collection import handle_of
 from lvqstore._storage import _vector_table
-from support import ROOT, unit
+from support import ROOT, owner, unit
 
 RANDOM = np.random.default_rng(0)
 KINDS = {
@@ -40,10 +41,12 @@ def test_the_database_is_smaller_than_the_floats(folder, no_upkeep, dim):
         store.upsert([3], vectors[3:4])
         back = store.get(range(len(vectors)), vectors=True)
         assert np.array([record.vector for record in back]).tobytes() == vectors.tobytes()
-        store._connections.empty_log(store._access)
+        owner(store).writer.empty_log(handle_of(store).access)
         assert (folder / "records.sqlite").stat().st_size < 0.95 * vectors.nbytes
         store.clear()
-        tails = store._connections.run(lambda c: c.execute("SELECT * FROM vector_tails").fetchall())
+        tails = owner(store).connections.run(
+            lambda c: c.execute("SELECT * FROM vector_tails").fetchall()
+        )
         assert tails == []
 
 
@@ -53,8 +56,8 @@ def test_consolidate_packs_the_vectors_of_format_1(folder, monkeypatch):
     sizes = "SELECT max(length(vector)) FROM vectors"
     with Collection(folder) as store:
         before = [record.vector.tobytes() for record in store.get(vectors=True)]
-        assert store._connections.run(lambda c: c.execute(sizes).get) == 36
+        assert owner(store).connections.run(lambda c: c.execute(sizes).get) == 36
         store.consolidate()
-        assert store._connections.run(lambda c: c.execute(sizes).get) < 30
-        assert store._connections.run(_vector_table.is_packed)
+        assert owner(store).connections.run(lambda c: c.execute(sizes).get) < 30
+        assert owner(store).connections.run(_vector_table.is_packed)
         assert [record.vector.tobytes() for record in store.get(vectors=True)] == before

@@ -1,34 +1,60 @@
 """What every system must give: locks, replacing a file in use, and letting go of a folder."""
 
+import errno
 import gc
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from mmap import ACCESS_READ, mmap
+from unittest import mock
 
 import pytest
 
 from lvqstore import Collection, StorageError, _native
-from lvqstore._errors import Locked
 from lvqstore._system import _files, _platform
-from support import WINDOWS, embeddings, ids_of, mappings_of
+from lvqstore._system._folder_lock import Flag, FolderLock
+from lvqstore._system._waiting import Clock
+from support import WINDOWS, embeddings, ids_of, mappings_of, wait_until
 
 
-@pytest.mark.parametrize("name", ["", "file"])
-def test_a_lock_keeps_other_threads_out_until_it_is_let_go(tmp_path, name):
-    (tmp_path / "file").write_text("text")
-    path = tmp_path / name
+@pytest.fixture(params=["flags", pytest.param("flock", marks=pytest.mark.posix("flock"))])
+def locks(request, tmp_path):
+    """Two parties' sides of one lock, on a system with or without locks on ranges."""
+    pair = FolderLock(tmp_path, Clock()), FolderLock(tmp_path, Clock())
+    refusal = mock.patch("fcntl.fcntl", side_effect=OSError(errno.EINVAL, "unknown command"))
+    with refusal if request.param == "flock" else nullcontext():
+        yield pair
+        for lock in pair:
+            lock.close()
 
-    def contend():
-        assert (tmp_path / "file").read_text() == "text"
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(_platform.try_lock, path, list).result()
 
-    with pytest.raises(Locked):
-        _platform.try_lock(path, contend)
-    assert _platform.try_lock(path, lambda: "free") == "free"
+def test_a_lock_keeps_others_out_until_it_is_let_go(tmp_path, locks):
+    first, second = locks
+    second.follow(True)
+    assert (first.try_acquire(), second.try_acquire(), first.is_held) == (True, False, True)
+    assert second.is_raised_elsewhere(Flag.HELD)
+    first.release()
+    assert (second.try_acquire(), first.acquire(deadline=0)) == (True, False)
+    second.release()
+    assert (first.try_acquire(), os.listdir(tmp_path)) == (True, [])
     with pytest.raises(FileNotFoundError):
-        _platform.try_lock(tmp_path / "missing", list)
+        FolderLock(tmp_path / "missing", Clock()).try_acquire()
+
+
+def test_the_holder_sees_who_follows_and_who_waits(tmp_path):
+    holder, other = FolderLock(tmp_path, Clock()), FolderLock(tmp_path, Clock())
+    assert holder.try_acquire()
+    assert not any(map(holder.is_raised_elsewhere, Flag))
+    other.follow(True)
+    assert holder.is_raised_elsewhere(Flag.FOLLOWED)
+    with ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(other.acquire)
+        wait_until(lambda: holder.is_raised_elsewhere(Flag.WANTED))
+        holder.release()
+        assert waiting.result(60)
+    other.close()
+    assert not any(map(holder.is_raised_elsewhere, Flag))
 
 
 def test_a_file_is_replaced_under_its_reader(folder):

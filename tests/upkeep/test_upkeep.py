@@ -1,23 +1,26 @@
 """What a store does by itself: consolidating, saving, tuning, re-encoding, staying small."""
 
 import threading
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from lvqstore import Collection, _native
-from lvqstore._store import _view
-from lvqstore._upkeep import _chores, _schedule
+from lvqstore._upkeep import Task
 from lvqstore._vectors import _snapshots
 from support import (
+    WINDOWS,
     apart,
-    chore,
     core,
     embeddings,
     ids_of,
+    owner,
     recall,
     save_snapshot,
     search_all,
+    step_upkeep,
+    view_of,
     wait_for_upkeep,
     wait_until,
 )
@@ -25,22 +28,16 @@ from support import (
 X, QUERIES = embeddings(6000, 24), embeddings(250, 24, seed=1)
 
 
-def test_reopening_loads_the_snapshot_and_applies_later_changes(folder, no_upkeep, monkeypatch):
-    writer = Collection(folder)
-    writer.upsert(range(3000), X[:3000])
-    writer.consolidate()
-    writer.upsert(range(3000, 3010), X[3000:3010])
-    writer.delete(range(5))
-    staged = []
-    real = _view.stage_stored
-    monkeypatch.setattr(_view, "stage_stored", lambda *a: staged.append(real(*a)) or staged[-1])
-    with apart(folder) as store:
-        assert [len(keys) for _, keys in staged] == [10]
-        assert store.stats()["count"] == 3005
-        assert search_all(store, X[3000:3010], 1) == [[str(i)] for i in range(3000, 3010)]
-    staged.clear()
-    apart(folder).close()
-    assert staged == []
+def test_reopening_loads_the_snapshot_and_applies_later_changes(folder, no_upkeep):
+    with Collection(folder) as writer:
+        writer.upsert(range(3000), X[:3000])
+        writer.consolidate()
+        writer.upsert(range(3000, 3010), X[3000:3010])
+        writer.delete(range(5))
+        with apart(folder, read_only=True) as store:
+            assert (store.stats()["count"], store.stats()["unlinked"]) == (3005, 10)
+            assert search_all(store, X[3000:3010], 1) == [[str(i)] for i in range(3000, 3010)]
+    assert Collection(folder).stats()["unlinked"] == 0
 
 
 def test_an_idle_store_consolidates_tunes_and_saves(folder, eager_upkeep):
@@ -64,14 +61,14 @@ def test_an_idle_store_consolidates_tunes_and_saves(folder, eager_upkeep):
         assert again.stats()["estimated_recall"] is not None
 
 
-def test_a_busy_store_consolidates_by_share(no_upkeep):
+def test_a_busy_store_consolidates_by_share(stepped):
     store = Collection()
     store.upsert(range(3000), X[:3000])
     store.delete(range(100))
-    chore(store, lambda chores: chores.run_due("busy"))
+    step_upkeep(store)
     assert store.stats()["deleted_share"] == pytest.approx(100 / 3000)
     store.delete(range(100, 400))
-    chore(store, lambda chores: chores.run_due("busy"))
+    step_upkeep(store)
     assert store.stats()["deleted"] == 0
 
 
@@ -87,7 +84,7 @@ def test_tuning_follows_growth_the_target_and_real_queries(no_upkeep):
     strange = np.random.default_rng(0).normal(size=(500, 24))
     search_all(store, strange[:250])
     store.consolidate()
-    assert store._replica.view.tuning.real_queries == 250
+    assert view_of(store).tuning.real_queries == 250
     assert recall(search_all(store, strange[250:]), X, strange[250:]) >= 0.98
 
 
@@ -151,20 +148,20 @@ def test_disk_and_memory_stay_bounded_without_being_asked(folder, eager_upkeep, 
     store.delete(range(1000))
     wait_for_upkeep(store)
     assert store.stats()["index_bytes"] == 0
-    assert store._connections.run(
+    assert owner(store).connections.run(
         lambda c: c.execute("SELECT count(*) FROM commits").fetchall()
     ) < [(30,)]
     store.close()
     assert sum(file.stat().st_size for file in folder.iterdir()) < 2.5e6
 
 
-def test_a_snapshot_of_deleted_vectors_is_replaced_after_a_busy_consolidation(folder, no_upkeep):
+def test_a_snapshot_of_deleted_vectors_is_replaced_after_a_busy_consolidation(folder, stepped):
     store = Collection(folder)
     store.upsert(range(3000), X[:3000])
     store.delete(range(3000))
     save_snapshot(store)
-    for activity in ("busy", "idle"):
-        chore(store, lambda chores, activity=activity: chores.run_due(activity))
+    assert Task.CONSOLIDATE in step_upkeep(store)
+    step_upkeep(store, idle_times=2)
     assert _snapshots.load(folder / "index.lvq", 1)[0].stats().slots == 0
 
 
@@ -195,12 +192,14 @@ def test_deleted_text_is_gone_from_the_files_after_consolidate(store, folder, ho
         assert packed not in file.read_bytes()
 
 
-def test_a_background_error_surfaces_and_then_clears(folder, eager_upkeep, monkeypatch, caplog):
-    monkeypatch.setattr(_schedule, "_RETRY_SECONDS", 0.02)
+def test_a_background_error_surfaces_and_then_clears(folder, stepped, caplog):
     store = Collection(folder)
-    with monkeypatch.context() as patch:
-        patch.setattr(_chores.Chores, "save", lambda *_, **__: 1 / 0)
-        store.upsert(["a"], X[:1])
-        wait_until(lambda: store.stats()["background_error"] and "upkeep failed" in caplog.text)
-        assert "ZeroDivisionError" in store.stats()["background_error"]
-    wait_until(lambda: store.stats()["background_error"] is None)
+    store.upsert(["a"], X[:1])
+    store.search(X[0])
+    with mock.patch("os.replace" if not WINDOWS else "os.fsync", side_effect=ZeroDivisionError):
+        for _ in range(3):
+            assert Task.SAVE not in step_upkeep(store, idle_times=2)
+    assert "ZeroDivisionError" in store.stats()["background_error"]
+    assert "upkeep failed" in caplog.text
+    assert Task.SAVE in step_upkeep(store, idle_times=30)
+    assert store.stats()["background_error"] is None

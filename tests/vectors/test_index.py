@@ -120,12 +120,12 @@ def test_unusable_snapshots_are_refused_by_cause(index, tmp_path):
     index.add(X, range(600))
     index.save(file)
     whole = file.read_bytes()
-    newer = b"LVQINDEX" + struct.pack("<I", 3)
+    newer = b"LVQINDEX" + struct.pack("<I", 4)
     for content, error, message in [
         (whole[:-9], lvqstore.CorruptionError, "truncated"),
         (whole[:9000] + b"flip" + whole[9004:], lvqstore.CorruptionError, "checksum"),
         (b"something else", lvqstore.CorruptionError, "not an lvqstore index"),
-        (newer + struct.pack("<I", crc32c(newer)), lvqstore.FormatVersionError, "format 3"),
+        (newer + struct.pack("<I", crc32c(newer)), lvqstore.FormatVersionError, "format 4"),
     ]:
         file.write_bytes(content)
         with pytest.raises(error, match=message):

@@ -9,19 +9,18 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO, cast
 
 from tqdm import tqdm
 
 from lvqstore._cli import _check, _exporting, _importing, _json_lines
-from lvqstore._collection import Collection
 from lvqstore._errors import LVQStoreError, StorageError
-from lvqstore._storage import Access, _settings, _store_folder
-from lvqstore._store import Progress, Replica, _copies, _view, _writes
+from lvqstore._handle import Handle
+from lvqstore._storage import _settings, _store_folder
+from lvqstore._store import Progress, _copies
 from lvqstore._system import _files, _waiting
-from lvqstore._upkeep import Chores, RecentQueries
 from lvqstore._vectors import _index_options
 
 DAMAGED, FAILED = 1, 2  # Exit codes.
@@ -46,21 +45,14 @@ def _bar(label: str, *, counts: bool = True) -> Iterator[Progress]:
 
 
 @contextmanager
-def _replica_of(folder: Path, access: Access) -> Iterator[Replica]:
-    """Open a store without loading its index."""
-    with closing(_store_folder.connect(folder, read_only=False)) as connections:
-        yield Replica(connections, folder / _store_folder.SNAPSHOT, access.threads)
-
-
-def _run_all_chores(replica: Replica, access: Access, label: str) -> None:
-    with _bar(label, counts=False) as tick:
-        _waiting.cancellable(Chores(replica, access, RecentQueries()).run_all, lambda: tick(0, 0))
+def _ticking(label: str) -> Iterator[None]:
+    with _bar(label, counts=False) as tick, _waiting.cancellable(lambda: tick(0, 0)):
+        yield
 
 
 def _stats_of(folder: Path) -> dict[str, Any]:
-    with Collection(folder, read_only=True) as collection:
-        collection._upkeep.now(Chores.measure, collection._access)
-        return collection.stats()
+    with Handle(folder, read_only=True) as handle:
+        return handle.stats(measure=True)
 
 
 def _stats(arguments: argparse.Namespace) -> _Outcome:
@@ -103,26 +95,19 @@ def _run_check(arguments: argparse.Namespace) -> _Outcome:
 
 
 def _rebuild(arguments: argparse.Namespace) -> _Outcome:
-    access = Access(threads=_index_options.thread_count(None))
-    with _replica_of(arguments.store, access) as replica:
-        connections = replica.connections
-        changes = _settings.checked(encoding=arguments.encoding, means=arguments.means)
-        with _bar("indexing") as progress:
-            while not replica.adopt(_view.build(connections, replica.threads, progress, changes)):
-                pass
-        if changes:
-            _writes.reconfigure(replica, access, changes)
-        _run_all_chores(replica, access, "tuning and saving")
-    return _Outcome(f"rebuilt the index of {replica.view.commit.records:,} records")
+    _store_folder.require_store(arguments.store)
+    changes = _settings.checked(encoding=arguments.encoding, means=arguments.means)
+    with Handle(arguments.store) as handle, _bar("indexing") as progress:
+        handle.rebuild(changes, progress)
+        return _Outcome(f"rebuilt the index of {handle.count(None):,} records")
 
 
 def _consolidate(arguments: argparse.Namespace) -> _Outcome:
-    access = Access(threads=_index_options.thread_count(None))
     sizes = {"bytes_before": 0, "bytes_after": 0}
     for name, folder in _store_folder.all_stores(arguments.store).items():
-        with _replica_of(folder, access) as replica:
+        with Handle(folder) as handle, _ticking(f"consolidating {name}".strip()):
             sizes["bytes_before"] += _store_folder.size(folder)
-            _run_all_chores(replica, access, f"consolidating {name}".strip())
+            handle.consolidate()
         sizes["bytes_after"] += _store_folder.size(folder)
     summary = "consolidated: {bytes_before:,} bytes before, {bytes_after:,} after".format(**sizes)
     return _Outcome(json.dumps(sizes) if arguments.json else summary)
@@ -133,8 +118,8 @@ def _backup(arguments: argparse.Namespace) -> _Outcome:
     with _files.reporting(f"write a backup at {target}"):
         _copies.require_empty(target)
     for name, folder in stores.items():
-        with Collection(folder, read_only=True) as source, _bar("copying", counts=False):
-            source._back_up_own(_store_folder.inner_folder(target, name), overwrite=False)
+        with Handle(folder, read_only=True) as source, _ticking("copying"):
+            source.back_up(_store_folder.inner_folder(target, name), overwrite=False)
     return _Outcome(f"copied to {arguments.target}")
 
 

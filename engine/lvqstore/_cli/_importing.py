@@ -1,11 +1,11 @@
 """Stores what an export holds. A bad line anywhere stores nothing."""
 
 import json
+import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
-from functools import partial
 from itertools import chain, groupby, islice
 from pathlib import Path
 from typing import Any
@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from lvqstore import _native
 from lvqstore._cli import _json_lines
 from lvqstore._cli._json_lines import Header, Line
-from lvqstore._collection import Collection
 from lvqstore._errors import InvalidArgumentError
+from lvqstore._handle import Handle
 from lvqstore._records import Rows
 from lvqstore._storage import Connection, Entry, Settings, _entry_table, _settings, _store_folder
-from lvqstore._store import Progress, _writes, no_progress
+from lvqstore._store import Progress
 from lvqstore._system import _files
 
 _BATCH = 1_000
+_ROW_NUMBER = re.compile(r"^(\w+) 0\b")  # As in "vector 0 has…": each line is checked as row 0.
 
 Section = tuple[Header, Iterator[Line]]  # One store's.
 
@@ -82,7 +82,7 @@ def _check_all(sections: Iterable[Section], folder: Path, promised: int) -> None
             with closing(_store_folder.connect(target, read_only=True)) as connections:
                 settings = connections.run(_settings.read)
             _settings.require_agreement(settings, _options_for(target, header))
-        for _ in _changes(lines, settings, header, []):
+        for _ in _batches(lines, settings, header):
             pass
     _require_all("collections", promised, len(names) - 1, "collections")
 
@@ -97,56 +97,52 @@ def _options_for(folder: Path, header: Header) -> dict[str, Any]:
 def _import_store(
     header: Header, lines: Iterator[Line], folder: Path, progress: Progress
 ) -> tuple[int, int]:
-    is_new, options, entries = not folder.exists(), _options_for(folder, header), list[int]()
-    with Collection(folder, **options) if options else Collection._without_options(folder) as store:
-        replica = store._replica
+    is_new, options = not folder.exists(), _options_for(folder, header)
+    records = entries = 0
+    with Handle(folder, Settings(**options) if options else None) as handle:
         shown = tqdm(lines, "reading", header.records, unit=" records", disable=None, leave=False)
         try:
-            changes = _changes(shown, replica.current().settings, header, entries)
-            records = _writes.upsert_stream(replica, store._access, changes)
+            _settings.warn_of_another_model(settings := handle.agree_on(options), options)
+            with handle.transaction(progress) as transaction:
+                for rows, listed in _batches(shown, settings, header):
+                    if rows:
+                        transaction.upsert(_joined(rows))
+                    if listed:
+                        _put_entries(transaction.connection, listed)
+                    records, entries = records + len(rows), entries + len(listed)
         except BaseException:
-            stats = store.stats()
+            stats = handle.stats()
             if is_new and not (stats["count"] or stats["entries"] or stats["collections"]):
-                store.close()
+                handle.close()
                 shutil.rmtree(folder)
             raise
-        try:
-            replica.progress = progress
-            replica.current()
-        finally:
-            replica.progress = no_progress
-    return records, sum(entries)
+    return records, entries
 
 
-def _changes(
-    lines: Iterable[Line], settings: Settings, header: Header, entry_counts: list[int]
-) -> Iterator[Rows | Callable[[Connection], None]]:
-    """Check each line by itself, so that an error names it; and yield them in batches."""
-    rows: list[Rows] = []
-    entries: list[tuple[str, Entry]] = []
-    judge, count = None, 0
-    for number, line in chain(lines, [(0, {})]):
-        try:
-            if "space" in line:
-                entries.append(_json_lines.entry_of(line))
-            elif number:
-                rows.append(_json_lines.row_of(line))
-                dim = settings.dim or rows[-1].vectors.shape[1]
-                judge = judge or _native.Index(settings.index_options(dim), 1)
-                judge.validate(rows[-1].vectors)
-        except InvalidArgumentError as error:
-            reason = str(error).replace(" 0", "", 1) if " 0" in str(error)[:11] else error
-            raise InvalidArgumentError(f"line {number}: {reason}") from None
-        if len(rows) + len(entries) == _BATCH or not number:
-            if rows:
-                yield _joined(rows)
-            if entries:
-                yield partial(_put_entries, entries)
-            count += len(rows)
-            entry_counts.append(len(entries))
-            rows, entries = [], []
-    _require_all("records", header.records or 0, count, "count")
-    _require_all("entries", header.entries, sum(entry_counts), "entries")
+def _batches(
+    lines: Iterable[Line], settings: Settings, header: Header
+) -> Iterator[tuple[list[Rows], list[tuple[str, Entry]]]]:
+    """Check each line by itself, so that an error names it; and yield records and entries."""
+    remaining, options, counts = iter(lines), None, [0, 0]
+    while batch := list(islice(remaining, _BATCH)):
+        rows, entries = [], []
+        for number, line in batch:
+            try:
+                if "space" in line:
+                    entries.append(_json_lines.entry_of(line))
+                else:
+                    rows.append(row := _json_lines.row_of(line))
+                    options = options or settings.index_options(
+                        settings.dim or row.vectors.shape[1]
+                    )
+                    options.check(row.vectors)
+            except InvalidArgumentError as error:
+                reason = _ROW_NUMBER.sub(r"\1", str(error))
+                raise InvalidArgumentError(f"line {number}: {reason}") from None
+        counts = [counts[0] + len(rows), counts[1] + len(entries)]
+        yield rows, entries
+    _require_all("records", header.records or 0, counts[0], "count")
+    _require_all("entries", header.entries, counts[1], "entries")
 
 
 def _require_all(noun: str, promised: int, count: int, field: str) -> None:
@@ -157,7 +153,7 @@ def _require_all(noun: str, promised: int, count: int, field: str) -> None:
         )
 
 
-def _put_entries(entries: list[tuple[str, Entry]], connection: Connection) -> None:
+def _put_entries(connection: Connection, entries: list[tuple[str, Entry]]) -> None:
     for space, pairs in groupby(entries, lambda pair: pair[0]):
         _entry_table.put(connection, space, [entry for _, entry in pairs])
     _entry_table.tick(connection, at_least=max(entry.time or 0 for _, entry in entries))

@@ -1,13 +1,15 @@
 """Filters: the dialect and its operators, the tree, the columns, the matching slots."""
 
-from lvqstore._filters._column_cache import Columns, MissingColumn
+from lvqstore._filters._column_cache import MAX_COLUMNS, Columns, MissingColumn
 from lvqstore._filters._dialect import Filter
 from lvqstore._filters._matching import Selection
 from lvqstore._filters._posting_lists import Slots
 from lvqstore._filters._range_keys import Mask
-from lvqstore._filters._tree import Field, Node, fields_of
+from lvqstore._filters._tree import Field, Node, fields_of, functions_in
+from lvqstore._filters._verdicts import Verdicts
 
 __all__ = [
+    "MAX_COLUMNS",
     "Columns",
     "Field",
     "Filter",
@@ -16,5 +18,7 @@ __all__ = [
     "Node",
     "Selection",
     "Slots",
+    "Verdicts",
     "fields_of",
+    "functions_in",
 ]

@@ -1,6 +1,5 @@
 """One field of every record, dictionary-encoded by slot, and the conditions on it."""
 
-import copy
 import datetime
 import operator
 from collections import Counter, defaultdict
@@ -98,8 +97,13 @@ class Column:
             return self._codes[slots]
         return self._codes.take(slots, mode="clip")
 
-    def test(self, condition: Condition, live: Keys | None = None) -> Test:
-        """A function is called only on the values in the `live` slots, if those are given."""
+    def values_at(self, slots: Keys) -> dict[int, Any]:
+        """Give the distinct values in these slots, by their codes."""
+        values = self._values.since(0)
+        return {code: values[code] for code in np.unique(self.codes_at(slots)).tolist() if code}
+
+    def test(self, condition: Condition) -> Test:
+        """Not for a user's function: see `test_for`."""
         name, operand = condition.test, condition.operand
         if name == "$exists":
             return Test(partial(np.not_equal, 0), lambda: self._locate(None, [1], [self.distinct]))
@@ -107,7 +111,10 @@ class Column:
             return self._comparison(_COMPARISONS[name], operand)
         if name == "$in" and len(operand) == 1 and isinstance(operand[0], datetime.date):
             return self._comparison(operator.eq, operand[0])
-        matching = np.array(self._matching_codes(condition, live), np.int32)
+        return self.test_for(self._matching_codes(condition))
+
+    def test_for(self, codes: list[int]) -> Test:
+        matching = np.array(codes, np.int32)
         return Test(partial(self._among, matching), partial(self._locate, None, matching, matching))
 
     def _covers_most_values(self, codes: Codes) -> bool:
@@ -160,13 +167,11 @@ class Column:
             self._postings[ordering] = Postings.of(np.arange(size, dtype=np.uint32), keys_of)
         return self._postings[ordering].between(lows, highs)
 
-    def _matching_codes(self, condition: Condition, live: Keys | None) -> list[int]:
+    def _matching_codes(self, condition: Condition) -> list[int]:
         operand = condition.operand
-        if condition.test in ("call", "match"):
-            values = self._values.since(0)
-            codes = np.arange(len(values)) if live is None else np.unique(self.codes_at(live))
+        if condition.test == "match":
             return [
-                code for code in codes.tolist() if code and operand(copy.deepcopy(values[code]))
+                code for code, value in enumerate(self._values.since(0)) if code and operand(value)
             ]
         if condition.test != "$in":
             return [code for item in operand for code in self._containing(item)]

@@ -1,9 +1,8 @@
 """Loads the fields that filters ask about, and keeps them in step with the index."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,14 +11,13 @@ from lvqstore._filters import _fields, _saved_columns
 from lvqstore._filters._column import Column
 from lvqstore._filters._posting_lists import Slots
 from lvqstore._filters._tree import Field
-from lvqstore._records import Keys
+from lvqstore._records import Keys, Rows
 from lvqstore._storage import Connections
 from lvqstore._system import _forks, _waiting
 
-T = TypeVar("T")
 Drafts: TypeAlias = dict[Field, Column]  # Columns that writes do not keep up yet.
 
-_MAX_COLUMNS = 64
+MAX_COLUMNS = 64
 
 
 class MissingColumn(Exception):
@@ -42,7 +40,6 @@ class Columns:
         self._connections = connections
         self._columns: dict[Field, Column] = {}
         self._saved = _saved_columns.among(attachments)
-        self._in_snapshot = set(self._saved)
         self._kept = dict.fromkeys(self._saved)  # What snapshots are to hold; the newest last.
         self.after_fork()
         _forks.track(self)
@@ -50,9 +47,9 @@ class Columns:
     def after_fork(self) -> None:
         self._lock = threading.RLock()
 
-    def locked(self, work: Callable[[], T]) -> T:
-        """Any use of a loaded column goes through this."""
-        return _waiting.holding(self._lock, work)
+    def locked(self) -> "_native.Scope[None]":
+        """Any use of a loaded column is made in this block. No connection is awaited in it."""
+        return _waiting.holding(self._lock)
 
     def __getitem__(self, field: Field) -> Column:
         try:
@@ -65,9 +62,9 @@ class Columns:
         return set(self._columns)
 
     @property
-    def has_unsaved(self) -> bool:
-        """Whether a new snapshot would hold a column more. A full one is not rewritten for that."""
-        return len(self._in_snapshot) < _MAX_COLUMNS and not self._in_snapshot >= set(self._kept)
+    def kept(self) -> frozenset[Field]:
+        """The fields whose columns a snapshot would hold."""
+        return frozenset(self._kept)
 
     def clear(self) -> None:
         self._columns = {}
@@ -76,15 +73,34 @@ class Columns:
         self._keep(other._kept)
 
     def _keep(self, fields: Iterable[Field]) -> None:
-        self._kept = dict.fromkeys(list(self._kept | dict.fromkeys(fields))[-_MAX_COLUMNS:])
+        self._kept = dict.fromkeys(list(self._kept | dict.fromkeys(fields))[-MAX_COLUMNS:])
 
     def draft(self, fields: set[Field], last_key: int) -> Drafts:
         """Do the slow part of loading those that are not loaded. Writes may go on meanwhile."""
         return {field: self._draft(field, last_key) for field in fields - self.loaded}
 
+    def draft_from(self, other: "Columns", last_key: int) -> Drafts:
+        """As `draft`, for those that another index of the same records has loaded.
+
+        What the snapshot lacks is copied from there, which is far quicker than reading it again.
+        """
+        drafts: Drafts = {}
+        for field, column in list(other._columns.items()):
+            if field not in self._saved:
+                keys, live = np.full(self.index.stats().slots, -1), self.index.ids()
+                live = live[live <= column.last_key]
+                keys[self.index.slots_of(live)] = live
+                slots = other.index.slots_of(keys).astype(np.uint32)
+                with other.locked():
+                    frozen = column.frozen(slots, keys)
+                copied = np.frombuffer(_saved_columns.encode(frozen), np.uint8)
+                drafts[field] = _saved_columns.decode(copied)
+                self._fill(field, drafts[field], last_key)
+        return drafts | self.draft(other.loaded - drafts.keys(), last_key)
+
     def _draft(self, field: Field, last_key: int) -> Column:
         saved = self._saved.get(field)
-        column = Column.empty() if saved is None else _saved_columns.decode(saved)
+        column = Column.empty() if saved is None else _saved_columns.decode(saved.read())
         self._fill(field, column, last_key)
         return column
 
@@ -94,35 +110,36 @@ class Columns:
         fresh |= self.draft(fields - fresh.keys(), last_key)
         for field, column in fresh.items():
             self._fill(field, column, last_key)
-        if fresh:
-            self.locked(lambda: self._admit(fresh, fields))
-
-    def _admit(self, fresh: Drafts, needed: set[Field]) -> None:
-        if len(self._columns) + len(fresh) > _MAX_COLUMNS:
-            self._columns = {f: c for f, c in self._columns.items() if f in needed}
-        self._columns |= fresh
-        self._keep(fresh)
+        with self.locked():
+            if len(self._columns) + len(fresh) > MAX_COLUMNS:
+                self._columns = {f: c for f, c in self._columns.items() if f in fields}
+            self._columns |= fresh
+            self._keep(fresh)
 
     def catch_up(self, last_key: int) -> None:
         for field, column in list(self._columns.items()):
             self._fill(field, column, last_key)
         self._drop_bloated()
 
-    def add(self, keys: Keys, records: Iterable[tuple[Any, Any, dict[str, Any]]]) -> None:
-        """Take in the (id, source, metadata) of records that the index has just published."""
+    def add(self, keys: Keys, rows: Rows) -> None:
+        """Take in records that the index has just published."""
         if not self._columns:
             return
-        slots, listed, places = self.index.slots_of(keys), list(records), np.arange(len(keys))
+        slots, places = self.index.slots_of(keys), np.arange(len(keys))
+        listed = [(r.id, r.source, m) for r, m in zip(rows.rows, rows.metadatas, strict=True)]
         for field, column in list(self._columns.items()):
             values = _fields.values_in(field, listed)
-            self.locked(partial(column.assign, slots, values, places))
+            with self.locked():
+                column.assign(slots, values, places)
             column.last_key = int(keys.max())
         self._drop_bloated()
 
     def _fill(self, field: Field, column: Column, last_key: int) -> None:
         chunks = _fields.stored(self._connections, field, column.last_key, last_key)
         for keys, places, values in chunks:
-            self.locked(partial(column.assign, self.index.slots_of(keys), values, places))
+            slots = self.index.slots_of(keys)
+            with self.locked():
+                column.assign(slots, values, places)
         column.last_key = max(column.last_key, last_key)
 
     def _drop_bloated(self) -> None:
@@ -137,8 +154,6 @@ class Columns:
         """Yield the kept columns for a snapshot of these slots, which have these keys or -1."""
         for field in list(self._kept):
             column = self._columns.get(field) or self._draft(field, last_key)
-            frozen = self.locked(partial(column.frozen, slots, keys))
+            with self.locked():
+                frozen = column.frozen(slots, keys)
             yield _saved_columns.name_of(field), _saved_columns.encode(frozen)
-
-    def mark_saved(self) -> None:
-        self._in_snapshot = set(self._kept)

@@ -1,19 +1,27 @@
 """Works out which of the index's slots a filter lets through."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lvqstore import _native
 from lvqstore._filters._column import Column, Test
-from lvqstore._filters._column_cache import Columns, MissingColumn
+from lvqstore._filters._column_cache import Columns
 from lvqstore._filters._posting_lists import Postings, Runs, Slots, distinct
 from lvqstore._filters._range_keys import Mask
-from lvqstore._filters._tree import All, Condition, Node, Not, Predicate, has_predicate
-from lvqstore._records import Keys, _metadata, from_stored
-from lvqstore._storage import Commit, Connections, _commits, _record_table
+from lvqstore._filters._tree import (
+    All,
+    Condition,
+    Node,
+    Not,
+    Predicate,
+    functions_in,
+    has_predicate,
+)
+from lvqstore._filters._verdicts import Verdicts
+from lvqstore._records import Keys
+from lvqstore._storage import Connections
 
 # A pass over the slots is cheaper than a list of the matches in a store smaller than this, and
 # for a greater share of any store.
@@ -21,23 +29,6 @@ _LEAST_LISTED = 32_768
 _LISTED_SHARE = 1 / 32
 
 _UNTRIED, _PASSED, _FAILED = range(3)
-_ROWS_AT_ONCE = 2_000
-
-
-class Candidate(dict[str, Any]):
-    """What a filter function gets: the metadata, which also passes for a LangChain Document."""
-
-    __slots__ = ("id", "page_content", "text")
-
-    def __init__(self, id_: Any, text: Any, metadata: Any) -> None:
-        super().__init__(_metadata.loads(from_stored(metadata)))
-        self.id: str = from_stored(id_)
-        self.text: str | None = from_stored(text)
-        self.page_content = self.text or ""
-
-    @property
-    def metadata(self) -> dict[str, Any]:
-        return self
 
 
 class Selection:
@@ -47,34 +38,61 @@ class Selection:
     """
 
     def __init__(
-        self, connections: Connections, columns: Columns, commit: Commit, filter: Node
+        self, connections: Connections, columns: Columns, filter: Node, verdicts: Verdicts | None
     ) -> None:
+        """`verdicts` is None if the filter has no user's function."""
         self._connections = connections
         self._index = index = columns.index
         self._columns = columns
         self._filter = filter
+        self._verdicts = verdicts
         self.size = index.stats().slots
+        self.has_predicate = verdicts is not None and has_predicate(filter)
         # By the identity of the node, whose operand may not be hashable.
         self._tests: dict[int, tuple[Column, Test]] = {}
-        self._verdicts: dict[int, NDArray[np.int8]] = {}
-        # Found now, since no connection may be awaited under the columns' lock.
-        self._live = _live_slots(connections, index, commit) if _calls_on_values(filter) else None
-        self.has_predicate = has_predicate(filter)
+        self._outcomes: dict[int, NDArray[np.int8]] = {}
+        self._unjudged: list[Keys] = []  # Slots that a function could not be asked about.
+        for node in functions_in(filter) if verdicts else ():
+            if isinstance(node, Condition):
+                self._judge_values(node)
+
+    def _judge_values(self, condition: Condition) -> None:
+        """A column keeps deleted records' values, which a user's function must not see."""
+        assert self._verdicts is not None
+        column = self._columns[condition.field]
+        last_key, keys = column.last_key, self._index.ids()
+        with self._columns.locked():
+            slots = self._index.slots_of(keys[keys <= last_key])
+            values = column.values_at(slots := slots[slots >= 0])
+            codes = column.codes_at(slots)
+        said = {code: self._verdicts.on_value(condition, value) for code, value in values.items()}
+        self._tests[id(condition)] = column, column.test_for([code for code in said if said[code]])
+        if unjudged := [code for code in said if said[code] is None]:
+            self._unjudged.append(slots[np.isin(codes, unjudged)])
 
     def admits(self, keys: list[int]) -> Mask:
         """Tell which keys are live and match."""
         slots = self._index.slots_of(np.array(keys, np.int64))
-        return (slots >= 0) & self._passes(self._filter, slots)
+        return (slots >= 0) & self._matches_at(slots)
+
+    def _matches_at(self, slots: NDArray[Any] | slice) -> Mask:
+        mask = self._passes(self._filter, slots)
+        if self._unjudged:
+            listed = np.arange(slots.stop) if isinstance(slots, slice) else slots
+            mask &= ~np.isin(listed, np.concatenate(self._unjudged))
+        return mask
 
     @cached_property
     def few(self) -> Slots | None:
         """The matches in ascending order, if the posting lists narrow them down to few."""
         if self.size < _LEAST_LISTED:
             return None
-        if (pieces := self._columns.locked(self._candidates)) is None:
+        with self._columns.locked():
+            pieces = self._candidates()
+        if pieces is None:
             return None
         slots = distinct(np.concatenate([np.zeros(0, np.uint32), *pieces]))
-        return slots[self._passes(self._filter, slots)]
+        return slots[self._matches_at(slots)]
 
     def _candidates(self) -> list[Slots] | None:
         cover = self._cover(self._filter, True)
@@ -85,22 +103,20 @@ class Selection:
 
     def matches(self) -> Slots | Mask:
         """Give the matches as a list of slots or as a mask: the index takes either."""
-        return self._passes(self._filter, slice(self.size)) if self.few is None else self.few
+        return self._matches_at(slice(self.size)) if self.few is None else self.few
 
     def _test(self, condition: Condition) -> tuple[Column, Test]:
         if id(condition) not in self._tests:
             column = self._columns[condition.field]
-            self._tests[id(condition)] = column, column.test(condition, self._live)
+            self._tests[id(condition)] = column, column.test(condition)
         return self._tests[id(condition)]
-
-    def _meets(self, condition: Condition, slots: NDArray[Any] | slice) -> Mask:
-        column, test = self._test(condition)
-        return test.passes(column.codes_at(slots))
 
     def _passes(self, node: Node, slots: NDArray[Any] | slice) -> Mask:
         """Give a new mask, which the caller may change, of the slots where the node holds."""
         if isinstance(node, Condition):
-            return self._columns.locked(partial(self._meets, node, slots))
+            with self._columns.locked():
+                column, test = self._test(node)
+                return test.passes(column.codes_at(slots))
         if isinstance(node, Not):
             mask = self._passes(node.part, slots)
             return np.logical_not(mask, out=mask)
@@ -121,28 +137,21 @@ class Selection:
         return mask
 
     def _satisfies(self, predicate: Predicate, slots: NDArray[Any]) -> Mask:
-        """Call the function on the records in these slots, unless it has seen them."""
-        if id(predicate) not in self._verdicts:
-            self._verdicts[id(predicate)] = np.zeros(self.size + 1, np.int8)
-        verdicts = self._verdicts[id(predicate)]
-        places = np.where(
-            (slots >= 0) & (slots < self.size), slots, self.size
-        )  # One spare, for no slot.
-        verdicts[self.size] = _FAILED
-        untried = distinct(places[verdicts[places] == _UNTRIED].astype(np.uint32))
-        verdicts[untried] = _FAILED
-        keys, passing = np.sort(self._index.ids(untried)).tolist(), []
-        for start in range(0, len(keys), _ROWS_AT_ONCE):
-            chunk = keys[start : start + _ROWS_AT_ONCE]
-            rows, _ = self._connections.run(_record_table.rows_of, chunk)
-            passing += [
-                key
-                for key, (id_, _, text, metadata, _) in rows.items()
-                if predicate.function(Candidate(id_, text, metadata))
-            ]
-        passed = self._index.slots_of(np.array(passing, np.int64))
-        verdicts[passed[(passed >= 0) & (passed < self.size)]] = _PASSED
-        return np.asarray(verdicts[places] == _PASSED)
+        assert self._verdicts is not None
+        if id(predicate) not in self._outcomes:
+            self._outcomes[id(predicate)] = np.zeros(self.size + 1, np.int8)
+        outcomes, spare = self._outcomes[id(predicate)], self.size  # The spare stands for no slot.
+        places = np.where((slots >= 0) & (slots < spare), slots, spare)
+        outcomes[spare] = _FAILED
+        untried = distinct(places[outcomes[places] == _UNTRIED].astype(np.uint32))
+        outcomes[untried] = _FAILED
+        keys = np.sort(self._index.ids(untried))
+        passing, unjudged = self._verdicts.on_records(predicate, self._connections, keys)
+        passed = self._index.slots_of(passing)
+        outcomes[passed[(passed >= 0) & (passed < spare)]] = _PASSED
+        if len(unjudged):
+            self._unjudged.append(self._index.slots_of(unjudged))
+        return np.asarray(outcomes[places] == _PASSED)
 
     def _cover(self, node: Node, outcome: bool) -> list[Runs] | None:
         """Give runs that hold every slot where the node has this outcome; None if any slot may."""
@@ -166,19 +175,3 @@ class Selection:
 
 def _size(cover: list[Runs]) -> int:
     return sum(runs.size for runs in cover)
-
-
-def _calls_on_values(node: Node) -> bool:
-    if isinstance(node, Condition):
-        return node.test == "call"
-    if isinstance(node, All):
-        return any(map(_calls_on_values, node.parts))
-    return isinstance(node, Not) and _calls_on_values(node.part)
-
-
-def _live_slots(connections: Connections, index: _native.Index, commit: Commit) -> Keys:
-    """A column keeps deleted records' values, which a user's function must not see."""
-    slots = index.slots_of(index.ids())
-    if connections.run(_commits.head) != commit:
-        raise MissingColumn
-    return slots

@@ -50,9 +50,8 @@ def encode(column: Frozen) -> bytes:
     return b"".join(part + bytes(-len(part) % _ALIGNMENT) for part in parts)
 
 
-def decode(attachment: _native.Attachment) -> Column:
-    """The column's arrays are the attachment's own memory, until they change."""
-    data = attachment.read()
+def decode(data: NDArray[np.uint8]) -> Column:
+    """The column's arrays are the given memory, until they change."""
     try:
         end = _ALIGNMENT + int.from_bytes(data[:_ALIGNMENT], "little")
         header, arrays = json.loads(data[_ALIGNMENT:end].tobytes()), {}

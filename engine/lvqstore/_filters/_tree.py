@@ -73,3 +73,12 @@ def has_predicate(node: Node) -> bool:
     if isinstance(node, All):
         return any(map(has_predicate, node.parts))
     return has_predicate(node.part) if isinstance(node, Not) else isinstance(node, Predicate)
+
+
+def functions_in(node: Node) -> list[Condition | Predicate]:
+    """Give the parts that call a user's function."""
+    if isinstance(node, All):
+        return [found for part in node.parts for found in functions_in(part)]
+    if isinstance(node, Not):
+        return functions_in(node.part)
+    return [node] if isinstance(node, Predicate) or node.test == "call" else []

@@ -4,6 +4,7 @@ A record's key is never reused and its row never changes: an upsert removes one 
 another. So what a commit added is a range of keys, and only removals have to be listed.
 """
 
+import math
 import secrets
 from typing import Any, NamedTuple
 
@@ -91,10 +92,7 @@ def _keys_in(rows: list[tuple[Any, ...]]) -> Keys:
     return np.frombuffer(b"".join(listed for (listed,) in rows), "<i8").copy()
 
 
-def forget_commits_before(connection: Connection, sequence: int) -> None:
-    connection.execute("DELETE FROM commits WHERE sequence < ?", (sequence,))
-
-
-def make_durable(connection: Connection) -> None:
-    """End the write transaction early, so that the index can follow while its lock is held."""
-    connection.execute("COMMIT")
+def forget_commits_before(connection: Connection, sequence: int, changes: float = math.inf) -> None:
+    """Keep those, too, by which the store had seen this many changes."""
+    statement = "DELETE FROM commits WHERE sequence < ? AND 2 * last_key - count < ?"
+    connection.execute(statement, (sequence, changes))

@@ -1,5 +1,6 @@
 """The SQL that checks, copies and shrinks a whole database."""
 
+import math
 from pathlib import Path
 
 from lvqstore._errors import CorruptionError
@@ -8,6 +9,7 @@ from lvqstore._storage import (
     _commits,
     _entry_table,
     _record_table,
+    _schema,
     _settings,
     _sqlite,
     _vector_table,
@@ -15,6 +17,7 @@ from lvqstore._storage import (
 from lvqstore._storage._sqlite import Connection
 from lvqstore._system import _waiting
 
+_ENTRIES_SCRUBBED = "entry_writes_scrubbed"
 _MOST_LISTED = 20
 _PAGES_BETWEEN_POLLS = 1_024
 
@@ -67,11 +70,33 @@ def copy(source: Connection, target: Connection, file: Path | None) -> None:
         raise _sqlite.translate(error, file, target) from error
 
 
-def has_many_free_pages(connection: Connection) -> bool:
+def batches_of_free_pages(connection: Connection) -> int:
+    """Give how often to call `release_some_free_pages`, to leave at most a quarter of them free."""
     [(free,)] = connection.execute("PRAGMA freelist_count")
     [(pages,)] = connection.execute("PRAGMA page_count")
-    return bool(free > 64 + pages // 4)
+    return math.ceil(max(0, int(free) - 64 - int(pages) / 4) / 0.75 / _PAGES_BETWEEN_POLLS)
 
 
 def release_some_free_pages(connection: Connection) -> None:
-    list(connection.execute("PRAGMA incremental_vacuum(1024)"))
+    list(connection.execute(f"PRAGMA incremental_vacuum({_PAGES_BETWEEN_POLLS})"))
+
+
+def scrubbing_marks(connection: Connection) -> tuple[int, int]:
+    """Count what leaves old bytes behind: records removed, and writes to entries."""
+    return _commits.head(connection).removed, _entry_table.write_count(connection)
+
+
+def is_scrubbed(connection: Connection, marks: tuple[int, int]) -> bool:
+    entry_writes = _settings.read_value(connection, _ENTRIES_SCRUBBED) or 0
+    stored = _settings.scrubbed_count(connection), entry_writes
+    return stored == marks and _vector_table.is_packed(connection)
+
+
+def mark_scrubbed(connection: Connection, marks: tuple[int, int]) -> None:
+    _settings.write_value(connection, "scrubbed", marks[0])
+    _settings.write_value(connection, _ENTRIES_SCRUBBED, marks[1])
+    _settings.write_value(connection, _schema.UNPACKED, None)
+
+
+def mark_unscrubbed(connection: Connection) -> None:
+    _settings.write_value(connection, _ENTRIES_SCRUBBED, -1)

@@ -9,7 +9,6 @@ import time
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import TypeVar
 
 import apsw
@@ -73,8 +72,12 @@ class Pool:
             if member.user is None:
                 return member
         if self._in_memory:
-            return _waiting.holding(self.members[0].lock, lambda: self.members[0])
-        return _process.grow(self) or _waiting.holding(self._queue, self._wait_for_member)
+            with _waiting.holding(self.members[0].lock):
+                return self.members[0]
+        if grown := _process.grow(self):
+            return grown
+        with _waiting.holding(self._queue):
+            return self._wait_for_member()
 
     def _wait_for_member(self) -> Pooled:
         # An empty pool may pass the limit in the end: those in use may be waiting for this thread.
@@ -90,23 +93,24 @@ class Pool:
     def retire(self, member: Pooled) -> None:
         """Close the connection for good. The caller holds its lock."""
         member.disconnect()
-        _waiting.holding(_process.lock, lambda: self._remove(member))
-
-    def _remove(self, member: Pooled) -> None:
-        others = tuple(other for other in self.members if other is not member)
-        if not others:
-            _process.charges.pop(self, None)
-        self.members, member.is_retired = others, True
+        with _waiting.holding(_process.lock):
+            others = tuple(other for other in self.members if other is not member)
+            if not others:
+                _process.charges.pop(self, None)
+            self.members, member.is_retired = others, True
 
     def retire_idle(self, unused_since: float = float("inf")) -> None:
         for member in () if self._in_memory else self.members:
             if member.user is None and member.used_at < unused_since:
-                _waiting.if_free(member.lock, partial(self.retire, member))
+                with _waiting.if_free(member.lock) as is_free:
+                    if is_free:
+                        self.retire(member)
 
     def retire_all(self) -> None:
         """Waits for the calls under way."""
         for member in self.members:
-            _waiting.holding(member.lock, partial(self.retire, member))
+            with _waiting.holding(member.lock):
+                self.retire(member)
 
     def after_fork(self) -> None:
         self._queue = threading.RLock()
@@ -127,26 +131,23 @@ class _Process:
 
     def new_member(self, in_memory: bool = False) -> Pooled:
         member = Pooled(in_memory=in_memory)
-        _waiting.holding(self._creation, lambda: self._members.add(member))
+        with _waiting.holding(self._creation):
+            self._members.add(member)
         return member
 
     def grow(self, pool: Pool, *, overdraw: bool = False) -> Pooled | None:
         """Add a connection, closing the least recently used idle pool for room. None if full."""
         most = min(_MOST_IN_ALL, max(4, _platform.descriptor_limit() // _DESCRIPTORS_EACH))
 
-        def add() -> Pooled | None:
-            size, charge = len(pool.members), self.charges.get(pool, 0)
-            is_paid = size < charge or sum(self.charges.copy().values()) < most
-            if size >= MOST_PER_POOL or not (is_paid or overdraw):
-                return None
-            member = self.new_member()
-            pool.members += (member,)
-            self.charges[pool] = max(charge, size + 1)
-            return member
-
         while len(pool.members) < MOST_PER_POOL:
-            if member := _waiting.holding(self._creation, lambda: _waiting.holding(self.lock, add)):
-                return member
+            with _waiting.holding(self._creation), _waiting.holding(self.lock):
+                size, charge = len(pool.members), self.charges.get(pool, 0)
+                is_paid = size < charge or sum(self.charges.copy().values()) < most
+                if size < MOST_PER_POOL and (is_paid or overdraw):
+                    member = self.new_member()
+                    pool.members += (member,)
+                    self.charges[pool] = max(charge, size + 1)
+                    return member
             idle = [p for p in self.charges.copy() if all(m.user is None for m in p.members)]
             victim = min(idle, key=_last_use, default=None)
             if victim is None or victim is pool:

@@ -46,6 +46,10 @@ def keys_from_sources(connection: Connection, sources: Sequence[Stored]) -> set[
     return {key for (key,) in rows}
 
 
+def existing(connection: Connection, keys: Sequence[int]) -> list[int]:
+    return [key for (key,) in where_in(connection, "SELECT key FROM records WHERE key", keys)]
+
+
 def known_ids(connection: Connection, ids: Sequence[Stored]) -> set[Stored]:
     return {id_ for (id_,) in where_in(connection, "SELECT id FROM records WHERE id", ids)}
 

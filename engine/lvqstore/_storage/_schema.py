@@ -38,10 +38,11 @@ CREATE TABLE commits (
 {_NEW_IN_2}"""
 
 
-def create(connection: Connection, settings: Settings) -> None:
+def create(connection: Connection, settings: Settings | None) -> None:
+    """Without settings, a later handle decides them."""
     connection.execute(_SCHEMA)
-    _settings.write(connection, settings)
-    if settings is _settings.UNDECIDED:
+    _settings.write(connection, settings or Settings())
+    if settings is None:
         _settings.set_undecided(connection, True)
     _commits.append_commit(connection, Commit(0, 0, 0, 0))
     connection.execute("COMMIT")

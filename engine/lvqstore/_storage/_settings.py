@@ -25,17 +25,16 @@ class Settings:
     language: str = DEFAULT_LANGUAGE
     embedding_model: str | None = None
 
-    def index_options(self, dim: int) -> _native.Options:
-        return _index_options.native_options(dim, self.metric, self.encoding, self.means)
+    def index_options(
+        self, dim: int, exact_below: int = _index_options.EXACT_BELOW
+    ) -> _native.Options:
+        return _index_options.native_options(
+            dim, self.metric, self.encoding, self.means, exact_below=exact_below
+        )
 
     def describes(self, index: _native.Index) -> bool:
         options = index.options
         return (_index_options.encoding_name(options), options.means) == (self.encoding, self.means)
-
-
-UNDECIDED = (
-    Settings()
-)  # Creating a store with this very object leaves its options to a later handle.
 
 
 def checked(**given: Any) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from lvqstore._storage._pool import holding_off_forks
 from lvqstore._storage._settings import Settings
 from lvqstore._storage._sqlite import Connection
 from lvqstore._system import _files, _platform
+from lvqstore._system._folder_lock import holding_folder
 
 DATABASE = "records.sqlite"
 SNAPSHOT = "index.lvq"
@@ -35,13 +36,10 @@ class Location(NamedTuple):
             raise _sqlite.failure_of_system(errno.EACCES, self.file)
 
 
-def locate(folder: Path, create_with: Settings | None = None) -> Location:
-    """Find the store in a folder. If there is none, create one with these settings, or raise."""
+def locate(folder: Path) -> Location:
+    """Find the store in a folder, or raise."""
     with _files.reporting(f"open a store at {folder}"):
-        if create_with is None:
-            require_store(folder)
-        elif not (folder / DATABASE).exists():
-            _create(folder, create_with)
+        require_store(folder)
         real = folder.resolve()
         file = (real / DATABASE).resolve() if (real / DATABASE).is_symlink() else real / DATABASE
         return Location(
@@ -53,7 +51,7 @@ def connect(folder: Path, *, read_only: bool) -> Connections:
     """Connect to an existing store apart from the process's handles, as another process would."""
     connections = Connections(locate(folder).file, read_only=read_only)
     try:
-        connections.run(_schema.check_format, connections.file)
+        connections.run(_schema.check_format, connections.file.path)
     except BaseException:
         connections.close()
         raise
@@ -145,27 +143,30 @@ def foreign_names(folder: Path) -> list[str]:
     return sorted(name for name in names if not name.startswith(".") and name != "lost+found")
 
 
-def _create(folder: Path, settings: Settings) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise InvalidArgumentError(f"{folder} is a file, and a store is a folder")
-
-    def create() -> None:
+def create_if_missing(folder: Path, settings: Settings | None) -> None:
+    with _files.reporting(f"open a store at {folder}"):
         if (folder / DATABASE).exists():
             return
-        if (folder / DATABASE).is_symlink():
-            raise StorageError(f"{folder / DATABASE} is a link to a file that is missing")
-        refuse_chroma(folder)
-        refuse_shards(folder)
-        if names := [name for name in foreign_names(folder) if name != COLLECTIONS]:
-            raise InvalidArgumentError(
-                f"{folder} is not a store: it has no {DATABASE}, but holds {names[0]!r}; "
-                "give a new or empty folder"
-            )
-        with _files.replacing(folder / DATABASE) as temporary:
-            write_database(temporary, lambda connection: _schema.create(connection, settings))
+        if folder.exists() and not folder.is_dir():
+            raise InvalidArgumentError(f"{folder} is a file, and a store is a folder")
+        _files.make_folder(folder)
+        with holding_folder(folder):
+            if not (folder / DATABASE).exists():
+                _create(folder, settings)
 
-    _files.make_folder(folder)
-    _files.under_folder_lock(folder, create)
+
+def _create(folder: Path, settings: Settings | None) -> None:
+    if (folder / DATABASE).is_symlink():
+        raise StorageError(f"{folder / DATABASE} is a link to a file that is missing")
+    refuse_chroma(folder)
+    refuse_shards(folder)
+    if names := [name for name in foreign_names(folder) if name != COLLECTIONS]:
+        raise InvalidArgumentError(
+            f"{folder} is not a store: it has no {DATABASE}, but holds {names[0]!r}; "
+            "give a new or empty folder"
+        )
+    with _files.replacing(folder / DATABASE) as temporary:
+        write_database(temporary, lambda connection: _schema.create(connection, settings))
 
 
 def write_database(file: Path, fill: Callable[[Connection], None]) -> None:

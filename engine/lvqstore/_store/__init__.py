@@ -1,6 +1,8 @@
-"""One store's index, kept in step with its database: searches, reads, writes, copies."""
+"""One open store: its owner, its index as of one commit, and searches, reads, writes, copies."""
 
-from lvqstore._store._replica import Replica
+from lvqstore._store._limits import Limits
+from lvqstore._store._open_store import OpenStore
 from lvqstore._store._view import Drift, Progress, View, no_progress
+from lvqstore._store._writes import Transaction
 
-__all__ = ["Drift", "Progress", "Replica", "View", "no_progress"]
+__all__ = ["Drift", "Limits", "OpenStore", "Progress", "Transaction", "View", "no_progress"]

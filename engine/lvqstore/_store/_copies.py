@@ -6,32 +6,34 @@ from pathlib import Path
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._storage import (
     Connection,
-    Connections,
+    _commits,
     _maintenance,
     _schema,
     _settings,
     _sqlite,
     _store_folder,
 )
-from lvqstore._store._replica import Replica
+from lvqstore._store._open_store import OpenStore
+from lvqstore._store._snapshot_file import write_view
 from lvqstore._store._view import View
-from lvqstore._system import _files
+from lvqstore._system import _files, _platform
+from lvqstore._system._folder_lock import holding_folder
 from lvqstore._vectors import _snapshots
 
 
-def back_up(replica: Replica, target: Path, overwrite: bool) -> None:
+def back_up(store: OpenStore, target: Path, overwrite: bool) -> None:
     """Copy the store as of one commit. The records appear, or are replaced, whole or not at all."""
-    source, file = replica.connections, target / _store_folder.DATABASE
-    source.require_open()
+    source, file = store.connections.file.path, target / _store_folder.DATABASE
+    store.connections.require_open()
     with _files.reporting(f"write a backup at {target}"):
         if overwrite and file.exists():
-            if source.file is not None and file.samefile(source.file):
+            if source is not None and file.samefile(source):
                 return
         else:
             require_empty(target)
         _files.make_folder(target)
-        view = replica.current()
-        _files.under_folder_lock(target, lambda: _write_backup(source, view, target))
+        with holding_folder(target, store.clock):
+            _write_backup(store.current(), target)
 
 
 def require_empty(target: Path) -> None:
@@ -43,32 +45,38 @@ def require_empty(target: Path) -> None:
         )
 
 
-def _write_backup(source: Connections, view: View, target: Path) -> None:
-    file = target / _store_folder.DATABASE
-    with _files.replacing(target / _store_folder.SNAPSHOT) as snapshot:
-        sequence, _ = _snapshots.save(snapshot, view.index, view.tuning, view.attachments)
+def _write_backup(view: View, target: Path) -> None:
+    file, snapshot = target / _store_folder.DATABASE, target / _store_folder.SNAPSHOT
+    is_restore, leads_on = file.exists(), [True]
+    with _files.replacing(snapshot) as temporary:
+        stamp = write_view(view, temporary).commit.stamp
 
         def fill(copy: Connection) -> None:
-            source.read(_maintenance.copy, copy, file)
-            _settings.write_value(copy, "snapshot", sequence)
+            view.connections.read(_maintenance.copy, copy, file)
+            # Another process may have forgotten the commits since, if it saved twice meanwhile.
+            leads_on[0] = _commits.commit_with(copy, stamp) is not None
+            _settings.write_value(copy, "snapshot", stamp[0] if leads_on[0] else None)
+            if is_restore:  # The file and its log still hold the records that were replaced.
+                _maintenance.mark_unscrubbed(copy)
 
-        if file.exists():
+        if is_restore:
             with closing(_store_folder.connect(target, read_only=False)) as existing:
                 existing.run(fill)
         else:
-            with _files.replacing(file) as temporary:
-                _store_folder.write_database(temporary, fill)
+            with _files.replacing(file) as database:
+                _store_folder.write_database(database, fill)
+    if not leads_on[0]:
+        _platform.remove(snapshot)
 
 
-def to_bytes(replica: Replica) -> dict[str, bytes]:
-    """No chore may run meanwhile: it could forget the commits that lead on from the snapshot."""
-    view = replica.current()
-    snapshot = view.index.to_bytes(view.tuning.to_bytes(), view.attachments)
-    database = replica.connections.run(Connection.serialize, "main")
-    return {"snapshot": snapshot, "database": database}
+def to_bytes(store: OpenStore) -> dict[str, bytes]:
+    """No task may run meanwhile: it could forget the commits that lead on from the snapshot."""
+    view = store.current()
+    snapshot = _snapshots.write(None, view.index, view.tuning, view.attachments)
+    return {"snapshot": snapshot, "database": store.connections.run(Connection.serialize, "main")}
 
 
-def from_bytes(replica: Replica, image: dict[str, bytes]) -> None:
+def from_bytes(store: OpenStore, image: dict[str, bytes]) -> None:
     """Replace the contents of a new store in memory."""
 
     def copy(target: Connection) -> None:
@@ -78,8 +86,8 @@ def from_bytes(replica: Replica, image: dict[str, bytes]) -> None:
             _schema.check_format(source, "the pickled collection")
             _maintenance.copy(source, target, None)
 
-    replica.connections.run(copy)
-    snapshot = _snapshots.from_bytes(image["snapshot"], replica.threads)
-    replica.adopt(View.of(replica.connections, snapshot))
-    replica.current()
-    replica.on_change()
+    store.connections.run(copy)
+    if view := View.of(store.connections, _snapshots.from_bytes(image["snapshot"], store.threads)):
+        store.adopt(view)
+    store.current()
+    store.on_change()

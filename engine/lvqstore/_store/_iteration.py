@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
-from lvqstore._filters import Node
+from lvqstore._filters import Selection
 from lvqstore._records import Record
 from lvqstore._storage import _record_table
 from lvqstore._store import _reads
@@ -28,17 +28,21 @@ class Page(NamedTuple):
     next: Place | None
 
 
-def read_page(view: View, place: Place, filter: Node | None, vectors: bool) -> Page:
+def read_page(
+    view: View, selection: Selection | None, place: Place, vectors: bool
+) -> tuple[Page, None]:
     after, last, unread = place
     if last is None:
         last, unread = view.commit.last_key, view.commit.records
         if after:
             unread = view.connections.run(_record_table.count_after, after)
     keys = view.connections.run(_record_table.keys_between, after, last, PAGE_SIZE)
-    records = _reads.records(view, _reads.admitted(view, filter, keys), vectors)
+    records = _reads.records(view, _reads.admitted(selection, keys), vectors)
     if (unread := unread - len(keys)) <= 0:
-        return Page(records, None)
-    return Page(records, Place(keys[-1], last, unread) if len(keys) == PAGE_SIZE else Place(last))
+        return Page(records, None), None
+    return Page(
+        records, Place(keys[-1], last, unread) if len(keys) == PAGE_SIZE else Place(last)
+    ), None
 
 
 def walk(read: Callable[[Place], Page]) -> Iterator[Record]:

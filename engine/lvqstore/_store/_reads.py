@@ -1,50 +1,63 @@
-"""Look-ups in one view. `Replica.read` runs them, and discards a result that raced a write."""
+"""Look-ups in one view. `OpenStore.read` runs them, and discards a result that raced a write."""
 
 from itertools import compress
 
 import numpy as np
 
-from lvqstore._filters import Node
+from lvqstore._filters import Selection
 from lvqstore._records import Floats, Keys, Record, Stored, to_record
-from lvqstore._storage import _record_table, _vector_table
+from lvqstore._storage import Connection, _record_table, _vector_table
 from lvqstore._store._view import View
 
 _SKIPPING_COST = 16  # SQLite takes about as long to skip a record as the index to sort this many.
 
 
 def get(
-    view: View, ids: list[Stored] | None, filter: Node | None, start: int, count: int, vectors: bool
-) -> list[Record]:
-    if ids is None and filter is None and start <= view.commit.records // _SKIPPING_COST:
+    view: View,
+    selection: Selection | None,
+    ids: list[Stored] | None,
+    start: int,
+    count: int,
+    vectors: bool,
+) -> tuple[list[Record], None]:
+    if ids is None and selection is None and start <= view.commit.records // _SKIPPING_COST:
         keys = view.connections.run(_record_table.key_page, count, start)
     elif ids is None:
-        keys = _matching_keys(view, filter)[start : start + count].tolist()
+        keys = _matching_keys(view, selection)[start : start + count].tolist()
     else:
-        keys = select_keys(view, ids, None, filter)[start : start + count]
-    return records(view, keys, vectors)
+        keys = select_keys(view, selection, ids, None)[0][start : start + count]
+    return records(view, keys, vectors), None
 
 
-def count(view: View, filter: Node) -> int:
-    return len(view.index.ids(view.select(filter).matches()))
+def count(view: View, selection: Selection | None) -> tuple[int, None]:
+    return len(view.index.ids(selection.matches() if selection else None)), None
 
 
 def select_keys(
-    view: View, ids: list[Stored] | None, sources: list[Stored] | None, filter: Node | None
-) -> list[int]:
+    view: View, selection: Selection | None, ids: list[Stored] | None, sources: list[Stored] | None
+) -> tuple[list[int], None]:
     """Give the keys that meet every condition given: in the order of `ids`, or else of writing."""
-    keys = None if ids is None else view.connections.run(_record_table.keys_of, ids)
-    if sources is not None:
-        sourced = view.connections.run(_record_table.keys_from_sources, sources)
-        keys = sorted(sourced) if keys is None else [key for key in keys if key in sourced]
-    return _matching_keys(view, filter).tolist() if keys is None else admitted(view, filter, keys)
+    if (keys := view.connections.run(named_keys, ids, sources)) is None:
+        return _matching_keys(view, selection).tolist(), None
+    return admitted(selection, keys), None
 
 
-def _matching_keys(view: View, filter: Node | None) -> Keys:
-    return np.sort(view.index.ids(None if filter is None else view.select(filter).matches()))
+def named_keys(
+    connection: Connection, ids: list[Stored] | None, sources: list[Stored] | None
+) -> list[int] | None:
+    keys = None if ids is None else _record_table.keys_of(connection, ids)
+    if sources is None:
+        return keys
+    sourced = _record_table.keys_from_sources(connection, sources)
+    return sorted(sourced) if keys is None else [key for key in keys if key in sourced]
 
 
-def admitted(view: View, filter: Node | None, keys: list[int]) -> list[int]:
-    return keys if filter is None else list(compress(keys, view.select(filter).admits(keys)))
+def _matching_keys(view: View, selection: Selection | None) -> Keys:
+    return np.sort(view.index.ids(selection.matches() if selection else None))
+
+
+def admitted(selection: Selection | None, keys: list[int]) -> list[int]:
+    return keys if selection is None else list(compress(keys, selection.admits(keys)))
 
 
 def originals(view: View, keys: list[int]) -> Floats:

@@ -1,4 +1,4 @@
-"""A search of one view. `Replica.read_with_token` runs it, and repeats it if it raced a write."""
+"""A search of one view. `OpenStore.read` runs it, and repeats it if it raced a write."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,13 +6,14 @@ from itertools import compress
 from typing import Any, TypeAlias
 
 from lvqstore._errors import InvalidArgumentError
-from lvqstore._filters import Mask, Node, Selection, Slots
-from lvqstore._keywords import TermCounts, analyser_for
+from lvqstore._filters import Mask, Selection, Slots
+from lvqstore._keywords import TermCounts
 from lvqstore._ranking import Query, _similarity
 from lvqstore._records import Floats, Hit, to_hit
 from lvqstore._storage import _record_table
 from lvqstore._store import _reads
 from lvqstore._store._view import View
+from lvqstore._store._words import Words
 from lvqstore._vectors import _index_options
 
 # Coarse encodings, by their two levels' bits, blur the order of near neighbours. About this many
@@ -31,14 +32,13 @@ Ranking: TypeAlias = list[tuple[int, float]]  # (key, score), best first.
 
 
 def search(
-    view: View, query: Query, filter: Node | None, with_vectors: bool
+    view: View, selection: Selection | None, query: Query, with_vectors: bool
 ) -> tuple[list[Hit], int | None]:
     """Give the hits, and the last commit's token if it was read with them."""
     if query.text is not None:
-        _require_keywords(view)
+        _words_of(view)
     if view.settings.dim is None:
         return [], None
-    selection = None if filter is None else view.select(filter)
     by_vector = (
         [] if query.vector is None else _by_vector(view, query.vector, query.vector_k, selection)
     )
@@ -55,8 +55,8 @@ def _by_vector(view: View, vector: Floats, k: int, selection: Selection | None) 
 
 
 def _by_text(view: View, text: str, query: Query, selection: Selection | None) -> Ranking:
-    analyser = analyser_for(view.settings.language)
-    words, terms = view.words.current(analyser, view.commit), analyser.query_terms(text)
+    source = _words_of(view)
+    words, terms = source.current(view.commit), source.analyser.query_terms(text)
     counts = query.term_counts
     best = partial(
         words.search, terms, counts and (*counts[:2], [counts.holders.get(t, 0) for t in terms])
@@ -71,12 +71,11 @@ def _by_text(view: View, text: str, query: Query, selection: Selection | None) -
     return best(query.text_k, None, view.index.ids(matches))
 
 
-def term_counts(view: View, text: str) -> TermCounts:
-    _require_keywords(view)
-    analyser = analyser_for(view.settings.language)
-    terms = list(analyser.query_terms(text))
-    texts, length, holders = view.words.current(analyser, view.commit).counts(terms)
-    return TermCounts(texts, length, dict(zip(terms, holders, strict=True)))
+def term_counts(view: View, _: Selection | None, text: str) -> tuple[TermCounts, None]:
+    words = _words_of(view)
+    terms = list(words.analyser.query_terms(text))
+    texts, length, holders = words.current(view.commit).counts(terms)
+    return TermCounts(texts, length, dict(zip(terms, holders, strict=True))), None
 
 
 def _fetch_hits(view: View, ranking: Ranking, with_vectors: bool) -> tuple[list[Hit], int | None]:
@@ -86,18 +85,20 @@ def _fetch_hits(view: View, ranking: Ranking, with_vectors: bool) -> tuple[list[
     return [to_hit(rows[k], score, vectors.get(k)) for k, score in ranking if k in rows], token
 
 
-def _require_keywords(view: View) -> None:
-    if not view.settings.keywords:
+def _words_of(view: View) -> Words:
+    if (words := view.words) is None:
         raise InvalidArgumentError(
             "this store has no keyword index; add one with reconfigure(keywords=True)"
         )
+    words.is_searched = True
+    return words
 
 
 def _nearest(view: View, vector: Floats, k: int, mask: Mask | Slots | None = None) -> Ranking:
     options = view.index.options
     factor = _RESCORING.get(options.bits)
     wanted = min(k if factor is None else factor * (k + 2), view.commit.records)
-    window, capacity = view.limits(max(1, wanted))
+    window, capacity = view.search_limits(max(1, wanted))
     found, scores = view.index.search(
         vector, wanted, window, capacity, view.tuning.prefetch, 1, mask
     )

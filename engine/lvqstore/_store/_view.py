@@ -1,21 +1,20 @@
-"""The index of a store as of one commit, and how it is loaded, built and moved forward."""
+"""The index of a store as of one commit, and the one way that commits are applied to it."""
 
 import json
-import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from itertools import chain
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from lvqstore import _native
 from lvqstore._errors import CorruptionError, InvalidArgumentError
-from lvqstore._filters import Columns, Node, Selection, Slots
-from lvqstore._records import NO_KEYS, Floats, Keys
+from lvqstore._filters import Columns, Field
+from lvqstore._keywords import analyser_for
+from lvqstore._records import NO_KEYS, Floats, Keys, Rows
 from lvqstore._storage import (
     Commit,
-    Connection,
     Connections,
     Settings,
     _commits,
@@ -23,15 +22,17 @@ from lvqstore._storage import (
     _settings,
     _vector_table,
 )
+from lvqstore._store._limits import Limits
 from lvqstore._store._words import Words
 from lvqstore._system import _files, _waiting
-from lvqstore._vectors import SCAN, Snapshot, Tuning, _index_options
+from lvqstore._vectors import SCAN, Roster, Snapshot, Tuning
 
 Progress: TypeAlias = Callable[[int, int], None]  # Given (done, total). It may raise to cancel.
 
-_UNSET = Commit(-1, 0, 0, 0)
-_DRIFT = b"drift"
+NO_COMMIT = Commit(-1, 0, 0, 0)
+_DRIFT, _MARKS, _WORDS = b"drift", b"marks", b"words "  # Names of attachments.
 _STALE_SHARE = 0.3  # Calibrate again once this share of the store has been added or lost.
+_LEAST_TRAINED_AT_ONCE = 20_000  # Fewer vectors wait as floats, until upkeep learns their means.
 _QUESTION_MARGIN = 24  # Real questions need a wider window than stored vectors do.
 
 
@@ -40,11 +41,30 @@ def no_progress(done: int, total: int) -> None:
 
 
 class Drift(NamedTuple):
-    """When the means were last judged, and the quantisation error then."""
+    """When the means were last judged, the quantisation error then, and the verdict."""
 
     changes: int
     records: int
     error: float
+    is_too_far: bool = False  # The vectors should be encoded and linked afresh.
+
+
+class Written(NamedTuple):
+    """The rows of a commit that this process made, which spare reading them back."""
+
+    commit: Commit
+    rows: Rows
+
+
+class Saved(NamedTuple):
+    """What a snapshot holds of a view. Another is needed as far as the view has moved on."""
+
+    file: _files.Version | None = None
+    commit: Commit = NO_COMMIT
+    edits: int = 0
+    words_key: int = 0
+    columns: frozenset[Field] = frozenset()
+    notes: object = None
 
 
 class View:
@@ -60,45 +80,78 @@ class View:
         self.connections = connections
         self.index = index
         self.settings = settings
-        self.tuning = Tuning()
+        self.commit = NO_COMMIT
         self.columns = Columns(connections, index, attachments)
-        self.words = Words(connections, index, attachments)
-        self.commit = _UNSET
-        self.unsaved = False  # It holds work, such as tuning, that the snapshot lacks.
-        self.mapped_file: _files.Version | None = None  # The snapshot whose pages it uses.
-        self.is_saved_in: _files.Version | None = None  # The last snapshot written from it.
+        self.words: Words | None = None
+        self.tuning = Tuning()
         self.drift: Drift | None = None
-        self.tuned_at = time.monotonic()
-        self.purged = 0  # How many records had been removed by the last consolidation.
+        self.saved = Saved()
+        self.mapped_file: _files.Version | None = None  # The snapshot whose pages it uses.
+        # How many records had been removed when it last cut out the deleted, and learnt its means.
+        self.removed_at_purge = self.removed_at_learning = 0
 
     @classmethod
-    def empty(cls, connections: Connections, settings: Settings, dim: int, threads: int) -> "View":
-        return cls(connections, _native.Index(settings.index_options(dim), threads), settings, {})
+    def empty(
+        cls, connections: Connections, settings: Settings, limits: Limits, threads: int
+    ) -> "View":
+        """Until the first write fixes the dimension, the index has a dimension of 1."""
+        options = settings.index_options(settings.dim or 1, limits.exact_below)
+        return cls(connections, _native.Index(options, threads), settings, {})
 
     @classmethod
-    def of(cls, connections: Connections, snapshot: Snapshot) -> "View":
-        """Call `advance` on the result before using it."""
-        view = cls(connections, snapshot.core, Settings(), snapshot.attachments)
-        view.tuning, view.mapped_file = snapshot.tuning, snapshot.mapped_file
-        view.unsaved = snapshot.is_old
-        if drift := snapshot.attachments.get(_DRIFT):
-            view.drift = Drift(*json.loads(drift.read().tobytes()))
+    def of(cls, connections: Connections, snapshot: Snapshot) -> "View | None":
+        """None if the snapshot is of another history. Call `advance` on it before using it."""
+        if (commit := connections.run(_commits.commit_with, snapshot.core.stamp())) is None:
+            return None
+        attached = snapshot.attachments
+        view = cls(connections, snapshot.core, connections.run(_settings.read), attached)
+        view.commit, view.tuning = commit, snapshot.tuning
+        view.mapped_file = snapshot.file if snapshot.is_mapped else None
+        if _DRIFT in attached:
+            view.drift = Drift(*json.loads(attached[_DRIFT].read().tobytes()))
+        marks = json.loads(attached[_MARKS].read().tobytes()) if _MARKS in attached else {}
+        view.removed_at_learning = marks.get("learnt", 0)
+        words_key = marks.get("words", commit.last_key)
+        if view.settings.keywords:
+            analyser = analyser_for(view.settings.language)
+            if (words := attached.get(_WORDS + analyser.name.encode())) is not None:
+                saved = words, words_key, commit.sequence
+                view.words = Words(connections, view.index, analyser, saved)
+        language = next((n[len(_WORDS) :].decode() for n in attached if n.startswith(_WORDS)), None)
+        notes = None if snapshot.is_old else (language, view.tuning, view.drift)
+        view.saved = Saved(snapshot.file, commit, 0, words_key, view.columns.kept, notes)
         return view
 
-    def attachments(self, slots: Slots, keys: Keys) -> Iterator[tuple[bytes, bytes]]:
-        """Yield what a snapshot of these slots, with these keys, holds beside the index."""
+    def attachments(
+        self, roster: Roster, record: Callable[[Saved], object] = id
+    ) -> Iterator[tuple[bytes, bytes]]:
+        """Yield what a snapshot holds beside the index, and then tell `record` what that was."""
+        commit = self.connections.run(_commits.commit_with, roster.stamp) or NO_COMMIT
+        words, words_key = self.words, 0
+        saved = self.as_saved(commit, 0)
         if self.drift is not None:
             yield _DRIFT, json.dumps(self.drift).encode()
-        yield from self.columns.attachments(slots, keys, self.commit.last_key)
-        yield from self.words.attachments(self.settings, self.commit, keys)
+        yield from self.columns.attachments(roster.slots, roster.keys, commit.last_key)
+        if words is not None:
+            data, words_key = words.save(roster.keys)
+            words_key = min(words_key, commit.last_key)
+            yield _WORDS + words.analyser.name.encode(), data
+        yield _MARKS, json.dumps({"words": words_key, "learnt": self.removed_at_learning}).encode()
+        record(saved._replace(words_key=words_key))
 
-    def mark_saved(self, file: _files.Version | None) -> None:
-        self.unsaved, self.is_saved_in = False, file
-        self.columns.mark_saved()
+    def as_saved(self, commit: Commit, words_key: int) -> Saved:
+        return Saved(
+            None, commit, self.index.stats().edits, words_key, self.columns.kept, self.notes
+        )
+
+    @property
+    def notes(self) -> object:
+        """The small things that are worth a snapshot whenever they change."""
+        return self.words and self.words.analyser.name, self.tuning, self.drift
 
     @property
     def is_loaded(self) -> bool:
-        return self.commit != _UNSET
+        return self.commit != NO_COMMIT
 
     @property
     def tuning_is_stale(self) -> bool:
@@ -106,16 +159,17 @@ class View:
         changed = max(commit.last_key - tuning.last_key, tuning.size - commit.records)
         return tuning.target != self.settings.target_recall or changed > _STALE_SHARE * tuning.size
 
-    def select(self, filter: Node) -> Selection:
-        return Selection(self.connections, self.columns, self.commit, filter)
+    @property
+    def is_encoding_wrong(self) -> bool:
+        return not self.settings.describes(self.index) or bool(self.drift and self.drift.is_too_far)
 
-    def consolidate(self) -> int:
-        removed = self.commit.removed
-        freed = self.index.consolidate(_waiting.poll)
-        self.purged = removed
-        return freed
+    def is_drift_stale(self, by_any_change: bool = False) -> bool:
+        share = 0 if by_any_change else _STALE_SHARE
+        return (
+            not self.drift or self.commit.changes - self.drift.changes > share * self.drift.records
+        )
 
-    def limits(self, k: int) -> tuple[int, int]:
+    def search_limits(self, k: int) -> tuple[int, int]:
         """Give the window and the rerank capacity, with a margin for what was not measured."""
         window, capacity = self.tuning.limits(k)
         if self.tuning_is_stale:
@@ -124,87 +178,77 @@ class View:
             window += max(_QUESTION_MARGIN, window // 4)
         return window, capacity
 
-    def advance(self, connection: Connection, progress: Progress = no_progress) -> bool:
+    def purge(self) -> None:
+        removed = self.commit.removed
+        self.index.consolidate(_waiting.poll)
+        self.removed_at_purge = removed
+
+    def advance(self, written: Written | None = None, progress: Progress = no_progress) -> bool:
         """Apply all later commits as one step. False if they do not lead on from this index.
 
-        The connection must be in a transaction.
+        This thread must be in a transaction.
         """
-        held = _commits.commit_with(connection, self.index.stamp())
-        settings = _settings.read(connection)
+        run = self.connections.run
+        held, settings = run(_commits.commit_with, self.index.stamp()), run(_settings.read)
         if held is None or self.index.options.dim != (settings.dim or 1):
             return False
-        self.words.origin = self.words.origin or held
-        if held != self.commit:  # The columns may lag: the view is new, or was interrupted.
+        if held != self.commit:  # It was interrupted, so the columns may lag.
             self.columns.clear()
-        head = _commits.head(connection)
         self.settings = settings
-        if held != head:
-            batch, keys = stage_stored(self.connections, self.index, held.last_key, head, progress)
-            removed = _commits.removed_after(connection, held.sequence)
-            self.connections.confirm_reads()
-            self.index.publish(batch, keys, removed, head.stamp)
-            self.columns.catch_up(head.last_key)
-        self.connections.confirm_reads()
+        analyser = analyser_for(settings.language) if settings.keywords else None
+        if (self.words and self.words.analyser) is not analyser:
+            start = None, 0, held.sequence
+            self.words = Words(self.connections, self.index, analyser, start) if analyser else None
+        if held != (head := run(_commits.head)):
+            removed = run(_commits.removed_after, held.sequence)
+            self.apply(held.last_key, head, removed, written, progress)
         self.commit = head
         return True
 
-
-def stage_stored(
-    connections: Connections,
-    index: _native.Index,
-    after: int,
-    head: Commit,
-    progress: Progress = no_progress,
-) -> tuple[_native.Batch, Keys]:
-    """Stage the stored vectors with keys past `after`, a chunk at a time."""
-    batch, staged, done = _native.Batch(index), [NO_KEYS], 0
-    total = min(head.records, head.last_key - after)
-    while after < head.last_key:
-        keys, vectors = connections.run(
-            _vector_table.between, after, head.last_key, index.options.dim
+    def apply(
+        self, after: int, head: Commit, removed: Keys, written: Written | None, progress: Progress
+    ) -> None:
+        """Encode and append the vectors with keys past `after`, and mark the removed."""
+        own = written.rows if written and written.commit == head else None
+        last_read = head.last_key - (len(own.rows) if own else 0)
+        total, own_keys = (
+            min(head.records, head.last_key - after),
+            np.arange(last_read, head.last_key) + 1,
         )
-        if not len(keys):
-            break
+        batch, staged, done = _native.Batch(self.index), [NO_KEYS], 0
         try:
-            index.stage(batch, vectors, partial(progress, done, total))
+            is_large = total >= max(_LEAST_TRAINED_AT_ONCE, self.index.options.exact_below)
+            if is_large and not self.index.stats().has_graph:
+                self.index.train(self.sample(training_size(self.settings)))
+            for keys, vectors in chain(
+                self._stored(after, last_read), [(own_keys, own.vectors)] if own else []
+            ):
+                self.index.stage(batch, vectors, partial(progress, done, total))
+                staged.append(keys)
+                progress(done := done + len(keys), total)
         except InvalidArgumentError as error:
             raise CorruptionError(f"a stored vector past key {after} is damaged: {error}") from None
-        staged.append(keys)
-        after, done = int(keys[-1]), done + len(keys)
-        progress(done, total)
-    return batch, np.concatenate(staged)
+        self.index.publish(batch, np.concatenate(staged), removed, head.stamp)
+        self.columns.catch_up(last_read)
+        if own is not None:
+            self.columns.add(own_keys, own)
+        self.commit = head
 
+    def _stored(self, after: int, last: int) -> Iterator[tuple[Keys, Floats]]:
+        run, dim = self.connections.run, self.index.options.dim
+        while after < last and len((chunk := run(_vector_table.between, after, last, dim))[0]):
+            yield chunk
+            after = int(chunk[0][-1])
 
-def sample_stored(connections: Connections, keys: Keys, count: int, dim: int) -> Floats:
-    """Give the original vectors of up to `count` of the keys, in random order."""
-    random = np.random.default_rng(len(keys))
-    chosen = np.sort(random.choice(keys, min(count, len(keys)), replace=False)).tolist()
-    return random.permutation(connections.run(_vector_table.vectors_of, chosen, dim)[1])
+    def sample(self, count: int) -> Floats:
+        """Give the original vectors of up to `count` records, in random order."""
+        run, keys = self.connections.run, self.index.ids()
+        if len(keys) < count:  # The index may not have them yet.
+            keys = np.array(run(_record_table.key_page), np.int64)
+        random = np.random.default_rng(len(keys))
+        chosen = np.sort(random.choice(keys, min(count, len(keys)), replace=False)).tolist()
+        return random.permutation(run(_vector_table.vectors_of, chosen, self.index.options.dim)[1])
 
 
 def training_size(settings: Settings) -> int:
     return 2_048 + 32 * settings.means
-
-
-def build(
-    connections: Connections,
-    threads: int,
-    progress: Progress = no_progress,
-    changes: dict[str, Any] | None = None,
-) -> View:
-    """Index the stored originals from scratch. Call `advance` on the result before using it.
-
-    Outside a transaction this misses records that later commits remove, which is harmless.
-    """
-    settings, head = connections.read(lambda c: (_settings.read(c), _commits.head(c)))
-    settings = replace(settings, **(changes or {}))
-    view = View.empty(connections, settings, settings.dim or 1, threads)
-    if head.records >= _index_options.EXACT_BELOW:
-        keys = np.array(connections.run(_record_table.key_page), np.int64)
-        dim = view.index.options.dim
-        sample = sample_stored(connections, keys, training_size(settings), dim)
-        view.index.train(sample[np.isfinite(sample).all(axis=1)])  # Staging raises for the rest.
-    batch, keys = stage_stored(connections, view.index, 0, head, progress)
-    view.index.publish(batch, keys, NO_KEYS, head.stamp)
-    view.unsaved = head.last_key > 0
-    return view

@@ -1,136 +1,102 @@
 """A view's index of words. Writes do not wait for it: it reads their texts when next needed."""
 
 import threading
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lvqstore import _native
-from lvqstore._keywords import Analyser, analyser_for
+from lvqstore._keywords import Analyser
 from lvqstore._records import Keys
-from lvqstore._storage import Commit, Connection, Connections, Settings, _commits, _record_table
+from lvqstore._storage import Commit, Connections, _commits, _record_table
 from lvqstore._system import _forks, _waiting
-
-_PREFIX = b"words "
-_MOST_UNREAD = 1_000  # Records. Upkeep leaves fewer to the next search.
-_MOST_DELETED_SHARE = 0.2
 
 
 @dataclass
 class _State:
-    analyser: Analyser
     core: _native.WordIndex
-    last_key: int = 0  # It has the texts up to here,
-    removals_to: Commit | None = None  # and none that this commit or an earlier one removed.
+    last_key: int  # It has the texts up to here,
+    sequence: int  # and none that the commits up to this one removed.
 
 
 class Words:
-    """A `commit` argument is one that the vector index has reached."""
+    """The words in one language. A `commit` argument is one that the vector index has reached."""
 
     def __init__(
         self,
         connections: Connections,
         index: _native.Index,
-        attachments: Mapping[bytes, _native.Attachment],
+        analyser: Analyser,
+        saved: tuple[_native.Attachment | None, int, int],
     ) -> None:
-        self.origin: Commit | None = None  # The commit of the snapshot that the view came from.
-        self._connections, self._index = connections, index
-        self._saved = {name: data for name, data in attachments.items() if name.startswith(_PREFIX)}
+        """`saved` is what it starts from: an attachment, with its last key and its sequence."""
+        self.analyser = analyser
+        self.is_searched = False
+        self._connections, self._index, self._saved = connections, index, saved
         self._state: _State | None = None
         self.after_fork()
         _forks.track(self)
 
     def after_fork(self) -> None:
-        self._lock = threading.RLock()  # Held to change the state. A connection is taken first.
+        self._lock = threading.RLock()  # Held to change the state.
 
-    def are_saved_as(self, settings: Settings) -> bool:
-        wanted = {_name(analyser_for(settings.language))} if settings.keywords else set()
-        return self._saved.keys() == wanted
+    @property
+    def last_key(self) -> int:
+        return self._saved[1] if self._state is None else self._state.last_key
 
-    def current(self, analyser: Analyser, commit: Commit) -> _native.WordIndex:
+    @property
+    def deleted_share(self) -> float:
+        return 0 if self._state is None else self._state.core.deleted_share()
+
+    def current(self, commit: Commit) -> _native.WordIndex:
         """Give the index, holding at least that commit."""
-        while True:
-            state = self._state
-            if (
-                state is not None
-                and state.analyser is analyser
-                and state.last_key >= commit.last_key
-                and state.removals_to is not None
-                and state.removals_to.sequence >= commit.sequence
-            ):
-                return state.core
-            self._connections.run(self._step, analyser, commit)
+        while (state := self._state) is None or (
+            state.last_key < commit.last_key or state.sequence < commit.sequence
+        ):
             _waiting.poll()
+            self.add_some(commit)
+        return state.core
 
-    def tend(self, settings: Settings, commit: Commit) -> None:
-        """Do ahead what would hold up a search, and give back the room of deleted texts."""
-        if not settings.keywords:
-            self._state = None
+    def add_some(self, commit: Commit) -> None:
+        """Take out the texts removed up to the commit, and index about a megabyte more."""
+        state = self._load()
+        if state.sequence < commit.sequence:
+            gone = self._connections.run(_commits.removed_between, state.sequence, commit.sequence)
+            with _waiting.holding(self._lock):
+                keys = state.core.keys() if gone is None else gone
+                state.core.remove(keys[self._index.slots_of(keys) < 0])
+                state.sequence = max(state.sequence, commit.sequence)
+        if (after := state.last_key) >= commit.last_key:
             return
-        analyser = analyser_for(settings.language)
-        if self._state is None:
-            known = self.origin.last_key if self.origin and _name(analyser) in self._saved else 0
-            if self._connections.read_only or commit.last_key - known <= _MOST_UNREAD:
+        listed, texts, reached = self._connections.run(
+            _record_table.texts_between, after, commit.last_key
+        )
+        with _waiting.holding(self._lock):
+            if state.last_key != after:  # Another thread was quicker.
                 return
-        if self.current(analyser, commit).deleted_share() > _MOST_DELETED_SHARE:
-            _waiting.holding(self._lock, self._compact)
-
-    def attachments(
-        self, settings: Settings, commit: Commit, keys: Keys
-    ) -> Iterator[tuple[bytes, bytes]]:
-        """Yield the words for a snapshot whose slots have these keys, or -1."""
-        if settings.keywords:
-            analyser = analyser_for(settings.language)
-            reached = commit._replace(last_key=int(keys.max(initial=commit.last_key)))
-            yield _name(analyser), self.current(analyser, reached).save(keys)
-
-    def _compact(self) -> None:
-        if state := self._state:
-            state.core = state.core.compacted()
-
-    def _step(self, connection: Connection, analyser: Analyser, commit: Commit) -> None:
-        def step() -> None:
-            state = self._state
-            if state is None or state.analyser is not analyser:
-                state = self._state = self._start(analyser)
             try:
-                self._remove(connection, state, commit)
-                self._add_some(connection, state, commit.last_key)
+                keys, split = np.array(listed, np.int64), state.core.split(texts)
+                terms = self.analyser.terms_by_line(split.unknown)
+                slots = self._index.slots_of(keys) if listed else keys
+                if state.core.add(split, terms, keys, slots):
+                    state.last_key = reached
             except MemoryError:  # A text may be half in.
                 self._state = None
                 raise
 
-        _waiting.holding(self._lock, step)
+    def compact(self) -> None:
+        """Give back the room of deleted texts. What searches add meanwhile is added again."""
+        state = replace(self._load())
+        state.core = state.core.compacted()
+        self._state = state
 
-    def _start(self, analyser: Analyser) -> _State:
-        saved = self._saved.get(_name(analyser))
-        if saved is None or self.origin is None:
-            return _State(analyser, _native.WordIndex(None))
-        return _State(analyser, _native.WordIndex(saved), self.origin.last_key, self.origin)
+    def save(self, keys: Keys) -> tuple[bytes, int]:
+        """Give the words so far, for a snapshot whose slots have these keys; and their last key."""
+        state = replace(self._load())
+        return state.core.save(keys), state.last_key
 
-    def _remove(self, connection: Connection, state: _State, commit: Commit) -> None:
-        if (held := state.removals_to) is not None:
-            if held.sequence >= commit.sequence:
-                return
-            removed = _commits.removed_between(connection, held.sequence, commit.sequence)
-            if removed is None:
-                keys = state.core.keys()
-                removed = keys[self._index.slots_of(keys) < 0]
-            self._connections.confirm_reads()
-            state.core.remove(removed)
-        state.removals_to = commit
-
-    def _add_some(self, connection: Connection, state: _State, last_key: int) -> None:
-        if state.last_key >= last_key:
-            return
-        listed, texts, reached = _record_table.texts_between(connection, state.last_key, last_key)
-        self._connections.confirm_reads()
-        keys = np.array(listed, np.int64)
-        slots = self._index.slots_of(keys) if listed else keys
-        if state.core.add(keys, slots, texts, state.analyser.terms_by_line):
-            state.last_key = max(state.last_key, reached)
-
-
-def _name(analyser: Analyser) -> bytes:
-    return _PREFIX + analyser.name.encode()
+    def _load(self) -> _State:
+        with _waiting.holding(self._lock):
+            attachment, last_key, sequence = self._saved
+            self._state = self._state or _State(_native.WordIndex(attachment), last_key, sequence)
+            return self._state

@@ -4,16 +4,14 @@ import os
 import re
 import secrets
 import stat
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, TypeAlias, TypeVar
 
 from lvqstore import _native
-from lvqstore._errors import InvalidArgumentError, Locked, LVQStoreError, StorageError
-from lvqstore._system import _waiting
-from lvqstore._system._platform import copy_permissions, replace, sync, try_lock
+from lvqstore._errors import InvalidArgumentError, LVQStoreError, StorageError
+from lvqstore._system._platform import copy_permissions, replace, sync
 
 PathLike: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
@@ -84,16 +82,6 @@ def make_folder(path: Path) -> None:
             make_folder(path.parent)
         path.mkdir(exist_ok=True)
         sync(path.parent)
-
-
-def under_folder_lock(folder: Path, work: Callable[[], T]) -> T:
-    """Run `work` under the folder's lock, once that is free."""
-    while True:
-        try:
-            return try_lock(folder, work)
-        except Locked:
-            _waiting.keep_waiting()
-            time.sleep(0.005)
 
 
 def temporary_beside(path: Path) -> Path:

@@ -14,6 +14,7 @@ if sys.platform == "win32":
 else:
     from lvqstore._system import _posix as _system
 
+Flags = _system.Flags
 copy_permissions = _system.copy_permissions
 descriptor_limit = _system.descriptor_limit
 drop_inherited_locks = _system.drop_inherited_locks
@@ -25,7 +26,6 @@ remove = _system.remove
 replace = _system.replace
 replace_sqlite_calls = _system.replace_sqlite_calls
 sync = _system.sync
-try_lock = _system.try_lock
 
 
 def usable_cpus() -> int:

@@ -4,23 +4,23 @@ import sys
 
 assert sys.platform != "win32"
 
+import errno
 import fcntl
 import os
 import resource
 import stat
+import struct
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import BinaryIO
 
 import apsw
 
 from lvqstore import _native
-from lvqstore._errors import Locked
 
-T = TypeVar("T")
-
-_lock_descriptors: set[int] = set()
+# F_OFD_SETLK and F_OFD_GETLK, which not every build of Python names.
+_SET_LOCK, _GET_LOCK = (90, 92) if sys.platform == "darwin" else (37, 36)
 
 
 def on_fork(
@@ -49,23 +49,86 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def try_lock(path: Path, work: Callable[[], T]) -> T:
-    """Run `work` with a file or a folder locked against other threads and processes.
+class Flags:
+    """One party's numbered flags on a folder. Any number of parties may raise the same one.
 
-    The lock dies with its process. Raises `Locked` if another has it.
+    A flag is a shared lock on one byte of the folder, tied to a descriptor of this object's own.
+    That is open only while a flag is raised. A forked child has none of its parent's flags.
+
+    Where the system lacks such locks, only flag 0 is seen, and only by the one that asks first.
     """
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        _lock_descriptors.add(descriptor)
+
+    def __init__(self, folder: Path) -> None:
+        self.raised: frozenset[int] = frozenset()
+        self._folder = folder
+        self._descriptor: int | None = None
+
+    def set(self, flag: int, is_raised: bool) -> None:
+        wanted = self.raised | {flag} if is_raised else self.raised - {flag}
+        if not wanted:
+            self.close()
+        elif wanted != self.raised:
+            if self._descriptor is None:
+                _with_descriptors.add(self)
+                self._descriptor = os.open(self._folder, os.O_RDONLY)
+            self.raised -= {flag}  # Ctrl-C must not leave it thought raised while it is not.
+            _lock(self._descriptor, _SET_LOCK, fcntl.F_RDLCK if is_raised else fcntl.F_UNLCK, flag)
+            self.raised = wanted
+
+    def is_raised_elsewhere(self, flag: int) -> bool:
+        if self._descriptor is not None:
+            return self._is_locked_by_another(self._descriptor, flag)
+        descriptor = os.open(self._folder, os.O_RDONLY)
+        try:
+            return self._is_locked_by_another(descriptor, flag)
+        finally:
+            os.close(descriptor)
+
+    def _is_locked_by_another(self, descriptor: int, flag: int) -> bool:
+        if (kind := _lock(descriptor, _GET_LOCK, fcntl.F_WRLCK, flag)) is not None or flag != 0:
+            return kind not in (None, fcntl.F_UNLCK)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise Locked from None
-        return work()
-    finally:
-        fcntl.flock(descriptor, fcntl.LOCK_UN)
-        _lock_descriptors.discard(descriptor)
-        os.close(descriptor)
+            return True
+        if flag not in self.raised:
+            fcntl.flock(descriptor, fcntl.LOCK_UN)
+        return False
+
+    def close(self, *, is_inherited: bool = False) -> None:
+        """Lower them all. An inherited descriptor's locks are the parent's, and are left to it."""
+        descriptor, self._descriptor, self.raised = self._descriptor, None, frozenset()
+        if descriptor is not None:
+            try:
+                if not is_inherited:  # A child may still have a copy of the descriptor.
+                    _lock(descriptor, _SET_LOCK, fcntl.F_UNLCK, 0, 0)
+            finally:
+                os.close(descriptor)
+        _with_descriptors.discard(self)
+
+
+_with_descriptors: set[Flags] = set()
+
+
+def _lock(descriptor: int, command: int, kind: int, start: int, length: int = 1) -> int | None:
+    """Set or test an open-file-description lock.
+
+    Gives the kind that stands in its way, if any; or None if the system has no such locks.
+    """
+    layout, fields = "hhqqi4x", [kind, os.SEEK_SET, start, length, 0]
+    if sys.platform == "darwin":
+        layout, fields = "qqihh", [start, length, 0, kind, os.SEEK_SET]
+    try:
+        answer = struct.unpack(
+            layout, fcntl.fcntl(descriptor, command, struct.pack(layout, *fields))
+        )
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.ENOLCK):
+            raise
+        if kind == fcntl.F_UNLCK and start == 0:
+            fcntl.flock(descriptor, fcntl.LOCK_UN)
+        return None
+    return int(answer[3 if sys.platform == "darwin" else 0])
 
 
 def copy_permissions(status: os.stat_result, descriptor: int) -> None:
@@ -80,9 +143,9 @@ def is_writable(path: Path) -> bool:
 
 def drop_inherited_locks() -> None:
     """A child's copy of a descriptor would keep the lock alive after the parent died."""
-    while _lock_descriptors:
+    while _with_descriptors:
         with suppress(OSError):
-            os.close(_lock_descriptors.pop())
+            _with_descriptors.pop().close(is_inherited=True)
 
 
 def descriptor_limit() -> int:

@@ -1,20 +1,30 @@
-"""Waiting for locks and doing long work, in ways that closing and exit can cut short.
+"""Waiting for locks and doing long work, in ways that closing and exit can cut short."""
 
-Work is passed in as a function rather than run in a `with` block: Ctrl-C can land inside a
-Python-level context manager, and would leave its lock held.
-"""
-
+import functools
 import math
 import sys
 import threading
-from collections.abc import Callable
-from typing import Any, TypeVar
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
+from lvqstore import _native
 from lvqstore._errors import ClosedError, LockTimeoutError
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 _SLICE_SECONDS = 0.05
+
+
+class Clock:
+    """The time that upkeep goes by. A test may give a process its own."""
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
 
 
 class _Thread(threading.local):
@@ -25,17 +35,50 @@ class _Thread(threading.local):
 _thread = _Thread()
 
 
-def cancellable(work: Callable[[], T], cancel: Callable[[], None], patience: float = math.inf) -> T:
-    """Run `work`, whose every `poll` on this thread calls `cancel`. That may raise.
+def scope(generator: Callable[P, Iterator[T]]) -> Callable[P, "_native.Scope[T]"]:
+    """As `contextlib.contextmanager`, but Ctrl-C cannot make it skip its `finally`."""
 
-    It waits no longer than `patience` seconds for any one lock.
+    @functools.wraps(generator)
+    def begin(*arguments: P.args, **options: P.kwargs) -> "_native.Scope[T]":
+        return _native.Scope(generator(*arguments, **options))
+
+    return begin
+
+
+@scope
+def cancellable(cancel: Callable[[], None], patience: float = math.inf) -> Iterator[None]:
+    """Have every `poll` on this thread also call `cancel`, which may raise.
+
+    The block waits no longer than `patience` seconds for any one lock.
     """
-    outer = _thread.cancel, _thread.patience
+    outer, outer_patience = _thread.cancel, _thread.patience
+
+    def both() -> None:
+        if outer is not None:
+            outer()
+        cancel()
+
     try:
-        _thread.cancel, _thread.patience = cancel, patience
-        return work()
+        _thread.cancel, _thread.patience = both, min(patience, outer_patience)
+        yield
     finally:
-        _thread.cancel, _thread.patience = outer
+        _thread.cancel, _thread.patience = outer, outer_patience
+
+
+class Cancelled(Exception):
+    """Work was cut short, by closing, exit or lack of time. What it has done so far stands."""
+
+
+def cancelled_when(
+    should_stop: Callable[[], bool], patience: float = math.inf
+) -> "_native.Scope[None]":
+    """As `cancellable`. Once `should_stop` is true, `poll` raises `Cancelled`."""
+
+    def cancel() -> None:
+        if should_stop():
+            raise Cancelled
+
+    return cancellable(cancel, patience)
 
 
 def poll() -> None:
@@ -56,15 +99,16 @@ def is_held_here(lock: Any) -> bool:
     return bool(lock._is_owned())
 
 
-def holding(lock: Any, work: Callable[[], T], on_wait: Callable[[], None] = keep_waiting) -> T:
-    """Run `work` under an RLock. While that is taken, `on_wait` is called, and may raise."""
+@scope
+def holding(lock: Any, on_wait: Callable[[], None] = keep_waiting) -> Iterator[None]:
+    """Hold an RLock. While another thread has it, `on_wait` is called, and may raise."""
     waited = 0.0
     try:
         while not lock.acquire(True, _SLICE_SECONDS):
             on_wait()
             if (waited := waited + _SLICE_SECONDS) > _thread.patience:
                 raise LockTimeoutError("another thread is holding the store")
-        return work()
+        yield
     finally:
         try:  # noqa: SIM105 - Any call before the release would let Ctrl-C in.
             lock.release()
@@ -72,15 +116,14 @@ def holding(lock: Any, work: Callable[[], T], on_wait: Callable[[], None] = keep
             pass
 
 
-def if_free(lock: Any, work: Callable[[], object]) -> bool:
-    """Run `work` under an RLock, unless any thread holds that. Give whether it ran."""
+@scope
+def if_free(lock: Any) -> Iterator[bool]:
+    """Hold an RLock, unless any thread has it already. Gives whether it does."""
     if is_held_here(lock):
-        return False
+        yield False
+        return
     try:
-        if not lock.acquire(False):
-            return False
-        work()
-        return True
+        yield lock.acquire(False)
     finally:
         try:  # noqa: SIM105
             lock.release()

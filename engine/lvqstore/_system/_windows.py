@@ -17,12 +17,11 @@ from pathlib import Path
 from typing import BinaryIO, TypeVar
 
 from lvqstore import _native
-from lvqstore._errors import Locked
 
 T = TypeVar("T")
 
 _GENERIC_READ, _DELETE, _SHARE_ALL, _OPEN_EXISTING = 0x8000_0000, 0x1_0000, 7, 3
-_DELETE_ON_CLOSE = 0x0400_0000
+_DELETE_ON_CLOSE, _SYNCHRONIZE = 0x0400_0000, 0x10_0000
 _REPLACE_EXISTING, _WRITE_THROUGH = 1, 8
 _ACCESS_DENIED, _ALREADY_EXISTS = 5, 183
 _INVALID_HANDLE = HANDLE(-1).value
@@ -34,7 +33,8 @@ _PAUSES = [0.002 * 2**step for step in range(10)]
 _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 _kernel.CreateFileW.argtypes = LPCWSTR, DWORD, DWORD, LPVOID, DWORD, DWORD, HANDLE
 _kernel.CreateEventW.argtypes = LPVOID, BOOL, BOOL, LPCWSTR
-_kernel.CreateFileW.restype = _kernel.CreateEventW.restype = HANDLE
+_kernel.OpenEventW.argtypes = DWORD, BOOL, LPCWSTR
+_kernel.CreateFileW.restype = _kernel.CreateEventW.restype = _kernel.OpenEventW.restype = HANDLE
 _kernel.MoveFileExW.argtypes = LPCWSTR, LPCWSTR, DWORD
 _kernel.CloseHandle.argtypes = (HANDLE,)
 
@@ -96,23 +96,48 @@ def sync(path: Path) -> None:
             os.close(descriptor)
 
 
-def try_lock(path: Path, work: Callable[[], T]) -> T:
-    """Whoever creates the event named after the file has the lock. It goes with its last handle.
+class Flags:
+    """A flag is an event named after the folder, which exists while anyone has a handle on it.
 
-    A folder cannot be locked as a file is, and a file's lock would keep its readers out.
+    Whoever raises one learns whether it was raised already. So the first keeps a flag to itself,
+    as far as it can tell, and all that come later see it raised elsewhere.
     """
-    if (identity := _native.file_identity(os.fsencode(path))) is None:
-        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
-    name = "Global\\lvqstore-{:x}-{:x}".format(*identity)
-    event = _Handle(_kernel.CreateEventW(None, False, False, name))
-    try:
-        if (error := ctypes.get_last_error()) in (_ALREADY_EXISTS, _ACCESS_DENIED):
-            raise Locked
-        if not event:
-            raise ctypes.WinError(error)
-        return work()
-    finally:
-        event.close()
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._events: dict[int, tuple[_Handle, bool]] = {}  # With whether it existed before.
+
+    @property
+    def raised(self) -> frozenset[int]:
+        return frozenset(self._events)
+
+    def set(self, flag: int, is_raised: bool) -> None:
+        if is_raised and flag not in self._events:
+            event = _Handle(_kernel.CreateEventW(None, False, False, self._name(flag)))
+            existed = (error := ctypes.get_last_error()) in (_ALREADY_EXISTS, _ACCESS_DENIED)
+            if not (event or existed):
+                raise ctypes.WinError(error)
+            self._events[flag] = event, existed
+        elif not is_raised and flag in self._events:
+            self._events.pop(flag)[0].close()
+
+    def is_raised_elsewhere(self, flag: int) -> bool:
+        if flag in self._events:
+            return self._events[flag][1]
+        event = _Handle(_kernel.OpenEventW(_SYNCHRONIZE, False, self._name(flag)))
+        try:
+            return bool(event) or ctypes.get_last_error() == _ACCESS_DENIED
+        finally:
+            event.close()
+
+    def close(self) -> None:
+        for flag in self.raised:
+            self.set(flag, False)
+
+    def _name(self, flag: int) -> str:
+        if (identity := _native.file_identity(os.fsencode(self._folder))) is None:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(self._folder))
+        return "Global\\lvqstore-{:x}-{:x}-{:d}".format(*identity, flag)
 
 
 def open_replaceable(path: Path) -> BinaryIO:

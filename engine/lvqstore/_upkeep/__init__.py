@@ -1,7 +1,7 @@
-"""The chores (consolidating, calibrating, saving), when they run, and their thread."""
+"""Upkeep: the plan of what is due, the tasks that do it, and the thread that runs them."""
 
-from lvqstore._upkeep._chores import Chores, RecentQueries
-from lvqstore._upkeep._schedule import Upkeep
+from lvqstore._upkeep._plan import Occasion, Task
+from lvqstore._upkeep._runner import Upkeep
 from lvqstore._upkeep._thread import UpkeepThread
 
-__all__ = ["Chores", "RecentQueries", "Upkeep", "UpkeepThread"]
+__all__ = ["Occasion", "Task", "Upkeep", "UpkeepThread"]

@@ -1,6 +1,5 @@
-"""The process's one upkeep thread, which runs while any store is open, and how it ends at exit."""
+"""A process's one upkeep thread, which runs while any store is open."""
 
-import atexit
 import logging
 import queue
 import threading
@@ -13,25 +12,12 @@ logger = logging.getLogger("lvqstore")
 
 
 class UpkeepThread:
-    """Exit takes no lock: it tells the thread to finish, and waits a bounded time for that.
-
-    Args:
-        tick: Does what is due. Gives the seconds until the next call, or None if none is needed.
-        finish: The last work before exit.
-        exit_seconds: How long exit may wait for that.
-    """
-
-    def __init__(
-        self,
-        tick: Callable[[], float | None],
-        finish: Callable[[], None],
-        exit_seconds: Callable[[], float],
-    ) -> None:
-        self.is_exiting = False
-        self._tick, self._finish, self._exit_seconds = tick, finish, exit_seconds
+    def __init__(self, tick: Callable[[], float | None]) -> None:
+        """`tick` does what is due, and gives the seconds until its next call; None for never."""
+        self.is_stopping = False
+        self._tick = tick
         self.after_fork()
         _forks.track(self)
-        atexit.register(self._exit)
 
     def after_fork(self) -> None:
         self._lock = threading.RLock()
@@ -40,7 +26,7 @@ class UpkeepThread:
 
     def wake(self) -> str | None:
         """Have `tick` called soon. Gives the reason if that cannot be."""
-        if self.is_exiting:
+        if self.is_stopping or self._thread is threading.current_thread():
             return None
         if self._signals.empty():
             self._signals.put(None)
@@ -55,14 +41,19 @@ class UpkeepThread:
                     return f"cannot start background work: {error}"
         return None
 
+    def stop(self) -> None:
+        """Wait until the thread has ended, for good. Its task sees `is_stopping`, and gives up."""
+        self.is_stopping = True
+        if (thread := self._thread) is not None and thread.is_alive():
+            self._signals.put(None)
+            thread.join()
+
     def _run(self) -> None:
         pause: float | None = 0
         while self._thread is threading.current_thread():
             with suppress(queue.Empty):
                 self._signals.get(timeout=pause)
-            if self.is_exiting:
-                with suppress(Exception):
-                    self._finish()
+            if self.is_stopping:
                 return
             try:
                 pause = self._tick()
@@ -73,11 +64,3 @@ class UpkeepThread:
                 with self._lock:
                     if self._signals.empty():
                         self._thread = None
-
-    def _exit(self) -> None:
-        self.is_exiting = True
-        with suppress(KeyboardInterrupt, RuntimeError):  # Joining an unstarted thread raises.
-            _forks.notice()
-            if (thread := self._thread) is not None:
-                self._signals.put(None)
-                thread.join(self._exit_seconds())

@@ -2,6 +2,6 @@
 
 from lvqstore._vectors._calibration import calibrate
 from lvqstore._vectors._search_limits import SCAN, Tuning, generous_capacity
-from lvqstore._vectors._snapshots import Snapshot
+from lvqstore._vectors._snapshots import Roster, Snapshot
 
-__all__ = ["SCAN", "Snapshot", "Tuning", "calibrate", "generous_capacity"]
+__all__ = ["SCAN", "Roster", "Snapshot", "Tuning", "calibrate", "generous_capacity"]

@@ -28,7 +28,7 @@ def native_options(
     means: int,
     degree: int = DEGREE,
     build_window: int = BUILD_WINDOW,
-    exact_below: int | None = None,
+    exact_below: int = EXACT_BELOW,
 ) -> _native.Options:
     return _native.Options(
         _numbers.integer("the dimension", dim, 1, MAX_DIM),
@@ -37,9 +37,7 @@ def native_options(
         _numbers.integer("means", means, 1, MAX_MEANS),
         _numbers.integer("degree", degree, 4, 255),
         _numbers.integer("build_window", build_window, 1, 4_096),
-        _numbers.integer(
-            "exact_below", EXACT_BELOW if exact_below is None else exact_below, 0, 2**30
-        ),
+        _numbers.integer("exact_below", exact_below, 0, 2**30),
     )
 
 

@@ -1,5 +1,6 @@
 """An index, its search settings and what is attached to it, as one file."""
 
+import math
 import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -15,11 +16,18 @@ from lvqstore._records import Keys, _numbers
 from lvqstore._system import _files, _platform
 from lvqstore._vectors._search_limits import Tuning
 
-# Given the slots that are being saved, in their new order, and their keys (-1 unless live).
-Attach: TypeAlias = Callable[[NDArray[np.uint32], Keys], Iterable[tuple[bytes, bytes]]]
 
-LEAST_MAPPED_BYTES = 4 * 2**20  # A smaller file is read and verified in a millisecond or two.
-_FORMAT_VERSION = 2
+class Roster(NamedTuple):
+    """What a snapshot that is being written holds."""
+
+    slots: NDArray[np.uint32]  # The index's, in the snapshot's order.
+    keys: Keys  # Theirs; -1 unless live.
+    stamp: tuple[int, int]
+
+
+Attach: TypeAlias = Callable[[Roster], Iterable[tuple[bytes, bytes]]]
+
+_FIRST_MAPPED_VERSION = 2
 _WHOLE, _MAPPED, _MAPPED_TIGHT = range(3)  # The native core's ways of loading.
 
 
@@ -27,46 +35,44 @@ class Snapshot(NamedTuple):
     core: _native.Index
     tuning: Tuning
     attachments: dict[bytes, _native.Attachment]
-    is_old: bool  # Of an earlier format.
-    mapped_file: _files.Version | None = None  # If set, any use may raise SnapshotDamageError.
+    is_old: bool  # Of a format that cannot be mapped.
+    file: _files.Version | None = None
+    is_mapped: bool = False  # If so, any use may raise SnapshotDamageError.
 
 
-def save(
-    path: Path,
-    index: _native.Index,
-    tuning: Tuning,
-    attach: Attach,
-    confirm: Callable[[], None] = lambda: None,
-) -> tuple[int, int]:
-    """Replace the file atomically, and give the stamp of the state it holds.
-
-    `confirm` may raise to refuse. It is called once the new file is bound to its folder.
-    """
-
-    def write(descriptor: int) -> tuple[int, int]:
-        confirm()
-        return index.save(descriptor, tuning.to_bytes(), attach)
-
-    return _files.write_whole(Path(os.path.realpath(path)), write)
+def write(
+    descriptor: int | None, index: _native.Index, tuning: Tuning, attach: Attach = lambda _: ()
+) -> bytes:
+    """Without a descriptor, give the snapshot's bytes."""
+    writer = _native.SnapshotWriter(descriptor)
+    for name, data in attach(Roster(*writer.begin(index, tuning.to_bytes()))):
+        writer.attach(name, data)
+    return writer.finish()
 
 
-def is_worth_mapping(size: int) -> bool:
+def is_worth_mapping(size: int, least: float) -> bool:
     way = os.environ.get("LVQSTORE_SNAPSHOT") or "map"
     is_wanted = _numbers.choice("LVQSTORE_SNAPSHOT", way, ("map", "read")) == "map"
-    return is_wanted and size >= LEAST_MAPPED_BYTES
+    return is_wanted and size >= least
 
 
-def load(path: Path, threads: int, *, may_map: bool = False) -> Snapshot:
+def fits_in_memory(size: int) -> bool:
+    return size < _platform.usable_memory() / 2
+
+
+def load(path: Path, threads: int, *, least_mapped: float = math.inf) -> Snapshot:
     """Unless it is mapped, all of it has been verified."""
     try:
         with _files.reporting(f"read {path}"), _platform.open_replaceable(path) as file:
             version = _files.version_of(file.fileno())
-            if may_map and is_worth_mapping(version.size):
-                way = _MAPPED if version.size < _platform.usable_memory() / 2 else _MAPPED_TIGHT
+            if is_worth_mapping(version.size, least_mapped):
+                way = _MAPPED if fits_in_memory(version.size) else _MAPPED_TIGHT
                 with suppress(OSError, MemoryError):  # Some file systems and limits forbid it.
                     snapshot = _unpack(_native.Index.load(file.fileno(), way, threads))
-                    return snapshot if snapshot.is_old else snapshot._replace(mapped_file=version)
-            return _unpack(_native.Index.load(file.fileno(), _WHOLE, threads))
+                    return snapshot._replace(file=version, is_mapped=not snapshot.is_old)
+            return _unpack(_native.Index.load(file.fileno(), _WHOLE, threads))._replace(
+                file=version
+            )
     except (CorruptionError, FormatVersionError) as error:
         kind = FormatVersionError if isinstance(error, FormatVersionError) else CorruptionError
         raise kind(f"cannot load {path}: {error}") from None
@@ -78,4 +84,4 @@ def from_bytes(data: bytes, threads: int) -> Snapshot:
 
 def _unpack(loaded: tuple[_native.Index, bytes, dict[bytes, _native.Attachment], int]) -> Snapshot:
     index, notes, attachments, version = loaded
-    return Snapshot(index, Tuning.from_bytes(notes), attachments, version < _FORMAT_VERSION)
+    return Snapshot(index, Tuning.from_bytes(notes), attachments, version < _FIRST_MAPPED_VERSION)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lvqstore._base import BaseCollection
+from lvqstore._base import BaseCollection, backend_of
 from lvqstore._records import Id, _metadata, as_list, check_rows, matching_vectors
 
 
@@ -26,11 +26,11 @@ class PendingBatch:
         texts: Iterable[str | None] | None,
         metadatas: Iterable[Mapping[str, Any] | None] | None,
     ) -> None:
-        collection._require_writable()
+        self._backend = backend_of(collection)
+        self._backend.require_writable()
         names = as_list("ids", ids)
-        self._collection = collection
         self._rows = check_rows(names, np.empty((len(names), 0), np.float32), texts, metadatas)
 
     def store(self, vectors: ArrayLike) -> None:
         array = matching_vectors(vectors, len(self._rows.rows))
-        self._collection._upsert(replace(self._rows, vectors=array))
+        self._backend.upsert(replace(self._rows, vectors=array))

@@ -1,17 +1,16 @@
 """Entries that each have any number of vectors, and rank by the best of them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from lvqstore._collection import Collection
+from lvqstore._collection import Collection, handle_of
 from lvqstore._filters import Filter
-from lvqstore._records import MAX_K, Stored, check_rows, stored_ids, to_stored
-from lvqstore._storage import Connection, Entry, _entry_table, _store_folder
-from lvqstore._store import _writes
+from lvqstore._records import MAX_K, check_rows, stored_ids, to_stored
+from lvqstore._storage import Connection, Entry, _entry_table, _record_table, _store_folder
 from lvqstore._system import _files
 from lvqstore.adapters._key_values import KeyValues
 
@@ -34,7 +33,7 @@ class Items:
 
     def __init__(self, collection: Collection) -> None:
         self.collection = collection
-        self._entries = KeyValues(collection)
+        self._entries, self._handle = KeyValues(collection), handle_of(collection)
 
     @classmethod
     def open(cls, path: _files.PathLike | None, **options: Any) -> Self:
@@ -48,7 +47,7 @@ class Items:
 
     def require_writable(self, keys: Sequence[str]) -> None:
         """Raise what a write of these keys would, before their vectors are paid for."""
-        self.collection._require_writable()
+        self._handle.require_writable()
         stored_ids([_record_id(key, 2**32) for key in keys], "key")
 
     def get(self, keys: Sequence[str]) -> list[Entry | None]:
@@ -64,8 +63,8 @@ class Items:
             metadatas=[item.metadata for _, _, item in rows],
             sources=[key for key, _, _ in rows],
         )
-
-        def write_entries(connection: Connection) -> list[Stored]:
+        with self._handle.transaction() as transaction:
+            connection = transaction.connection
             olds = _entry_table.get(connection, _SPACE, list(new))
             times = _entry_table.tick(connection, len(new))
             entries = [
@@ -74,24 +73,19 @@ class Items:
             ]
             _entry_table.put(connection, _SPACE, entries)
             _entry_table.delete(connection, _SPACE, [key for key in changes if key not in new])
-            return list(map(to_stored, changes))
-
-        _writes.upsert(self.collection._enter(), self.collection._access, batch, write_entries)
+            transaction.upsert(batch, also_remove=_vector_keys(connection, changes))
 
     def retag(self, entries: Sequence[Entry]) -> None:
         self._entries.retag(_SPACE, entries)
 
     def delete_tagged_below(self, bound: float) -> int:
-        gone: list[str] = []
-
-        def delete_some(connection: Connection) -> list[Stored]:
-            gone[:] = _entry_table.keys_tagged_below(connection, _SPACE, bound, 10 * _AT_ONCE)
-            _entry_table.delete(connection, _SPACE, gone)
-            return list(map(to_stored, gone))
-
-        count, nothing = 0, check_rows([], np.empty((0, 1)))
-        while self._entries._read(_entry_table.keys_tagged_below, _SPACE, bound, 1):
-            _writes.upsert(self.collection._enter(), self.collection._access, nothing, delete_some)
+        count = 0
+        while self._entries.has_tag_below(_SPACE, bound):
+            with self._handle.transaction() as transaction:
+                connection = transaction.connection
+                gone = _entry_table.keys_tagged_below(connection, _SPACE, bound, 10 * _AT_ONCE)
+                _entry_table.delete(connection, _SPACE, gone)
+                transaction.remove(_vector_keys(connection, gone))
             count += len(gone)
         return count
 
@@ -141,6 +135,10 @@ def _folder_in(path: _files.PathLike) -> Path:
         _store_folder.refuse_chroma(parent)
         _store_folder.refuse_shards(parent)
     return folder
+
+
+def _vector_keys(connection: Connection, keys: Iterable[str]) -> list[int]:
+    return sorted(_record_table.keys_from_sources(connection, list(map(to_stored, keys))))
 
 
 def _record_id(key: str, number: int) -> str:

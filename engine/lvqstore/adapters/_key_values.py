@@ -6,8 +6,9 @@ from functools import partial
 from typing import Any, Self, TypeVar, TypeVarTuple
 
 from lvqstore._base import BaseCollection
-from lvqstore._collection import Collection
+from lvqstore._collection import Collection, collection_over, handle_of
 from lvqstore._errors import InvalidArgumentError
+from lvqstore._handle import Handle
 from lvqstore._records import Record, as_list, to_record, to_stored
 from lvqstore._storage import Connection, Connections, Entry, _entry_table, _record_table
 from lvqstore._system import _files
@@ -37,20 +38,20 @@ class KeyValues:
             raise InvalidArgumentError(
                 "side stores do not work on shards: give them a folder of their own"
             )
-        self.collection = collection
+        self.collection, self._handle = collection, handle_of(collection)
 
     @classmethod
     def open(cls, place: _files.PathLike | BaseCollection | None, **options: Any) -> Self:
         """`place` is a folder, an open collection, or None for memory."""
         if not isinstance(place, BaseCollection):
-            return cls(Collection._without_options(place, **options))
+            return cls(collection_over(Handle(place, **options)))
         if options:
             raise InvalidArgumentError("an open collection has its options already")
         return cls(place)
 
     @property
     def read_only(self) -> bool:
-        return self.collection._access.read_only
+        return self._handle.access.read_only
 
     def get(self, space: str, keys: Iterable[str]) -> list[Entry | None]:
         return self._read(_entry_table.get, space, checked_keys(keys))
@@ -86,6 +87,9 @@ class KeyValues:
         while page := self._read(_entry_table.keys_from, space, prefix, least, _PAGE_SIZE):
             yield from page
             least = page[-1] + "\0"
+
+    def has_tag_below(self, space: str, bound: float) -> bool:
+        return bool(self._read(_entry_table.keys_tagged_below, space, bound, 1))
 
     def first_key(self, space: str, prefix: str, least: str) -> str | None:
         return next(iter(self._read(_entry_table.keys_from, space, prefix, least, 1)), None)
@@ -132,26 +136,23 @@ class KeyValues:
         return self._write(lambda _: work())
 
     def _read(self, work: Callable[[Connection, *A], T], *arguments: *A) -> T:
-        return self.collection._enter().connections.read(work, *arguments)
+        return self._handle.read(work, *arguments)
 
     def _write(self, work: Callable[[Connection, *A], T], *arguments: *A) -> T:
-        connections, outer = self.collection._enter().connections, _thread.writing_to
+        connections, outer = self._handle.enter().connections, _thread.writing_to
         if outer is connections:
             return connections.run(work, *arguments)
-
-        def write(connection: Connection) -> T:
+        with self._handle.transaction() as transaction:
             try:
                 _thread.writing_to = connections
-                return work(connection, *arguments)
+                return work(transaction.connection, *arguments)
             finally:
                 _thread.writing_to = outer
-
-        return connections.write(write, self.collection._access)
 
     def __reduce__(self) -> tuple[Any, ...]:
         if (path := self.collection.path) is None:
             return type(self), (self.collection,)
-        return partial(self.open, **self.collection._handle_options), (path,)
+        return partial(self.open, **self._handle.options), (path,)
 
 
 def checked_keys(keys: Iterable[Any], noun: str = "key") -> list[str]:

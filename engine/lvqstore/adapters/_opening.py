@@ -5,11 +5,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from lvqstore._base import BaseCollection
-from lvqstore._collection import Collection
+from lvqstore._base import BaseCollection, backend_of
+from lvqstore._collection import Collection, handle_of
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._storage import _settings, _store_folder
-from lvqstore._store import _writes
 from lvqstore._system import _files
 
 # Names that every file system keeps apart, and that Windows does not take for devices.
@@ -50,13 +49,13 @@ def open_collection(
         return Collection(folder, **options)
     with Collection(folder) as stored:
         if stored.metric != metric:
-            _writes.reset(stored._replica, stored._access, metric=metric)
+            handle_of(stored).reset(metric=metric)
         return Collection(folder, **options)
 
 
 def reset_collection(collection: BaseCollection) -> None:
     """Delete every record. Unless it is sharded, it also forgets its dimension and its model."""
-    collection._reset()
+    backend_of(collection).reset()
 
 
 def _folder_of(parent: Path, name: str | None) -> Path:

@@ -9,6 +9,7 @@ import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -62,8 +63,8 @@ class Gate:
         if (ticket := getattr(self._thread, "ticket", None)) is None:
             return
         stored = _settings.read_value(connection, _FENCE) or 0
-        if (result := self._results.get(ticket.name, self)) is not self:
-            raise _Answered(result)
+        with suppress(KeyError):
+            raise _Answered(self._results[ticket.name])
         if ticket.fence < stored:
             raise _Answered(Refusal(stored))
         if ticket.fence > stored:

@@ -12,6 +12,7 @@ from lvqstore._errors import CorruptionError, FormatVersionError, InvalidArgumen
 from lvqstore._records import Stored
 from lvqstore._storage import _store_folder
 from lvqstore._system import _files
+from lvqstore._system._folder_lock import holding_folder
 
 _VERSION = 1
 _LAYOUT = _store_folder.SHARD_LAYOUT
@@ -73,20 +74,17 @@ def _write_layout(path: Path, layout: Layout) -> None:
 
 def propose(path: Path, layout: Layout) -> Layout:
     """Store the layout unless the node has one, and give the one it has. The first client wins."""
-
-    def store_unless_present() -> Layout:
-        if (existing := survey(path)[0]) is not None:
-            return existing
-        if names := _store_folder.foreign_names(path):
-            raise InvalidArgumentError(
-                f"{path} has no {_LAYOUT}, but holds {names[0]!r}; give a new or empty folder"
-            )
-        _write_layout(path, layout)
-        return layout
-
     with _files.reporting(f"create {path}"):
         _files.make_folder(path)
-        return _files.under_folder_lock(path, store_unless_present)
+        with holding_folder(path):
+            if (existing := survey(path)[0]) is not None:
+                return existing
+            if names := _store_folder.foreign_names(path):
+                raise InvalidArgumentError(
+                    f"{path} has no {_LAYOUT}, but holds {names[0]!r}; give a new or empty folder"
+                )
+            _write_layout(path, layout)
+            return layout
 
 
 def mark_ready(path: Path, layout: Layout) -> None:

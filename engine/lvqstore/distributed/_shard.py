@@ -1,18 +1,16 @@
-"""The actor that serves one shard: an ordinary Collection in a folder of its node."""
+"""The actor that serves one shard: an ordinary store in a folder of its node."""
 
 import threading
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lvqstore._collection import Collection
 from lvqstore._errors import InvalidArgumentError, ShardUnavailableError
 from lvqstore._filters import Node
-from lvqstore._keywords import TermCounts
+from lvqstore._handle import Handle
 from lvqstore._ranking import Query
 from lvqstore._records import Hit
 from lvqstore._storage import _settings
-from lvqstore._store import _search, _writes
 from lvqstore.distributed import _layout
 from lvqstore.distributed._fencing import Gate, Ticket
 from lvqstore.distributed._layout import Layout
@@ -23,47 +21,37 @@ class Shard:
 
     def __init__(self, path: Path, layout: Layout, number: int, options: dict[str, Any]) -> None:
         self._path, self._layout, self._number, self._options = path, layout, number, options
-        self._collection: Collection | None = None
+        self._handle: Handle | None = None
         self._opening, self._backing_up = threading.Lock(), threading.Lock()
         self._gate = Gate()
 
-    def _open(self) -> Collection:
+    def _open(self) -> Handle:
         with self._opening:
-            if self._collection is None or not self._collection._connections.is_present():
+            if self._handle is None or not self._handle.store.connections.file.is_present():
                 folder = _layout.shard_folder(self._path, self._number)
                 if not _layout.holds(self._path, self._layout, self._number):
                     raise ShardUnavailableError(
                         f"shard {self._number} is missing: {folder} is gone, or is another shard's"
                     )
-                self._collection = Collection(folder, **self._options)
-                self._collection._access.guard = self._gate.guard
-            return self._collection
+                self._handle = Handle(
+                    folder, _settings.Settings(), guard=self._gate.guard, **self._options
+                )
+            return self._handle
 
     def ping(self) -> None:
         pass
 
     def call(self, method: str, *arguments: Any) -> Any:
-        return getattr(self._open() if hasattr(Collection, method) else self, method)(*arguments)
+        return getattr(self if hasattr(self, method) else self._open(), method)(*arguments)
 
     def write(self, ticket: Ticket, method: str, *arguments: Any) -> Any:
         return self._gate.admit(ticket, lambda: self.call(method, *arguments))
-
-    def settings(self, given: dict[str, Any]) -> _settings.Settings:
-        """Check options against the stored ones, store those not yet set, and give them all."""
-        collection = self._open()
-        replica = collection._enter()
-        _settings.require_agreement(replica.current().settings, given)
-        _writes.store_unset(replica, collection._access, given)
-        return replica.current().settings
-
-    def term_counts(self, text: str) -> TermCounts:
-        return self._open()._enter().read(None, _search.term_counts, text)
 
     def candidates(
         self, query: Query, node: Node | None, vectors: bool
     ) -> tuple[list[Hit], list[Hit]]:
         """Give this shard's best by vector and by text, for the client to merge and combine."""
-        search = self._open()._search
+        search = self._open().search
         by_vector = replace(query, text=None, mmr=None, k=query.vector_k)
         by_text = replace(query, vector=None, k=query.text_k)
         return (
@@ -78,11 +66,11 @@ class Shard:
             raise InvalidArgumentError(f"{path} is in use; a backup needs a new or empty folder")
         with self._backing_up:  # A call that was sent twice must not change a finished backup.
             if not _layout.holds(path, layout, self._number):
-                self._open().backup(_layout.shard_folder(path, self._number), overwrite=True)
+                self._open().back_up(_layout.shard_folder(path, self._number), overwrite=True)
                 _layout.claim(path, layout, self._number)
 
     def stop(self) -> None:
         with self._opening:
-            if self._collection is not None:
-                self._collection.close()
-                self._collection = None
+            if self._handle is not None:
+                self._handle.close()
+                self._handle = None

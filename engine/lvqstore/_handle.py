@@ -1,0 +1,279 @@
+"""One user's access to an open store. `Collection`, the adapters, the command and shards use it."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self, TypeVar, TypeVarTuple
+
+from lvqstore import _native, _process
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._filters import Node, functions_in
+from lvqstore._keywords import TermCounts
+from lvqstore._ranking import Query
+from lvqstore._records import Hit, Record, Rows, Stored, _numbers
+from lvqstore._storage import (
+    Access,
+    Connection,
+    Settings,
+    _commits,
+    _entry_table,
+    _record_table,
+    _schema,
+    _settings,
+    _store_folder,
+)
+from lvqstore._store import (
+    OpenStore,
+    Progress,
+    Transaction,
+    _copies,
+    _iteration,
+    _reads,
+    _search,
+    no_progress,
+)
+from lvqstore._system import _files, _forks, _platform
+from lvqstore._upkeep import Occasion, _tasks
+from lvqstore._vectors import _index_options
+
+T = TypeVar("T")
+A = TypeVarTuple("A")
+
+
+class Handle:
+    """Its methods take checked arguments. Opening one does not load the index.
+
+    Args:
+        initial: The settings of a store that has to be created. None leaves them to a later handle.
+        guard: Runs first in each of its transactions, and may raise to refuse it.
+    """
+
+    def __init__(
+        self,
+        path: _files.PathLike | None,
+        initial: Settings | None = None,
+        *,
+        read_only: bool = False,
+        sync: bool = True,
+        timeout: float = 30.0,
+        threads: int | None = None,
+        guard: Callable[[Connection], None] | None = None,
+    ) -> None:
+        timeout = _numbers.number("timeout", timeout, 0, 1e6)
+        count = _index_options.thread_count(threads)
+        self.access = Access(bool(read_only), bool(sync), timeout, count, guard=guard)
+        self.options: dict[str, Any] = {"read_only": bool(read_only), "sync": bool(sync)}
+        self.options |= {"timeout": timeout, "threads": threads}
+        self.path = None if path is None else _files.absolute(path)
+        self._file = os.fsencode(self.path / _store_folder.DATABASE) if self.path else None
+        if self.path is None and read_only:
+            raise InvalidArgumentError("read_only=True needs a path")
+        _forks.notice()
+        if self.path is not None and not read_only:
+            _store_folder.create_if_missing(self.path, initial)
+        location = _store_folder.locate(self.path) if self.path else None
+        self._process = _process.current()
+        self._lease, self._token = self._process.acquire(location, self.access)
+        self.store, self.upkeep = self._lease.store, self._lease.upkeep
+        try:
+            if location is None:
+                self.store.connections.run(_schema.create, initial)
+            self.store.connections.run(_schema.check_format, self.store.connections.file.path)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        _forks.notice()
+        self._process.release(self._lease)
+
+    def enter(self) -> OpenStore:
+        """Every call starts here, so that none answers from a store that has left its folder."""
+        self.access.require_open()
+        _forks.notice()
+        self.store.connections.file.require_present(self._file)
+        self.store.watch_snapshot()
+        return self.store
+
+    def transaction(self, progress: Progress = no_progress) -> "_native.Scope[Transaction]":
+        return self.enter().transaction(self.access, progress)
+
+    def read(self, work: Callable[[Connection, *A], T], *arguments: *A) -> T:
+        """Read the database alone, as of one commit."""
+        return self.enter().connections.read(work, *arguments)
+
+    def require_writable(self) -> None:
+        self.enter()
+        self.access.require_writable()
+
+    def agree_on(self, given: dict[str, Any]) -> Settings:
+        """Check options against the stored ones, store those that have no value yet, and load."""
+        is_undecided = self.read(_settings.is_undecided) if given else False
+        if is_undecided:
+            if self.access.read_only:
+                given = {}
+            else:
+                with self.transaction() as transaction:
+                    if _settings.is_undecided(transaction.connection):
+                        transaction.restart(Settings(**given))
+        stored = self.read(_settings.read)
+        _settings.require_agreement(stored, given)
+        unset = {name: value for name, value in given.items() if getattr(stored, name) is None}
+        if unset and not self.access.read_only:
+            with self.transaction() as transaction:
+                transaction.reconfigure(unset)
+        return self.store.current().settings
+
+    def upsert(self, batch: Rows) -> None:
+        self.require_writable()
+        if batch.rows:
+            with self.store.transaction(self.access) as transaction:
+                transaction.upsert(batch)
+
+    def delete(
+        self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
+    ) -> int:
+        """Delete the records that meet every condition given."""
+        self.require_writable()
+        store, chosen = self.store, None
+        if node is not None:  # All that is slow comes before other writers have to wait.
+            store.current()
+            store.retrying(store.load_columns, node)
+            if functions_in(node):
+                chosen = store.read(node, _reads.select_keys, ids, sources)
+        with store.transaction(self.access) as transaction:
+            if chosen is not None:
+                keys = _record_table.existing(transaction.connection, chosen)
+            elif node is not None:
+                keys = store.read(node, _reads.select_keys, ids, sources)
+            else:
+                keys = _reads.named_keys(transaction.connection, ids, sources) or []
+            return transaction.remove(keys)
+
+    def clear(self) -> None:
+        with self.transaction() as transaction:
+            transaction.clear()
+
+    def reset(self, *, metric: str | None = None) -> None:
+        """Delete every record, and forget the dimension and the model.
+
+        With `metric`: set that and keep the model, but do nothing if the store has a dimension.
+        """
+        self.require_writable()
+        changes: dict[str, Any] = {"metric": metric} if metric else {"embedding_model": None}
+        with self.upkeep.on_this_thread(self.access, with_folder=True):
+            with self.transaction() as transaction:
+                if metric is not None and transaction.settings.dim is not None:
+                    return
+                transaction.clear()
+                transaction.restart(replace(transaction.settings, dim=None, **changes))
+            if (snapshot := self.store.snapshot) is not None:
+                with _files.reporting(f"reset {self.path}"):
+                    _platform.remove(snapshot.path.resolve())
+
+    def reconfigure(self, changes: dict[str, Any]) -> None:
+        with self.transaction() as transaction:
+            transaction.reconfigure(changes)
+        with self.upkeep.on_this_thread(self.access):
+            self.upkeep.finish(Occasion.FINISHING, self.access)
+
+    def get(
+        self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
+    ) -> list[Record]:
+        return self.enter().read(node, _reads.get, ids, start, count, vectors)
+
+    def iterate(self, node: Node | None, vectors: bool) -> Iterator[Record]:
+        self.enter()
+        return _iteration.walk(lambda place: self.page(place, node, vectors))
+
+    def page(self, place: _iteration.Place, node: Node | None, vectors: bool) -> _iteration.Page:
+        return self.enter().read(node, _iteration.read_page, place, vectors)
+
+    def count(self, node: Node | None) -> int:
+        if node is None:
+            return self.enter().connections.run(_commits.head).records
+        return self.enter().read(node, _reads.count)
+
+    def search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:
+        hits = self.enter().read(node, _search.search, query, vectors)
+        if hits and query.vector is not None and self.upkeep.tasks.queries.add(query.vector):
+            self.upkeep.wake()
+        return hits
+
+    def term_counts(self, text: str) -> TermCounts:
+        return self.enter().read(None, _search.term_counts, text)
+
+    def stats(self, *, measure: bool = False) -> dict[str, Any]:
+        """With `measure`, work out the quantisation error if that is not known."""
+        view = self.enter().current()
+        index, settings = view.index.stats(), view.settings
+        if measure and index.means and view.is_drift_stale():
+            with self.upkeep.on_this_thread(self.access):
+                self.store.retrying(lambda: _tasks.judge_means(self.store.current()))
+            return self.stats()
+        measured = None if view.tuning_is_stale else view.tuning.recall
+        return {
+            "count": index.live,
+            "dim": settings.dim,
+            "metric": settings.metric,
+            "encoding": settings.encoding,
+            "means": settings.means,
+            "keywords": settings.keywords,
+            "language": settings.language,
+            "embedding_model": settings.embedding_model,
+            "target_recall": settings.target_recall,
+            "estimated_recall": measured if index.has_graph else 1.0,
+            "quantization_error": (view.drift and view.drift.error) if index.means else 0.0,
+            "deleted": index.deleted,
+            "deleted_share": index.deleted / max(1, index.live + index.deleted),
+            "unlinked": min(index.unlinked, index.live),
+            "graph": index.has_graph,
+            "index_bytes": index.bytes,
+            "disk_bytes": 0 if self.path is None else _store_folder.size(self.path),
+            "entries": self.read(_entry_table.counts),
+            "collections": list(self.inner_stores()),
+            "simd": _native.simd_level(),
+            "background_error": self.upkeep.error,
+        }
+
+    def inner_stores(self) -> dict[str, Path]:
+        return {} if self.path is None else _store_folder.inner_stores(self.path)
+
+    def consolidate(self) -> None:
+        """For this store alone, not the named collections inside it. Likewise `back_up`."""
+        self.enter().threads = self.store.view.index.threads = self.access.threads
+        with self.upkeep.on_this_thread(self.access):
+            self.upkeep.finish(Occasion.ERASING, self.access)
+
+    def rebuild(self, changes: dict[str, Any], progress: Progress) -> None:
+        """Index the records anew, whatever the snapshot holds, and then store the changes."""
+        store = self.enter()
+        with self.upkeep.on_this_thread(self.access, with_folder=True):
+            if store.snapshot is not None:
+                store.snapshot.examined = store.snapshot.version()
+            self.upkeep.tasks.reencode(changes, progress)
+            if changes:
+                with self.transaction() as transaction:
+                    transaction.reconfigure(changes)
+            self.upkeep.finish(Occasion.ERASING, self.access)
+
+    def back_up(self, target: Path, overwrite: bool) -> None:
+        self._copy(_copies.back_up, target, overwrite)
+
+    def to_bytes(self) -> dict[str, bytes]:
+        return self._copy(_copies.to_bytes)
+
+    def load_bytes(self, image: dict[str, bytes]) -> None:
+        self._copy(_copies.from_bytes, image)
+
+    def _copy(self, work: Callable[[OpenStore, *A], T], *arguments: *A) -> T:
+        store = self.enter()
+        with self.upkeep.on_this_thread(self.access):
+            return store.retrying(work, store, *arguments)

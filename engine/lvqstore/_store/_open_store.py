@@ -1,0 +1,353 @@
+"""The owner of an open store, which keeps this process's view in step with the database.
+
+The database always commits first. So if its last commit after a read is the one the view held
+before the read, the two agreed throughout: reads need no lock, and are repeated if they lose.
+docs/architecture.md lists every lock, in the order that they are taken.
+"""
+
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, TypeVar, TypeVarTuple
+
+from lvqstore import _native
+from lvqstore._errors import CorruptionError, LVQStoreError, SnapshotDamageError, StorageError
+from lvqstore._filters import MissingColumn, Node, Selection, Verdicts, fields_of, functions_in
+from lvqstore._records import NO_KEYS
+from lvqstore._storage import (
+    Access,
+    Connections,
+    FileChanged,
+    Location,
+    Settings,
+    Writer,
+    _commits,
+    _record_table,
+    _settings,
+    _sqlite,
+)
+from lvqstore._store._limits import Limits
+from lvqstore._store._snapshot_file import SnapshotFile
+from lvqstore._store._view import Progress, View, Written, no_progress
+from lvqstore._store._writes import Transaction
+from lvqstore._system import _forks, _waiting
+from lvqstore._system._folder_lock import FolderLock
+from lvqstore._vectors import Snapshot
+
+T = TypeVar("T")
+A = TypeVarTuple("A")
+
+_JUDGING_SECONDS = 2.0  # How long a filter function may chase a stream of new records.
+
+
+class OpenStore:
+    """What all of a process's handles on one folder share. The first read loads the view."""
+
+    def __init__(
+        self, location: Location | None, access: Access, limits: Limits, clock: _waiting.Clock
+    ) -> None:
+        self.location, self.limits, self.clock = location, limits, clock
+        self.connections = Connections(location and location.file, read_only=access.read_only)
+        self.writer = Writer(self.connections)
+        self.snapshot = location and SnapshotFile(location.folder, self.connections, limits)
+        self.folder_lock = location and FolderLock(location.folder, clock)
+        self.threads = access.threads
+        self.view = View.empty(self.connections, Settings(), limits, self.threads)
+        self.changed_at = clock.now()  # When the view last met a new commit.
+        self.own_changes = (
+            0  # Records that this process has written since upkeep last came to rest.
+        )
+        self.on_change: Callable[[], None] = lambda: None  # Upkeep may have something to do.
+        self.on_write: Callable[[int], None] = lambda added: None  # It may hold the writer back.
+        self.after_fork()
+        _forks.track(self)
+
+    def after_fork(self) -> None:
+        self._task_lock = threading.RLock()  # Held by the thread that runs a task, or copies.
+        self._column_lock = threading.RLock()  # So that threads do not all load one column.
+        self._view_lock = threading.RLock()  # Held to move or replace the view.
+
+    def is_in_use_here(self) -> bool:
+        """True in a signal handler or a finaliser that has interrupted a call on the store."""
+        is_reading = self.connections.pool.held() is not None
+        return is_reading or self.writer.is_writing_here() or _waiting.is_held_here(self._task_lock)
+
+    def excluding_tasks(
+        self, on_wait: Callable[[], None] = _waiting.keep_waiting
+    ) -> "_native.Scope[None]":
+        return _waiting.holding(self._task_lock, on_wait)
+
+    def if_no_task_runs(self) -> "_native.Scope[bool]":
+        return _waiting.if_free(self._task_lock)
+
+    @_waiting.scope
+    def transaction(
+        self, access: Access, progress: Progress = no_progress
+    ) -> Iterator[Transaction]:
+        """Make one atomic, durable write; and then apply it, as any other process will."""
+        with self.writer.transaction(access) as connection:
+            transaction = Transaction(connection)
+            yield transaction
+        if transaction.has_committed:
+            self.own_changes += transaction.added + transaction.removed
+            self.threads = self.view.index.threads = access.threads
+            with suppress(LVQStoreError):  # The write stands. The next read meets the failure.
+                self.current(transaction.written, progress)
+            self.on_write(transaction.added)
+
+    @_waiting.scope
+    def read_view(
+        self,
+        filter: Node | None = None,
+        written: Written | None = None,
+        progress: Progress = no_progress,
+    ) -> Iterator[View]:
+        """Give the view, up to date and with the filter's columns. Neither it nor this thread's
+        reading of the database moves during the block. Enter it through `retrying`.
+        """
+        with _waiting.holding(self._view_lock):  # Wait first without taking up a connection.
+            pass
+        # The lock comes before the first statement, so the reading is never older than the view.
+        with self.connections.reading(), _waiting.holding(self._view_lock):
+            if self.view.commit != self.connections.run(_commits.head):
+                self._catch_up(written, progress)
+            if filter is not None:
+                self.view.columns.load(fields_of(filter), self.view.commit.last_key)
+            yield self.view
+
+    def retrying(self, work: Callable[[*A], T], *arguments: *A) -> T:
+        """Run `work`; and again if a file that it read has changed, or proves damaged."""
+        is_mended = False
+        while True:
+            try:
+                return work(*arguments)
+            except FileChanged:
+                if self.connections.pool.held() is not None:
+                    raise
+            except SnapshotDamageError:
+                if is_mended:
+                    raise
+                is_mended = True
+                self._distrust_snapshot()
+
+    def unless_damaged(self, work: Callable[[], object]) -> bool:
+        """Run work on the view. False if the view had to be given up, and must be loaded anew."""
+        try:
+            work()
+        except FileChanged:
+            return False
+        except SnapshotDamageError:
+            if self.view.mapped_file is None:
+                raise
+            self._distrust_snapshot()
+            self.current()
+            return False
+        return True
+
+    def current(self, written: Written | None = None, progress: Progress = no_progress) -> View:
+        """Give the view, holding at least every commit made before this call."""
+
+        def caught_up() -> View:
+            with self.read_view(None, written, progress) as view:
+                return view
+
+        view = self.view
+        is_current = written is None and self.connections.run(_commits.head) == view.commit
+        return view if is_current else self.retrying(caught_up)
+
+    def read(
+        self,
+        filter: Node | None,
+        work: Callable[[View, Selection | None, *A], tuple[T, int | None]],
+        *arguments: *A,
+    ) -> T:
+        """Give the result of `work` when the view and the database are at one commit.
+
+        `work` may be repeated, and must bear records that vanish under it. Beside its result it
+        gives the last commit's token, if its final statement read that.
+        """
+        return self.retrying(self._read, filter, work, *arguments)
+
+    def _read(
+        self,
+        filter: Node | None,
+        work: Callable[[View, Selection | None, *A], tuple[T, int | None]],
+        *arguments: *A,
+    ) -> T:
+        verdicts = Verdicts() if filter is not None and functions_in(filter) else None
+
+        def select(view: View) -> Selection | None:
+            return Selection(self.connections, view.columns, filter, verdicts) if filter else None
+
+        view = self.view if self.view.is_loaded and verdicts is None else self.current()
+        deadline = None
+        while True:
+            for _ in range(2):
+                before = view.commit
+                try:
+                    result, token = work(view, select(view), *arguments)
+                    if token is None:
+                        token = self.connections.run(_commits.head).token
+                    if token == before.token:
+                        return result
+                except MissingColumn:
+                    self.load_columns(filter)
+                except LVQStoreError as error:  # It may be about an older commit.
+                    is_damage = isinstance(error, SnapshotDamageError)
+                    if is_damage or self.connections.run(_commits.head) == before:
+                        raise
+                view = self.current()
+            if verdicts is not None:  # Its functions cannot be called under the lock, so ask now.
+                deadline = deadline or time.monotonic() + _JUDGING_SECONDS
+                with suppress(MissingColumn):
+                    view = self._judge_new_records(before.last_key, select, deadline)
+                verdicts.may_call = verdicts.has_gaps = False
+            try:
+                with self.read_view(filter) as view:
+                    result = work(view, select(view), *arguments)[0]
+            finally:
+                if verdicts is not None:
+                    verdicts.may_call = True
+            if not (verdicts and verdicts.has_gaps and time.monotonic() < (deadline or 0)):
+                return result
+
+    def _judge_new_records(
+        self, after: int, select: Callable[[View], Selection | None], deadline: float
+    ) -> View:
+        while (view := self.current()).commit.last_key > after and time.monotonic() < deadline:
+            earlier, after = after, view.commit.last_key
+            keys = self.connections.run(_record_table.keys_between, earlier, after, -1)
+            if selection := select(view):
+                selection.admits(keys)
+        return view
+
+    def load_columns(self, filter: Node | None) -> None:
+        """Load the filter's columns while commits go on being applied."""
+        fields = set() if filter is None else fields_of(filter)
+        if fields <= self.view.columns.loaded or self.is_in_use_here():
+            return
+        with _waiting.holding(self._column_lock):
+            view = self.current()
+            drafts = view.columns.draft(fields, view.commit.last_key)
+            with self.read_view() as now:
+                if now is view:
+                    view.columns.load(fields, view.commit.last_key, drafts)
+
+    def watch_snapshot(self) -> None:
+        """Notice a new snapshot file; and a mapped one that was written over, before it is read."""
+        if self.snapshot is not None and self.snapshot.has_changed():
+            mapped, version = self.view.mapped_file, self.snapshot.version()
+            if mapped and version and version.inode == mapped.inode and version != mapped:
+                self._distrust_snapshot()
+            self.on_change()
+
+    def _distrust_snapshot(self) -> None:
+        """Have the next read verify all of the file, and build the view anew if that fails."""
+        with _waiting.holding(self._view_lock):
+            if self.snapshot is not None and self.view.mapped_file is not None:
+                self._switch_to(View.empty(self.connections, self.view.settings, self.limits, 1))
+                self.snapshot.may_map = False
+
+    def adopt(self, fresh: View, *, warm: bool = False) -> bool:
+        """Switch to a view made aside, once it is ready for the searches that the old one served.
+
+        False if it cannot be brought up to date.
+        """
+        old, read = self.view, self.connections.read
+        if warm:
+            fresh.index.warm(_waiting.poll)
+        if not read(lambda _: fresh.advance()):
+            return False
+        if fresh.words and old.words and old.words.is_searched:
+            fresh.words.current(fresh.commit)
+        is_related = self.connections.run(_commits.commit_with, old.commit.stamp) is not None
+        drafts = fresh.columns.draft_from(old.columns, fresh.commit.last_key) if is_related else {}
+        fresh.columns.load(set(drafts), fresh.commit.last_key, drafts)
+        if not read(lambda _: fresh.advance()):  # So that little is left to do under the lock.
+            return False
+        with self.connections.reading(), _waiting.holding(self._view_lock):
+            if has_advanced := fresh.advance():
+                self._switch_to(fresh)
+        return has_advanced
+
+    def build(
+        self,
+        changes: dict[str, Any],
+        written: Written | None = None,
+        progress: Progress = no_progress,
+    ) -> View:
+        """Make a view of the stored originals, none of them linked. Call `advance` on it.
+
+        Outside a transaction this misses records that later commits remove, which is harmless.
+        """
+        settings, head = self.connections.read(lambda c: (_settings.read(c), _commits.head(c)))
+        view = View.empty(self.connections, replace(settings, **changes), self.limits, self.threads)
+        view.apply(0, head, NO_KEYS, written, progress)
+        view.removed_at_purge = view.removed_at_learning = head.removed
+        return view
+
+    def open_snapshot(self) -> tuple[Snapshot, View | None]:
+        assert self.snapshot is not None
+        scrubbed = self.connections.run(_settings.scrubbed_count)  # The file is never older.
+        snapshot = self.snapshot.read(self.threads)
+        if (member := self.connections.pool.held()) and not self.writer.is_writing_here():
+            assert member.connection is not None
+            member.connection.execute("ROLLBACK; BEGIN")  # The snapshot may be the newer.
+        if view := View.of(self.connections, snapshot):
+            view.removed_at_purge = scrubbed
+        return snapshot, view
+
+    def close(self) -> None:
+        self.connections.close()
+        self.on_change, self.on_write = lambda: None, lambda added: None
+        self.view = View.empty(self.connections, self.view.settings, self.limits, 1)
+        if self.folder_lock is not None:
+            self.folder_lock.close()
+
+    def _switch_to(self, view: View) -> None:
+        view.columns.keep_those_of(self.view.columns)
+        self.view = view
+        if self.snapshot is not None:
+            self.snapshot.may_map = True
+
+    def _catch_up(self, written: Written | None, progress: Progress) -> None:
+        saved = self.connections.run(_commits.in_snapshot)
+        behind = 0 if saved is None else saved.last_key - self.view.commit.last_key
+        is_far_behind = behind > max(self.limits.most_scanned, self.limits.least_published)
+        if is_far_behind or not self.view.advance(written, progress):
+            view = self._load(progress) or self.build({}, written, progress)
+            view.advance()
+            self._switch_to(view)
+        self.changed_at = self.clock.now()
+        self.on_change()
+
+    def _load(self, progress: Progress) -> View | None:
+        """Give the snapshot, brought up to date. Warn if it is lost or unusable."""
+        while self.snapshot is not None:
+            version, problem = self.snapshot.version(), None
+            try:
+                snapshot, view = self.open_snapshot()
+            except (CorruptionError, StorageError) as error:
+                if getattr(error, "errno", None) in _sqlite.OUT_OF_DESCRIPTORS:
+                    raise
+                if version or self.connections.run(_settings.snapshot_sequence) is not None:
+                    problem = str(error)
+            else:
+                if view is not None and view.advance(None, progress):
+                    self.snapshot.examined = snapshot.file
+                    return view
+                # It may be from before the dimension was known, or before a reset.
+                if snapshot.core.stats().slots and self.connections.run(
+                    _settings.snapshot_sequence
+                ):
+                    problem = f"{self.snapshot.path} is from another store or another point in its history"
+            self.connections.file.require_present()
+            if self.snapshot.version() == version:  # If it was just replaced, try again.
+                self.snapshot.examined = version
+                if problem is not None:
+                    warnings.warn(f"{problem}; rebuilding the index", RuntimeWarning, stacklevel=2)
+                break
+        return None

@@ -1,0 +1,144 @@
+"""Sends each call to the shards that it concerns, and merges their answers."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lvqstore._errors import ClosedError, StorageError
+from lvqstore._filters import Node
+from lvqstore._keywords import TermCounts
+from lvqstore._ranking import Query
+from lvqstore._records import Hit, Record, Rows, Stored, from_stored
+from lvqstore._storage import Settings
+from lvqstore._store import _iteration
+from lvqstore.distributed import _cluster, _layout
+
+
+class Router:
+    """A `ShardedCollection`'s backend."""
+
+    def __init__(
+        self,
+        path: Path,
+        shards: _cluster.Shards,
+        given: dict[str, Any],
+        *,
+        partial: bool,
+        read_only: bool,
+    ) -> None:
+        self.shards, self.is_closed = shards, False
+        self._path, self._partial, self._read_only = path, partial, read_only
+        self.settings = self._agree_on(given)
+
+    def open(self, *, to_write: bool = False) -> _cluster.Shards:
+        if self.is_closed:
+            raise ClosedError("the collection is closed")
+        if to_write and self._read_only:
+            raise StorageError("the collection was opened with read_only=True")
+        return self.shards
+
+    def _agree_on(self, given: dict[str, Any]) -> Settings:
+        """Shard 0 goes first, and so decides between clients that race to set the dimension."""
+        if given:
+            self.shards.call({0: ("agree_on", given)})
+        answers = self.shards.everywhere("agree_on", given, partial=self._partial and not given)
+        if not answers:
+            raise StorageError(f"every shard of {self._path} is down")
+        return min(answers, key=lambda settings: settings.dim is not None)  # type: ignore[no-any-return]
+
+    def _positions(self, ids: list[Stored]) -> dict[int, list[int]]:
+        positions = defaultdict(list)
+        for position, id_ in enumerate(ids):
+            positions[_layout.shard_of(id_, self.shards.count)].append(position)
+        return positions
+
+    def _by_id(self, method: str, ids: list[Stored], *arguments: Any) -> dict[int, tuple[Any, ...]]:
+        return {
+            shard: (method, [ids[position] for position in positions], *arguments)
+            for shard, positions in self._positions(ids).items()
+        }
+
+    def upsert(self, batch: Rows) -> None:
+        shards = self.open(to_write=True)
+        if not batch.rows:
+            return
+        dim = self.settings.dim or batch.vectors.shape[1]
+        self.settings.index_options(dim).check(batch.vectors)
+        if self.settings.dim is None:
+            self.settings = self._agree_on({"dim": dim})
+        parts = self._positions([row.id for row in batch.rows])
+        shards.call({shard: ("upsert", batch.take(rows)) for shard, rows in parts.items()})
+
+    def delete(
+        self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
+    ) -> int:
+        shards = self.open(to_write=True)
+        if ids is None:
+            return sum(shards.everywhere("delete", None, sources, node))
+        return sum(shards.call(self._by_id("delete", ids, sources, node)).values())
+
+    def get(
+        self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
+    ) -> list[Record]:
+        """Without ids, the order is shard by shard, and oldest first within each."""
+        shards = self.open()
+        if ids is not None:
+            pages = shards.call(self._by_id("get", ids, node, 0, len(ids), vectors))
+            found = {record.id: record for page in pages.values() for record in page}
+            ordered = [found[id_] for id_ in dict.fromkeys(map(from_stored, ids)) if id_ in found]
+            return ordered[start : start + count]
+        calls = {}
+        for shard, size in enumerate(shards.everywhere("count", node)):
+            if start < size and count > 0:
+                calls[shard] = ("get", None, node, start, count, vectors)
+                count -= size - start
+            start = max(0, start - size)
+        return [record for page in shards.call(calls).values() for record in page]
+
+    def iterate(self, node: Node | None, vectors: bool) -> Iterator[Record]:
+        def read(shard: int, place: _iteration.Place) -> Any:
+            return self.open().call({shard: ("page", place, node, vectors)})[shard]
+
+        shards = range(self.open().count)
+        return chain.from_iterable(_iteration.walk(partial(read, shard)) for shard in shards)
+
+    def require_writable(self) -> None:
+        self.open(to_write=True)
+
+    def count(self, node: Node | None) -> int:
+        return sum(self.open().everywhere("count", node))
+
+    def search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:
+        if query.text is not None and self.shards.count > 1:
+            counts = self.open().everywhere("term_counts", query.text, partial=self._partial)
+            query = replace(query, term_counts=TermCounts.total(counts))
+        answers = self.open().everywhere("candidates", query, node, vectors, partial=self._partial)
+        hits: dict[str, Hit] = {}
+        sides = []
+        for side, size in enumerate((query.vector_k, query.text_k)):
+            best = sorted(
+                (hit for answer in answers for hit in answer[side]), key=lambda h: -h.score
+            )
+            hits |= {hit.id: hit for hit in best[:size]}
+            sides.append([(hit.id, hit.score) for hit in best[:size]])
+        ranked = query.combine(
+            sides[0], sides[1], lambda ids: np.array([hits[i].vector for i in ids])
+        )
+        return [
+            replace(hits[id_], score=score, vector=hits[id_].vector if vectors else None)
+            for id_, score in ranked
+        ]
+
+    def reconfigure(self, changes: dict[str, Any]) -> None:
+        self.open(to_write=True).everywhere("reconfigure", changes)
+
+    def clear(self) -> None:
+        self.open(to_write=True).everywhere("clear")
+
+    reset = clear
