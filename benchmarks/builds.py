@@ -48,7 +48,6 @@ class Build:
                     store.search(query)
                 store.consolidate()
             self.store = Collection(self.folder, read_only=True)
-            self.store._upkeep.queries.add = lambda vector: False  # type: ignore[method-assign]
         start = time.perf_counter()
         hits = list(map(self.store.search, self.data.query[:QUERIES]))
         taken = time.perf_counter() - start

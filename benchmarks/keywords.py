@@ -20,6 +20,7 @@ from benchmarks import keyword_contenders
 from benchmarks.keyword_contenders import Ask, K
 from benchmarks.measure import report, seconds
 from lvqstore import Collection
+from lvqstore._collection import handle_of
 
 # By the end of a collection's name. None is for a language without spaces.
 LANGUAGES = {"de": "german", "ru": "russian", "ar": "arabic", "hi": "hindi", "th": None, "zh": None}
@@ -82,11 +83,9 @@ def milliseconds_in_turns(contenders: dict[str, Ask], questions: list[str]) -> d
 
 
 def words_bytes(store: Collection) -> int:
-    view = store._replica.view
-    return sum(
-        len(saved)
-        for _, saved in view.words.attachments(view.settings, view.commit, view.index.ids())
-    )
+    view = handle_of(store).store.current()
+    assert view.words is not None
+    return len(view.words.current(view.commit).save(view.index.ids()))
 
 
 def compare_keywords(test: TestCollection, home: Path) -> list[str]:

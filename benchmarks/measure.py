@@ -40,6 +40,13 @@ def take_turns(jobs: Mapping[K, Callable[[], object]], rounds: int) -> dict[K, f
     return {name: statistics.median(taken) for name, taken in times.items()}
 
 
+def keep_from_learning(collection: Any) -> None:
+    """Hide its queries from calibration, so that a store is not tuned on the test."""
+    from lvqstore._collection import handle_of
+
+    handle_of(collection).store.queries.add = lambda vector: False  # type: ignore[method-assign]
+
+
 def resident_megabytes() -> float:
     """Resident memory, once freed memory has gone back to the system."""
     gc.collect()

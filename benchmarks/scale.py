@@ -14,6 +14,7 @@ import numpy as np
 from benchmarks import datasets, targets
 from benchmarks.measure import in_fresh_process, report, resident_megabytes, seconds, take_turns
 from lvqstore import Collection
+from lvqstore._collection import handle_of
 
 BATCH = 1_000
 RATES = (0.0001, 0.01, 0.1, 0.5, 0.99)
@@ -67,7 +68,7 @@ def costs_per_call(stores: dict[int, Collection], data: datasets.Dataset) -> dic
             raise RuntimeError("a delete was timed with nothing to delete")
 
     def query(size: int) -> None:
-        stores[size]._replica.view.index.search(data.learn, 10, 64)
+        handle_of(stores[size]).store.view.index.search(data.learn, 10, 64)
 
     jobs = {
         (job.__name__, size): partial(job, size) for job in (add, delete, query) for size in stores

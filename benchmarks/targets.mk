@@ -36,6 +36,8 @@ bench-full: bench-kernels
 	$(RUN).scale gloss-384 text-256
 	$(RUN).workers records 100000
 	$(RUN).workers text-256 100000 1000000
+	$(RUN).beside_a_writer gloss-384 100000
+	$(RUN).beside_a_writer text-256 1000000
 	$(RUN).keyword_scale
 	$(RUN).side_stores
 	$(RUN).contention

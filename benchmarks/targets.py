@@ -7,8 +7,9 @@ import time
 import numpy as np
 
 from benchmarks import datasets
-from benchmarks.measure import report
+from benchmarks.measure import keep_from_learning, report
 from lvqstore import Collection
+from lvqstore._collection import handle_of
 
 KS = (1, 10, 100)
 _UNTUNED_QUERIES = 500  # Few enough to be answered before the store falls idle and tunes itself.
@@ -16,13 +17,12 @@ _UNTUNED_QUERIES = 500  # Few enough to be answered before the store falls idle 
 
 def wait_until_tuned(collection: Collection) -> None:
     """Wait for the background thread to run out of work."""
-    while collection._upkeep.due_at is not None:
+    while not handle_of(collection).upkeep.is_at_rest:
         time.sleep(0.05)
 
 
 def recall_at(collection: Collection, queries: np.ndarray, truth: np.ndarray, k: int) -> str:
-    """The store is kept from learning these queries, so that it is not tuned on the test."""
-    collection._upkeep.queries.add = lambda _: False  # type: ignore[method-assign, assignment]
+    keep_from_learning(collection)
     found = [[int(hit.id) for hit in collection.search(query, k)] for query in queries]
     return f"{datasets.recall(found, truth, k):.3f}"
 

@@ -21,7 +21,13 @@ import numpy as np
 import psutil
 
 from benchmarks import datasets
-from benchmarks.measure import in_fresh_process, report, resident_megabytes, seconds
+from benchmarks.measure import (
+    in_fresh_process,
+    keep_from_learning,
+    report,
+    resident_megabytes,
+    seconds,
+)
 from benchmarks.records import Records
 from benchmarks.store_contenders import STORES, Store, Where
 
@@ -109,8 +115,8 @@ class Worker:
         """Every tenth search has a filter. Give the others' results, and their median seconds."""
         store, found, times = Worker.current.store, [], []
         store.store = store.store or store.reopen_to_read()
-        if collection := getattr(store.store, "collection", None):  # It is not tuned on the test.
-            collection._upkeep.queries.add = lambda _: False
+        if collection := getattr(store.store, "collection", None):
+            keep_from_learning(collection)
         for number, query in enumerate(Worker.current.queries.tolist()):
             start = time.perf_counter()
             found.append(store.search(query, None))

@@ -14,7 +14,7 @@ import numpy as np
 from lvqstore import Collection, _process
 from lvqstore._collection import handle_of
 from lvqstore._system._waiting import Clock
-from lvqstore._upkeep import Occasion, Task
+from lvqstore._upkeep import Occasion, Task, _tasks
 
 ROOT = Path(__file__).parent.parent
 SOAK = bool(os.environ.get("LVQSTORE_SOAK"))
@@ -137,24 +137,13 @@ def run_tasks(collection, *tasks):
     """Run these tasks, due or not."""
     handle = handle_of(collection)
     with handle.upkeep.on_this_thread(handle.access, with_folder=not handle.access.read_only):
-        try:
-            for task in tasks:
-                handle.enter().current()
-                handle.upkeep.tasks.run(task, Occasion.FINISHING, handle.access)
-        finally:
-            if handle.store.folder_lock:
-                handle.store.folder_lock.release()
+        for task in tasks:
+            handle.enter().current()
+            _tasks.run(handle.store, task, Occasion.FINISHING, handle.access)
 
 
 def save_snapshot(collection):
     run_tasks(collection, Task.LINK, Task.INDEX_WORDS, Task.SAVE, Task.RECORD)
-
-
-def finish_upkeep(collection):
-    """Do all that is due, on this thread."""
-    handle = handle_of(collection)
-    with handle.upkeep.on_this_thread(handle.access):
-        handle.upkeep.finish(Occasion.FINISHING, handle.access)
 
 
 def wait_for_upkeep(collection):

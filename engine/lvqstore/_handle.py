@@ -181,8 +181,7 @@ class Handle:
     def reconfigure(self, changes: dict[str, Any]) -> None:
         with self.transaction() as transaction:
             transaction.reconfigure(changes)
-        with self.upkeep.on_this_thread(self.access):
-            self.upkeep.finish(Occasion.FINISHING, self.access)
+        self.upkeep.finish(Occasion.FINISHING, self.access)
 
     def get(
         self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
@@ -203,7 +202,7 @@ class Handle:
 
     def search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:
         hits = self.enter().read(node, _search.search, query, vectors)
-        if hits and query.vector is not None and self.upkeep.tasks.queries.add(query.vector):
+        if hits and query.vector is not None and self.store.queries.add(query.vector):
             self.upkeep.wake()
         return hits
 
@@ -249,8 +248,7 @@ class Handle:
     def consolidate(self) -> None:
         """For this store alone, not the named collections inside it. Likewise `back_up`."""
         self.enter().threads = self.store.view.index.threads = self.access.threads
-        with self.upkeep.on_this_thread(self.access):
-            self.upkeep.finish(Occasion.ERASING, self.access)
+        self.upkeep.finish(Occasion.ERASING, self.access)
 
     def rebuild(self, changes: dict[str, Any], progress: Progress) -> None:
         """Index the records anew, whatever the snapshot holds, and then store the changes."""
@@ -258,7 +256,7 @@ class Handle:
         with self.upkeep.on_this_thread(self.access, with_folder=True):
             if store.snapshot is not None:
                 store.snapshot.examined = store.snapshot.version()
-            self.upkeep.tasks.reencode(changes, progress)
+            _tasks.reencode(store, changes, progress)
             if changes:
                 with self.transaction() as transaction:
                     transaction.reconfigure(changes)

@@ -17,12 +17,13 @@ import numpy as np
 from lvqstore._storage import Access, Location, _pool
 from lvqstore._store import Limits, OpenStore
 from lvqstore._system import _forks, _waiting
-from lvqstore._upkeep import Upkeep, UpkeepThread
+from lvqstore._upkeep import TURN_SECONDS, Upkeep, UpkeepThread
 
 IDLE_CONNECTION_SECONDS = 10.0
 _LINGERING_STORES = 32
 _LINGERING_BYTES = 256 * 2**20  # Of their indexes; checked before another store loads.
-_EXIT_BYTES_PER_SECOND = 20 * 2**20  # Exit has a second more for each so much of the indexes.
+_SAVING_SECONDS = 2.0  # What exit may spend on saving, once its time for other work is up.
+_EXIT_BYTES_PER_SECOND = 20 * 2**20  # Both times grow by a second for each so much of the indexes.
 
 logger = logging.getLogger("lvqstore")
 
@@ -131,7 +132,7 @@ class Process:
             return any(not lease.access.read_only for lease in self._leases.get(store, ()))
 
         def make_read_only() -> None:
-            with self._lock:
+            with _waiting.holding(self._lock):
                 store.connections.read_only = not has_writer()
             store.connections.pool.retire_idle()
 
@@ -139,36 +140,30 @@ class Process:
             store.close()
             del self.upkeeps[store]
 
-        with self._lock:
+        with _waiting.holding(self._lock):
             self._collect_dropped()
             self._lingering.pop(store, None)
-            if store not in self._leases or has_writer():
+            is_unused = not self._leases.get(store)
+            is_settled = not is_unused and (has_writer() or store.connections.read_only)
+            if is_settled or store not in self._leases:
                 return
-            upkeep, is_unused = self.upkeeps[store], not self._leases[store]
+            upkeep = self.upkeeps[store]
             if is_unused:
                 del self._leases[store]
                 if store.location and self._by_location.get(store.location) is store:
                     del self._by_location[store.location]
-        if is_unused:
-            upkeep.close(close, patience)
-        elif not (
-            store.connections.read_only or upkeep.close(make_read_only, patience, is_last=False)
-        ):
-            with self._lock:
-                self._lingering[store] = self.clock.now()
+        then = close if is_unused else make_read_only
+        if not upkeep.close(then, patience, is_last=is_unused):
+            self._lingering[store] = self.clock.now()
 
     def _settle_lingering(self, *, make_room: bool = False) -> None:
-        with self._lock:
+        with _waiting.holding(self._lock):
             self._collect_dropped()
-            lingering = [
-                (s, at, not self._leases.get(s)) for s, at in self._lingering.copy().items()
-            ]
         count = size = 0
-        for store, dropped_at, is_unused in reversed(lingering):
-            if self._thread.is_stopping or (make_room and not is_unused):
+        for store, dropped_at in reversed(self._lingering.copy().items()):
+            if self._thread.is_stopping or (make_room and self._leases.get(store)):
                 continue
-            stats = store.view.index.stats()
-            count, size = count + 1, size + stats.bytes
+            count, size = count + 1, size + store.view.index.stats().bytes
             is_due = self.clock.now() - dropped_at >= self.limits.linger_seconds
             is_excess = make_room and (count > _LINGERING_STORES or size > _LINGERING_BYTES)
             if (is_due or is_excess or store.location is None) and not store.is_in_use_here():
@@ -182,35 +177,30 @@ class Process:
         for upkeep in upkeeps:
             if is_watching:
                 upkeep.watch()
-            upkeep.run_if_due(lambda: self._thread.is_stopping)
-        with (
-            suppress(_waiting.Cancelled),
-            _waiting.cancelled_when(lambda: self._thread.is_stopping),
-        ):
-            self._settle_lingering()
-        times = [due - self.clock.now() for u in upkeeps if (due := u.due_at) is not None]
-        if (pause := min([1, *times])) > 0:  # Not too soon, so that one tick serves many stores.
-            pause = max(pause, min(1, self.limits.idle_seconds / 8))
+            if upkeep.due_at <= self.clock.now():
+                with _waiting.cancellable(patience=TURN_SECONDS):
+                    upkeep.take_turn()
+        self._settle_lingering()
+        if (pause := min([1, *(upkeep.due_at - self.clock.now() for upkeep in upkeeps)])) > 0:
+            pause = max(pause, min(1, self.limits.idle_seconds / 8))  # So one tick serves many.
         return max(0, pause) if self._leases else None
 
     def exit(self) -> None:
         """End the upkeep thread, and finish the stores' work on this one, for a bounded time."""
-        with suppress(KeyboardInterrupt):
+        with suppress(KeyboardInterrupt, _waiting.Cancelled):
             _forks.notice()
             self._thread.stop()
-            sizes = {store: store.view.index.stats() for store in self.upkeeps.copy()}
-            total = sum(stats.bytes for stats in sizes.values())
-            deadline = self.clock.now() + self.limits.exit_seconds + total / _EXIT_BYTES_PER_SECOND
-            for store in sorted(sizes, key=lambda store: -sizes[store].bytes):
-                # Past the deadline only a store with a graph is saved: the rest load quickly.
-                if (upkeep := self.upkeeps.get(store)) and (
-                    self.clock.now() < deadline or sizes[store].has_graph
-                ):
-                    try:
-                        upkeep.close(lambda: None, self.limits.exit_seconds, deadline=deadline)
-                    except Exception:
-                        logger.info("the index was not saved, but no record is lost", exc_info=True)
-            _pool.retire_idle()
+            stats = {store: store.view.index.stats() for store in self.upkeeps.copy()}
+            now, total = self.clock.now, sum(each.bytes for each in stats.values())
+            deadline = now() + self.limits.exit_seconds + total / _EXIT_BYTES_PER_SECOND
+            end = deadline + _SAVING_SECONDS + total / _EXIT_BYTES_PER_SECOND
+            with _waiting.cancelled_when(lambda: now() > end):
+                for store in sorted(stats, key=lambda store: -stats[store].bytes):
+                    # Past the deadline only a store with a graph is saved: the rest load quickly.
+                    upkeep = self.upkeeps.get(store)
+                    if upkeep and (now() < deadline or stats[store].has_graph):
+                        upkeep.close(lambda: None, self.limits.exit_seconds, deadline)
+                _pool.retire_idle()
 
     def close(self) -> None:
         """Close every handle."""

@@ -60,12 +60,12 @@ def for_ever(work):
     return lambda: [work(turn) for turn in itertools.count()]
 
 
-def watch(owner, name, *first):
-    """Give an event that is set while the function runs, with these first arguments."""
+def watch(owner, name, task=None):
+    """Give an event that is set while the function runs; with this task, if one is given."""
     running, real = threading.Event(), getattr(owner, name)
 
     def watched(*arguments, **options):
-        if arguments[: len(first)] != first:
+        if task is not None and task not in arguments:
             return real(*arguments, **options)
         running.set()
         try:
@@ -84,25 +84,24 @@ def begin(chore, folder):
     from lvqstore._records import check_rows
     from lvqstore._storage import _sqlite
     from lvqstore._store import OpenStore, View
-    from lvqstore._upkeep import Task
+    from lvqstore._upkeep import Task, _tasks
     from lvqstore._vectors import _snapshots
-    from support import apart, set_limits, upkeep, writing
+    from support import apart, set_limits, writing
 
     set_limits(idle_seconds=0.02)
     store = Collection(folder)
     store.upsert(["acknowledged"], vectors(1, 1))
-    tasks = upkeep(store).tasks
     if chore == "calibrate":
-        running = watch(tasks, "run", Task.CALIBRATE)
+        running = watch(_tasks, "run", Task.CALIBRATE)
         for query in vectors(200, 2):
             store.search(query)
         return store, running, None
     if chore == "consolidate":
-        running = watch(tasks, "run", Task.CONSOLIDATE)
+        running = watch(_tasks, "run", Task.CONSOLIDATE)
         store.delete(range(0, RECORDS, 3))
         return store, running, None
     if chore == "snapshot":
-        running = watch(tasks, "run", Task.SAVE)
+        running = watch(_tasks, "run", Task.SAVE)
         store.upsert(range(100), vectors(100, 3))
         return store, running, None
     if chore == "re-encode":
@@ -111,7 +110,7 @@ def begin(chore, folder):
             transaction.reconfigure({"encoding": "lvq8"})
         return store, running, None
     if chore in ("link", "words"):
-        running = watch(tasks, "run", Task.LINK if chore == "link" else Task.INDEX_WORDS)
+        running = watch(_tasks, "run", Task.LINK if chore == "link" else Task.INDEX_WORDS)
         store.upsert(range(1500), vectors(1500, 4), [f"文字{i} {i}x " * 50 for i in range(1500)])
         return store, running, None
     if chore == "catch up":

@@ -219,13 +219,13 @@ def test_a_full_disk_is_an_error_and_writes_work_once_there_is_room(on_faulty_di
 
 @pytest.mark.posix("LD_PRELOAD")
 def test_a_kill_at_each_step_of_an_upgrade(on_faulty_disk, folder):
-    """Neither the upgrade nor the recovery may link again what the old snapshot holds."""
+    """Recovery may not link again what the old snapshot holds."""
     old = ROOT / "tests/formats/1/store"
     kills = on_faulty_disk(
         f"""
-        import multiprocessing, pathlib, shutil
+        import multiprocessing, pathlib, shutil, unittest.mock
         from lvqstore._cli._check import find_problems
-        lvqstore._store.OpenStore.build = None
+        @unittest.mock.patch.object(lvqstore._store.OpenStore, "build", None)
         def contents(**options):
             with lvqstore.Collection(folder, **options) as store:
                 records = store.get(vectors=True)

@@ -284,8 +284,8 @@ def test_the_copy_that_consolidate_makes_is_on_the_stores_disk(folder, tmp_path)
         store.upsert(range(2000), [[1]] * 2000, payloads=[bytes(2000)] * 2000)
         store.delete([0])
         links = lambda: [f"/proc/self/fd/{number}" for number in os.listdir("/proc/self/fd")]
-        _waiting.poll = lambda: seen.update(map(os.path.realpath, links()))
-        store.consolidate()
+        with _waiting.cancellable(lambda: seen.update(map(os.path.realpath, links()))):
+            store.consolidate()
         print(*{os.path.dirname(name) for name in seen if name.endswith("(deleted)")})
     """
     assert run_python(code, folder, SQLITE_TMPDIR=str(tmp_path / "system")) == str(folder)

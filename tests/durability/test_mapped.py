@@ -105,7 +105,7 @@ def test_it_is_read_where_it_cannot_be_mapped(snapshot, monkeypatch):
 
 CALLS = {
     "search": lambda store: len(store.search(X[0], SIZE, filter={"n": {"$gte": 0}})) == SIZE,
-    "upsert": lambda store: store.upsert(range(SIZE), X[:SIZE]) is None,
+    "upsert": lambda store: store.upsert(range(0, SIZE, 2), X[:SIZE:2]) is None,
     "delete": lambda store: store.delete(range(SIZE - 100, SIZE)) == 100,
     "consolidate": lambda store: store.consolidate() is None,
     "backup": lambda store: store.backup(f"{store.path}-copy") is None,
@@ -258,7 +258,7 @@ def test_a_script_that_ingests_and_ends_leaves_a_tuned_store(folder, stepped, en
 
 
 def test_at_exit_other_work_gives_way_to_saving(folder, process, no_upkeep):
-    set_limits(exit_seconds=-60)
+    set_limits(exit_seconds=-0.5)
     store = Collection(folder)
     store.upsert(range(SIZE), X[:SIZE])
     process.exit()

@@ -103,7 +103,7 @@ def test_in_memory_through_compaction_and_pickling(no_upkeep):
     model.check()
     model.delete(range(0, 2_000, 3))
     run_tasks(store, Task.INDEX_WORDS)
-    assert view_of(store).words.deleted_share == 0
+    assert (view := view_of(store)).words.current(view.commit).deleted_share() == 0
     model.check()
     model.upsert(range(500))
     model.check(pickle.loads(pickle.dumps(store)))

@@ -4,7 +4,9 @@ A record never changes under its key, so a verdict holds however often the read 
 """
 
 import copy
-from collections.abc import Hashable
+import time
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from lvqstore._records import NO_KEYS, Keys, _metadata, from_stored
 from lvqstore._storage import Connections, _record_table
 
 _ROWS_AT_ONCE = 2_000
+_CHASING_SECONDS = 2.0  # How long a read may keep asking about a stream of new records.
 
 
 class Candidate(dict[str, Any]):
@@ -37,15 +40,30 @@ class Verdicts:
     """A node is known by its identity, since its function may not be hashable."""
 
     def __init__(self) -> None:
-        self.may_call = True  # False under a lock: what has not been judged then stays unjudged.
         self.has_gaps = False  # Something has stayed unjudged.
+        self._may_call = True
+        self._deadline: float | None = None
         self._of_values: dict[tuple[int, Hashable], bool] = {}
         self._of_records: dict[int, tuple[Keys, Keys]] = {}  # Those judged, and those that passed.
+
+    def has_time(self) -> bool:
+        """Whether to go on chasing new records. The time runs from when this is first asked."""
+        self._deadline = self._deadline or time.monotonic() + _CHASING_SECONDS
+        return time.monotonic() < self._deadline
+
+    @contextmanager
+    def without_calls(self) -> Iterator[None]:
+        """For work under a lock. What has not been judged stays so, and does not match."""
+        try:
+            self._may_call = self.has_gaps = False
+            yield
+        finally:
+            self._may_call = True
 
     def on_value(self, condition: Condition, value: Any) -> bool | None:
         """None if it is unjudged."""
         name = id(condition), identity(value)
-        if name not in self._of_values and self.may_call:
+        if name not in self._of_values and self._may_call:
             self._of_values[name] = bool(condition.operand(copy.deepcopy(value)))
         self.has_gaps |= name not in self._of_values
         return self._of_values.get(name)
@@ -57,7 +75,7 @@ class Verdicts:
         judged, passed = self._of_records.get(id(predicate), (NO_KEYS, NO_KEYS))
         new = keys[~np.isin(keys, judged)] if len(judged) else keys
         known = keys[np.isin(keys, passed)] if len(passed) else NO_KEYS
-        if not self.may_call:
+        if not self._may_call:
             self.has_gaps |= len(new) > 0
             return known, new
         listed: list[int] = []

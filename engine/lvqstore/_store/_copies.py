@@ -71,8 +71,7 @@ def _write_backup(view: View, target: Path) -> None:
 
 def to_bytes(store: OpenStore) -> dict[str, bytes]:
     """No task may run meanwhile: it could forget the commits that lead on from the snapshot."""
-    view = store.current()
-    snapshot = _snapshots.write(None, view.index, view.tuning, view.attachments)
+    snapshot, _ = store.current().write(None)
     return {"snapshot": snapshot, "database": store.connections.run(Connection.serialize, "main")}
 
 

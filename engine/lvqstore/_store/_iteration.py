@@ -40,9 +40,8 @@ def read_page(
     records = _reads.records(view, _reads.admitted(selection, keys), vectors)
     if (unread := unread - len(keys)) <= 0:
         return Page(records, None), None
-    return Page(
-        records, Place(keys[-1], last, unread) if len(keys) == PAGE_SIZE else Place(last)
-    ), None
+    following = Place(keys[-1], last, unread) if len(keys) == PAGE_SIZE else Place(last)
+    return Page(records, following), None
 
 
 def walk(read: Callable[[Place], Page]) -> Iterator[Record]:

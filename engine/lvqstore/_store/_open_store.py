@@ -5,13 +5,13 @@ before the read, the two agreed throughout: reads need no lock, and are repeated
 docs/architecture.md lists every lock, in the order that they are taken.
 """
 
+import math
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
-from typing import Any, TypeVar, TypeVarTuple
+from typing import Any, TypeAlias, TypeVar, TypeVarTuple, cast
 
 from lvqstore import _native
 from lvqstore._errors import CorruptionError, LVQStoreError, SnapshotDamageError, StorageError
@@ -35,12 +35,11 @@ from lvqstore._store._view import Progress, View, Written, no_progress
 from lvqstore._store._writes import Transaction
 from lvqstore._system import _forks, _waiting
 from lvqstore._system._folder_lock import FolderLock
-from lvqstore._vectors import Snapshot
+from lvqstore._vectors import RecentQueries, Snapshot
 
 T = TypeVar("T")
 A = TypeVarTuple("A")
-
-_JUDGING_SECONDS = 2.0  # How long a filter function may chase a stream of new records.
+Work: TypeAlias = Callable[[View, Selection | None, *A], tuple[T, int | None]]
 
 
 class OpenStore:
@@ -57,9 +56,8 @@ class OpenStore:
         self.threads = access.threads
         self.view = View.empty(self.connections, Settings(), limits, self.threads)
         self.changed_at = clock.now()  # When the view last met a new commit.
-        self.own_changes = (
-            0  # Records that this process has written since upkeep last came to rest.
-        )
+        self.own_changes = 0  # Records that this process has written since upkeep was at rest.
+        self.queries, self.tuned_at = RecentQueries(), -math.inf
         self.on_change: Callable[[], None] = lambda: None  # Upkeep may have something to do.
         self.on_write: Callable[[int], None] = lambda added: None  # It may hold the writer back.
         self.after_fork()
@@ -133,20 +131,6 @@ class OpenStore:
                 is_mended = True
                 self._distrust_snapshot()
 
-    def unless_damaged(self, work: Callable[[], object]) -> bool:
-        """Run work on the view. False if the view had to be given up, and must be loaded anew."""
-        try:
-            work()
-        except FileChanged:
-            return False
-        except SnapshotDamageError:
-            if self.view.mapped_file is None:
-                raise
-            self._distrust_snapshot()
-            self.current()
-            return False
-        return True
-
     def current(self, written: Written | None = None, progress: Progress = no_progress) -> View:
         """Give the view, holding at least every commit made before this call."""
 
@@ -158,12 +142,7 @@ class OpenStore:
         is_current = written is None and self.connections.run(_commits.head) == view.commit
         return view if is_current else self.retrying(caught_up)
 
-    def read(
-        self,
-        filter: Node | None,
-        work: Callable[[View, Selection | None, *A], tuple[T, int | None]],
-        *arguments: *A,
-    ) -> T:
+    def read(self, filter: Node | None, work: Work[*A, T], *arguments: *A) -> T:
         """Give the result of `work` when the view and the database are at one commit.
 
         `work` may be repeated, and must bear records that vanish under it. Beside its result it
@@ -171,19 +150,13 @@ class OpenStore:
         """
         return self.retrying(self._read, filter, work, *arguments)
 
-    def _read(
-        self,
-        filter: Node | None,
-        work: Callable[[View, Selection | None, *A], tuple[T, int | None]],
-        *arguments: *A,
-    ) -> T:
+    def _read(self, filter: Node | None, work: Work[*A, T], *arguments: *A) -> T:
         verdicts = Verdicts() if filter is not None and functions_in(filter) else None
 
         def select(view: View) -> Selection | None:
             return Selection(self.connections, view.columns, filter, verdicts) if filter else None
 
         view = self.view if self.view.is_loaded and verdicts is None else self.current()
-        deadline = None
         while True:
             for _ in range(2):
                 before = view.commit
@@ -200,29 +173,20 @@ class OpenStore:
                     if is_damage or self.connections.run(_commits.head) == before:
                         raise
                 view = self.current()
-            if verdicts is not None:  # Its functions cannot be called under the lock, so ask now.
-                deadline = deadline or time.monotonic() + _JUDGING_SECONDS
+            # The last try holds the view still. Users' functions cannot be called then, so they
+            # are first asked about the records that have come meanwhile.
+            judged = before.last_key
+            while verdicts and view.commit.last_key > judged and verdicts.has_time():
+                after, judged = judged, view.commit.last_key
+                keys = self.connections.run(_record_table.keys_between, after, judged, -1)
                 with suppress(MissingColumn):
-                    view = self._judge_new_records(before.last_key, select, deadline)
-                verdicts.may_call = verdicts.has_gaps = False
-            try:
-                with self.read_view(filter) as view:
-                    result = work(view, select(view), *arguments)[0]
-            finally:
-                if verdicts is not None:
-                    verdicts.may_call = True
-            if not (verdicts and verdicts.has_gaps and time.monotonic() < (deadline or 0)):
+                    cast(Selection, select(view)).admits(keys)
+                view = self.current()
+            silenced = verdicts.without_calls() if verdicts else nullcontext()
+            with silenced, self.read_view(filter) as view:
+                result = work(view, select(view), *arguments)[0]
+            if not (verdicts and verdicts.has_gaps and verdicts.has_time()):
                 return result
-
-    def _judge_new_records(
-        self, after: int, select: Callable[[View], Selection | None], deadline: float
-    ) -> View:
-        while (view := self.current()).commit.last_key > after and time.monotonic() < deadline:
-            earlier, after = after, view.commit.last_key
-            keys = self.connections.run(_record_table.keys_between, earlier, after, -1)
-            if selection := select(view):
-                selection.admits(keys)
-        return view
 
     def load_columns(self, filter: Node | None) -> None:
         """Load the filter's columns while commits go on being applied."""
@@ -326,27 +290,26 @@ class OpenStore:
 
     def _load(self, progress: Progress) -> View | None:
         """Give the snapshot, brought up to date. Warn if it is lost or unusable."""
-        while self.snapshot is not None:
-            version, problem = self.snapshot.version(), None
+        file, run = self.snapshot, self.connections.run
+        while file is not None:
+            version, problem = file.version(), None
             try:
                 snapshot, view = self.open_snapshot()
             except (CorruptionError, StorageError) as error:
                 if getattr(error, "errno", None) in _sqlite.OUT_OF_DESCRIPTORS:
                     raise
-                if version or self.connections.run(_settings.snapshot_sequence) is not None:
+                if version or run(_settings.snapshot_sequence) is not None:
                     problem = str(error)
             else:
                 if view is not None and view.advance(None, progress):
-                    self.snapshot.examined = snapshot.file
+                    file.examined = snapshot.file
                     return view
                 # It may be from before the dimension was known, or before a reset.
-                if snapshot.core.stats().slots and self.connections.run(
-                    _settings.snapshot_sequence
-                ):
-                    problem = f"{self.snapshot.path} is from another store or another point in its history"
+                if snapshot.core.stats().slots and run(_settings.snapshot_sequence):
+                    problem = f"{file.path} is from another store or another point in its history"
             self.connections.file.require_present()
-            if self.snapshot.version() == version:  # If it was just replaced, try again.
-                self.snapshot.examined = version
+            if file.version() == version:  # If it was just replaced, try again.
+                file.examined = version
                 if problem is not None:
                     warnings.warn(f"{problem}; rebuilding the index", RuntimeWarning, stacklevel=2)
                 break

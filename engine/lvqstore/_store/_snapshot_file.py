@@ -35,11 +35,6 @@ class SnapshotFile:
             return False
         return _snapshots.is_worth_mapping(version.size, self._limits.least_mapped_bytes)
 
-    def remove_leftovers(self) -> None:
-        """The caller holds the folder's lock."""
-        with _files.reporting(f"save {self.path}"):
-            _store_folder.remove_leftovers(self.path.parent)
-
     def read(self, threads: int) -> _snapshots.Snapshot:
         least = self._limits.least_mapped_bytes if self.may_map else math.inf
         return _snapshots.load(self.path, threads, least_mapped=least)
@@ -47,7 +42,8 @@ class SnapshotFile:
     def write(self, view: View) -> None:
         """The caller holds the folder's lock, so an older state never replaces a newer one."""
         self._connections.file.require_present()
-        self.remove_leftovers()
+        with _files.reporting(f"save {self.path}"):
+            _store_folder.remove_leftovers(self.path.parent)
         saved = write_view(view, Path(os.path.realpath(self.path)))
         self.examined = self.version()
         view.saved = saved._replace(file=self.examined)
@@ -57,13 +53,9 @@ def write_view(view: View, path: Path) -> Saved:
     """Replace a file by a snapshot of the view. No task may change the view meanwhile."""
     if view.removed_at_purge < view.connections.run(_settings.scrubbed_count):
         view.purge()  # Or the file would hold vectors that were erased from all the others.
-    saved: list[Saved] = []
 
-    def write(descriptor: int) -> None:
+    def write(descriptor: int) -> Saved:
         view.connections.file.require_present()  # Now that the new file is bound to its folder.
-        _snapshots.write(
-            descriptor, view.index, view.tuning, lambda r: view.attachments(r, saved.append)
-        )
+        return view.write(descriptor)[1]
 
-    _files.write_whole(path, write)
-    return saved[0]
+    return _files.write_whole(path, write)

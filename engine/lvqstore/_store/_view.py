@@ -25,7 +25,7 @@ from lvqstore._storage import (
 from lvqstore._store._limits import Limits
 from lvqstore._store._words import Words
 from lvqstore._system import _files, _waiting
-from lvqstore._vectors import SCAN, Roster, Snapshot, Tuning
+from lvqstore._vectors import SCAN, Snapshot, Tuning
 
 Progress: TypeAlias = Callable[[int, int], None]  # Given (done, total). It may raise to cancel.
 
@@ -122,32 +122,35 @@ class View:
         view.saved = Saved(snapshot.file, commit, 0, words_key, view.columns.kept, notes)
         return view
 
-    def attachments(
-        self, roster: Roster, record: Callable[[Saved], object] = id
-    ) -> Iterator[tuple[bytes, bytes]]:
-        """Yield what a snapshot holds beside the index, and then tell `record` what that was."""
-        commit = self.connections.run(_commits.commit_with, roster.stamp) or NO_COMMIT
-        words, words_key = self.words, 0
-        saved = self.as_saved(commit, 0)
+    def write(self, descriptor: int | None) -> tuple[bytes, Saved]:
+        """Write a snapshot, or without a descriptor give its bytes. No task may run meanwhile."""
+        writer = _native.SnapshotWriter(descriptor)
+        slots, keys, stamp = writer.begin(self.index, self.tuning.to_bytes())
+        commit = self.connections.run(_commits.commit_with, stamp) or NO_COMMIT
+        words, saved = self.words, self.as_saved(commit)
         if self.drift is not None:
-            yield _DRIFT, json.dumps(self.drift).encode()
-        yield from self.columns.attachments(roster.slots, roster.keys, commit.last_key)
+            writer.attach(_DRIFT, json.dumps(self.drift).encode())
+        for name, data in self.columns.attachments(slots, keys, commit.last_key):
+            writer.attach(name, data)
         if words is not None:
-            data, words_key = words.save(roster.keys)
-            words_key = min(words_key, commit.last_key)
-            yield _WORDS + words.analyser.name.encode(), data
-        yield _MARKS, json.dumps({"words": words_key, "learnt": self.removed_at_learning}).encode()
-        record(saved._replace(words_key=words_key))
+            data, words_key = words.save(keys)
+            saved = saved._replace(words_key=min(words_key, commit.last_key))
+            writer.attach(_WORDS + words.analyser.name.encode(), data)
+        marks = {"words": saved.words_key, "learnt": self.removed_at_learning}
+        writer.attach(_MARKS, json.dumps(marks).encode())
+        return writer.finish(), saved
 
-    def as_saved(self, commit: Commit, words_key: int) -> Saved:
-        return Saved(
-            None, commit, self.index.stats().edits, words_key, self.columns.kept, self.notes
-        )
+    def as_saved(self, commit: Commit) -> Saved:
+        return Saved(None, commit, self.index.stats().edits, 0, self.columns.kept, self.notes)
 
     @property
     def notes(self) -> object:
         """The small things that are worth a snapshot whenever they change."""
         return self.words and self.words.analyser.name, self.tuning, self.drift
+
+    @property
+    def training_size(self) -> int:
+        return 2_048 + 32 * self.settings.means
 
     @property
     def is_loaded(self) -> bool:
@@ -164,10 +167,8 @@ class View:
         return not self.settings.describes(self.index) or bool(self.drift and self.drift.is_too_far)
 
     def is_drift_stale(self, by_any_change: bool = False) -> bool:
-        share = 0 if by_any_change else _STALE_SHARE
-        return (
-            not self.drift or self.commit.changes - self.drift.changes > share * self.drift.records
-        )
+        drift, share = self.drift, 0 if by_any_change else _STALE_SHARE
+        return not drift or self.commit.changes - drift.changes > share * drift.records
 
     def search_limits(self, k: int) -> tuple[int, int]:
         """Give the window and the rerank capacity, with a margin for what was not measured."""
@@ -211,18 +212,15 @@ class View:
         """Encode and append the vectors with keys past `after`, and mark the removed."""
         own = written.rows if written and written.commit == head else None
         last_read = head.last_key - (len(own.rows) if own else 0)
-        total, own_keys = (
-            min(head.records, head.last_key - after),
-            np.arange(last_read, head.last_key) + 1,
-        )
+        own_keys = np.arange(last_read, head.last_key) + 1
+        chunks = chain(self._stored(after, last_read), [(own_keys, own.vectors)] if own else [])
+        total = min(head.records, head.last_key - after)
         batch, staged, done = _native.Batch(self.index), [NO_KEYS], 0
         try:
             is_large = total >= max(_LEAST_TRAINED_AT_ONCE, self.index.options.exact_below)
             if is_large and not self.index.stats().has_graph:
-                self.index.train(self.sample(training_size(self.settings)))
-            for keys, vectors in chain(
-                self._stored(after, last_read), [(own_keys, own.vectors)] if own else []
-            ):
+                self.index.train(self.sample(self.training_size))
+            for keys, vectors in chunks:
                 self.index.stage(batch, vectors, partial(progress, done, total))
                 staged.append(keys)
                 progress(done := done + len(keys), total)
@@ -248,7 +246,3 @@ class View:
         random = np.random.default_rng(len(keys))
         chosen = np.sort(random.choice(keys, min(count, len(keys)), replace=False)).tolist()
         return random.permutation(run(_vector_table.vectors_of, chosen, self.index.options.dim)[1])
-
-
-def training_size(settings: Settings) -> int:
-    return 2_048 + 32 * settings.means

@@ -11,6 +11,8 @@ from lvqstore._records import Keys
 from lvqstore._storage import Commit, Connections, _commits, _record_table
 from lvqstore._system import _forks, _waiting
 
+_MOST_DELETED = 0.2  # As a share of the texts indexed.
+
 
 @dataclass
 class _State:
@@ -45,8 +47,8 @@ class Words:
         return self._saved[1] if self._state is None else self._state.last_key
 
     @property
-    def deleted_share(self) -> float:
-        return 0 if self._state is None else self._state.core.deleted_share()
+    def is_bloated(self) -> bool:
+        return self._state is not None and self._state.core.deleted_share() > _MOST_DELETED
 
     def current(self, commit: Commit) -> _native.WordIndex:
         """Give the index, holding at least that commit."""

@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from enum import IntEnum
 from pathlib import Path
 
-from lvqstore._system import _platform, _waiting
+from lvqstore._system import _files, _platform, _waiting
 from lvqstore._system._waiting import Clock
 
+_ACTION = "lock the store's folder"
 _POLL_SECONDS = 0.005
 _jitter = random.SystemRandom()
 
@@ -34,14 +35,15 @@ class FolderLock:
         return Flag.HELD in self._flags.raised
 
     def is_raised_elsewhere(self, flag: Flag) -> bool:
-        return self._flags.is_raised_elsewhere(flag)
+        with _files.reporting(_ACTION):
+            return self._flags.is_raised_elsewhere(flag)
 
     def try_acquire(self) -> bool:
         """Of two that try at once, both may fail."""
         is_alone = self.is_held
         try:
             if not (is_alone or self.is_raised_elsewhere(Flag.HELD)):
-                self._flags.set(Flag.HELD, True)
+                self._set(Flag.HELD, True)
                 is_alone = not self.is_raised_elsewhere(Flag.HELD)
         finally:
             if not is_alone:
@@ -54,21 +56,30 @@ class FolderLock:
             while not self.try_acquire():
                 if self._clock.now() >= deadline:
                     return False
-                self._flags.set(Flag.WANTED, True)
+                self._set(Flag.WANTED, True)
                 _waiting.keep_waiting()
                 self._clock.sleep(_jitter.uniform(0, 2 * _POLL_SECONDS))  # Rivals fall out of step.
             return True
         finally:
-            self._flags.set(Flag.WANTED, False)
+            self._set(Flag.WANTED, False)
 
     def release(self) -> None:
-        self._flags.set(Flag.HELD, False)
+        self._set(Flag.HELD, False)
 
     def follow(self, is_following: bool) -> None:
-        self._flags.set(Flag.FOLLOWED, is_following)
+        self._set(Flag.FOLLOWED, is_following)
 
     def close(self) -> None:
         self._flags.close()
+
+    def close_if_descriptors_are_short(self) -> None:
+        """Raised flags take a descriptor. The worst that comes of lowering them is work redone."""
+        if self._flags.are_too_many():
+            self.close()
+
+    def _set(self, flag: Flag, is_raised: bool) -> None:
+        with _files.reporting(_ACTION):
+            self._flags.set(flag, is_raised)
 
 
 @_waiting.scope

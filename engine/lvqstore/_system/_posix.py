@@ -84,6 +84,10 @@ class Flags:
         finally:
             os.close(descriptor)
 
+    def are_too_many(self) -> bool:
+        """Whether all of the process's flags take more than their share of its descriptors."""
+        return len(_with_descriptors) > descriptor_limit() // 32
+
     def _is_locked_by_another(self, descriptor: int, flag: int) -> bool:
         if (kind := _lock(descriptor, _GET_LOCK, fcntl.F_WRLCK, flag)) is not None or flag != 0:
             return kind not in (None, fcntl.F_UNLCK)

@@ -46,7 +46,9 @@ def scope(generator: Callable[P, Iterator[T]]) -> Callable[P, "_native.Scope[T]"
 
 
 @scope
-def cancellable(cancel: Callable[[], None], patience: float = math.inf) -> Iterator[None]:
+def cancellable(
+    cancel: Callable[[], None] = lambda: None, patience: float = math.inf
+) -> Iterator[None]:
     """Have every `poll` on this thread also call `cancel`, which may raise.
 
     The block waits no longer than `patience` seconds for any one lock.
@@ -69,16 +71,14 @@ class Cancelled(Exception):
     """Work was cut short, by closing, exit or lack of time. What it has done so far stands."""
 
 
-def cancelled_when(
-    should_stop: Callable[[], bool], patience: float = math.inf
-) -> "_native.Scope[None]":
+def cancelled_when(should_stop: Callable[[], bool]) -> "_native.Scope[None]":
     """As `cancellable`. Once `should_stop` is true, `poll` raises `Cancelled`."""
 
     def cancel() -> None:
         if should_stop():
             raise Cancelled
 
-    return cancellable(cancel, patience)
+    return cancellable(cancel)
 
 
 def poll() -> None:

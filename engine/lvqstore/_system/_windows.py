@@ -130,6 +130,9 @@ class Flags:
         finally:
             event.close()
 
+    def are_too_many(self) -> bool:
+        return False
+
     def close(self) -> None:
         for flag in self.raised:
             self.set(flag, False)

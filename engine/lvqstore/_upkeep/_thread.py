@@ -6,7 +6,10 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 
-from lvqstore._system import _forks
+from lvqstore._system import _forks, _waiting
+from lvqstore._system._waiting import Cancelled
+
+_NAME = "lvqstore-upkeep"
 
 logger = logging.getLogger("lvqstore")
 
@@ -32,9 +35,7 @@ class UpkeepThread:
             self._signals.put(None)
         with self._lock:
             if self._thread is None or not self._thread.is_alive():
-                self._thread = threading.Thread(
-                    target=self._run, name="lvqstore-upkeep", daemon=True
-                )
+                self._thread = threading.Thread(target=self._run, name=_NAME, daemon=True)
                 try:
                     self._thread.start()
                 except RuntimeError as error:  # Out of threads, or the interpreter is exiting.
@@ -42,7 +43,7 @@ class UpkeepThread:
         return None
 
     def stop(self) -> None:
-        """Wait until the thread has ended, for good. Its task sees `is_stopping`, and gives up."""
+        """Wait until the thread has ended, for good. Its task is cancelled."""
         self.is_stopping = True
         if (thread := self._thread) is not None and thread.is_alive():
             self._signals.put(None)
@@ -50,17 +51,17 @@ class UpkeepThread:
 
     def _run(self) -> None:
         pause: float | None = 0
-        while self._thread is threading.current_thread():
-            with suppress(queue.Empty):
-                self._signals.get(timeout=pause)
-            if self.is_stopping:
-                return
-            try:
-                pause = self._tick()
-            except Exception:
-                logger.exception("background upkeep failed, and will be tried again")
-                pause = 30
-            if pause is None:
-                with self._lock:
-                    if self._signals.empty():
+        with suppress(Cancelled), _waiting.cancelled_when(lambda: self.is_stopping):
+            while self._thread is threading.current_thread():
+                with suppress(queue.Empty):
+                    self._signals.get(timeout=pause)
+                try:
+                    _waiting.poll()
+                    pause = self._tick()
+                except Exception:
+                    _waiting.poll()
+                    logger.exception("background upkeep failed, and will be tried again")
+                    pause = 30
+                with _waiting.holding(self._lock):
+                    if pause is None and self._signals.empty():
                         self._thread = None

@@ -2,30 +2,15 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import NamedTuple
 
 from lvqstore import _native
 from lvqstore._errors import CorruptionError, FormatVersionError
-from lvqstore._records import Keys, _numbers
+from lvqstore._records import _numbers
 from lvqstore._system import _files, _platform
 from lvqstore._vectors._search_limits import Tuning
-
-
-class Roster(NamedTuple):
-    """What a snapshot that is being written holds."""
-
-    slots: NDArray[np.uint32]  # The index's, in the snapshot's order.
-    keys: Keys  # Theirs; -1 unless live.
-    stamp: tuple[int, int]
-
-
-Attach: TypeAlias = Callable[[Roster], Iterable[tuple[bytes, bytes]]]
 
 _FIRST_MAPPED_VERSION = 2
 _WHOLE, _MAPPED, _MAPPED_TIGHT = range(3)  # The native core's ways of loading.
@@ -40,13 +25,10 @@ class Snapshot(NamedTuple):
     is_mapped: bool = False  # If so, any use may raise SnapshotDamageError.
 
 
-def write(
-    descriptor: int | None, index: _native.Index, tuning: Tuning, attach: Attach = lambda _: ()
-) -> bytes:
-    """Without a descriptor, give the snapshot's bytes."""
+def write(descriptor: int | None, index: _native.Index, tuning: Tuning) -> bytes:
+    """Write one with nothing attached. Without a descriptor, give its bytes."""
     writer = _native.SnapshotWriter(descriptor)
-    for name, data in attach(Roster(*writer.begin(index, tuning.to_bytes()))):
-        writer.attach(name, data)
+    writer.begin(index, tuning.to_bytes())
     return writer.finish()
 
 
