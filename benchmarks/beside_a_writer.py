@@ -1,6 +1,6 @@
 """A worker's searches while a writer replaces the store's records as fast as it can.
 
-The worker asks plain, filtered and hybrid searches in rotation, at a fixed pace. A search's time
+The worker asks plain and filtered searches by turns, or hybrid ones, at a fixed pace. A search's time
 counts from when it was due, so a stall is charged to every search that it delays. Each store is
 built once, and kept in benchmarks/data/beside.
 """
@@ -27,7 +27,8 @@ from benchmarks.records import Records
 from benchmarks.sharing_contenders import STORES, Batch, K, Lance, Lvq
 
 KINDS = ("plain", "filtered", "hybrid")
-WORKERS = ("read-only", "writable", "thread", "none")
+# The hybrid worker is read-only. The thread shares its process with the writer.
+WORKERS = ("read-only", "hybrid", "writable", "thread", "none")
 SETTLING_SECONDS, PAUSE_SECONDS = 8, 15
 JUDGED_SEARCHES = 400  # Of each kind.
 PROBE_PERIOD = 31  # One search in so many looks for the record that was committed last.
@@ -112,14 +113,15 @@ def write(case: Case, folder: Path, shared: dict[str, Any], stream: Stream | Non
 
 
 def serve(
-    store: Lvq | Lance, stream: Stream, written: Any, goes_on: Callable[[float], bool]
+    case: Case, store: Lvq | Lance, stream: Stream, written: Any, goes_on: Callable[[float], bool]
 ) -> tuple[list[Search], float]:
     """Give the searches, and the share of a core that this process took."""
     began, cpu, searches = time.monotonic(), time.process_time(), list[Search]()
     queries, texts = stream.data.query, stream.data.texts
+    kinds = KINDS[2:] if case.worker == "hybrid" else KINDS[:2]
     while goes_on(time.monotonic() - began):
         number = len(searches)
-        kind = "probe" if number % PROBE_PERIOD == 0 else KINDS[number % len(KINDS)]
+        kind = "probe" if number % PROBE_PERIOD == 0 else kinds[number % len(kinds)]
         text = " ".join(texts[number % len(texts)].split()[:8]) if kind == "hybrid" else None
         due = began + store.period * number
         time.sleep(max(0, due - time.monotonic()))
@@ -127,7 +129,7 @@ def serve(
         vector = queries[number % len(queries)]
         if kind == "probe":
             [vector] = stream.vectors(before - 1, before)
-        found = store.search(vector, number % 100 if kind == "filtered" else None, text)
+        found = store.search(vector, number // 2 % 100 if kind == "filtered" else None, text)
         delay = time.monotonic() - due
         searches.append(Search(number, kind, delay, found, (before, written.value)))
     return searches, (time.process_time() - cpu) / (time.monotonic() - began)
@@ -141,7 +143,7 @@ def recall(case: Case, stream: Stream, vectors: np.ndarray, searches: list[Searc
         serials = np.arange(first, min(last, len(vectors)))
         scores = vectors[first:last] @ stream.data.query[search.number % len(stream.data.query)]
         if search.kind == "filtered":
-            scores[serials % 100 != search.number % 100] = -np.inf
+            scores[serials % 100 != search.number // 2 % 100] = -np.inf
         best = np.argpartition(-scores, 500)[:500]
         ranked = serials[best[np.argsort(-scores[best])]]
         truths = (
@@ -171,34 +173,34 @@ def run(case: Case) -> list[str]:
             shared["may_close"].set()
             write(case, folder, shared, stream)
             return [*"-" * 7, f"{rate.value:,.0f}", "-"]
-        store = STORES[case.store](folder, read_only=case.worker == "read-only", effort=effort)
-        serve(store, stream, written, lambda seconds: seconds < SETTLING_SECONDS)
+        store = STORES[case.store](folder, read_only=case.worker in WORKERS[:2], effort=effort)
+        serve(case, store, stream, written, lambda seconds: seconds < SETTLING_SECONDS)
         quiet_megabytes = own_megabytes()
         writer: Any = context.Process(target=write, args=(case, folder, shared))
         if case.worker == "thread":
             writer = threading.Thread(target=write, args=(case, folder, shared, stream))
         writer.start()
         shared["is_writing"].wait()
-        searches, cpu = serve(store, stream, written, lambda _: writer.is_alive() > rate.value)
+        searches, cpu = serve(case, store, stream, written, lambda _: writer.is_alive() > rate.value)
         (Path(home) / "searches").write_text(json.dumps(searches))  # To free their memory.
         del searches
-        serve(store, stream, written, lambda seconds: seconds < PAUSE_SECONDS)
+        serve(case, store, stream, written, lambda seconds: seconds < PAUSE_SECONDS)
         growth = own_megabytes() - quiet_megabytes
         shared["may_close"].set()
         writer.join()
         store.close()
         searches = [Search(*s) for s in json.loads((Path(home) / "searches").read_text())]
     of_kind = {kind: [s for s in searches if s.kind == kind] for kind in (*KINDS, "probe")}
-    times = [np.quantile([1e3 * s.delay for s in of_kind[kind]], [0.5, 0.99]) for kind in KINDS]
+    times = [[1e3 * s.delay for s in of_kind[kind]] for kind in KINDS]
     vectors = stream.vectors(0, written.value)
-    recalls = [recall(case, stream, vectors, of_kind[kind]) for kind in KINDS[:2]]
+    recalls = [recall(case, stream, vectors, of_kind[kind]) for kind in KINDS[:2] if of_kind[kind]]
     is_found = [s.written[0] - 1 in s.found for s in of_kind["probe"]]
     is_apart = case.worker != "thread"
     return [
-        *(f"{median:,.1f} / {p99:,.0f}" for median, p99 in times),
+        *(f"{np.median(t):,.1f} / {np.quantile(t, 0.99):,.0f}" if t else "-" for t in times),
         f"{1e3 * max(s.delay for s in searches):,.0f}",
         f"{cpu:.2f}" if is_apart else "-",
-        " / ".join(f"{share:.3f}" for share in recalls),
+        " / ".join(f"{share:.3f}" for share in recalls) or "-",
         f"{np.mean(is_found):.3f}",
         f"{rate.value:,.0f}",
         f"{growth:+,.0f}" if is_apart else "-",
@@ -220,10 +222,9 @@ def main() -> None:
         contenders.append(("lvqstore", arguments.other[0], arguments.other[1]))
     rows = []
     for worker in arguments.workers:
-        is_main = worker == arguments.workers[0]  # Only it meets every batch size and every store.
-        for batch in arguments.batches[: None if is_main else 1]:
+        for batch in arguments.batches[: None if worker == "read-only" else 1]:
             for store, label, python in contenders:
-                if is_main or store == "lvqstore":
+                if worker in WORKERS[:2] or store == "lvqstore":
                     sizes = arguments.source, arguments.size
                     case = json.dumps([*sizes, store, label, worker, batch, arguments.seconds])
                     cells = subprocess.check_output([python, "-m", __spec__.name, "--run", case])

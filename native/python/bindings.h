@@ -5,6 +5,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <memory>
 #include <optional>
 #include <span>
 #include <string_view>
@@ -49,6 +50,15 @@ auto unlocked(Work work) {
   return work();
 }
 
+// Freeing a large index, and the replaced file that it maps, can take a good part of a second.
+struct FreeUnlocked {
+  void operator()(Index* index) const {
+    unlocked([&] { std::default_delete<Index>()(index); });
+  }
+};
+using OwnedIndex = std::unique_ptr<Index, FreeUnlocked>;
+using IndexClass = py::class_<Index, OwnedIndex>;
+
 template <typename T>
 Array<T> array_of(const std::vector<T>& values) {
   return Array<T>(static_cast<py::ssize_t>(values.size()), values.data());
@@ -62,7 +72,7 @@ inline std::span<const std::uint8_t> span_of(std::string_view bytes) {
   return {reinterpret_cast<const std::uint8_t*>(bytes.data()), bytes.size()};
 }
 
-void bind_storage(py::module_& module, py::class_<Index>& index);
+void bind_storage(py::module_& module, IndexClass& index);
 void bind_scope(py::module_& module);
 void bind_words(py::module_& module);
 

@@ -115,7 +115,7 @@ void staged(Index& self, Batch& batch, const Array<float>& vectors, const py::ob
   (self.*method)(batch, matrix, guard.poller(poll));
 }
 
-void bind_writes(py::class_<Index>& index) {
+void bind_writes(IndexClass& index) {
   index.def("stage", &staged<&Index::stage>, "batch"_a, "vectors"_a, "poll"_a = py::none())
       .def("stage_linked", &staged<&Index::stage_linked>, "batch"_a, "vectors"_a,
            "poll"_a = py::none())
@@ -142,7 +142,7 @@ void bind_writes(py::class_<Index>& index) {
       });
 }
 
-void bind_reads(py::class_<Index>& index) {
+void bind_reads(IndexClass& index) {
   index.def_property_readonly("options", &Index::options)
       .def_property("threads", &Index::threads, &Index::set_threads)
       .def("stamp", [](const Index& self) { return py::tuple(py::cast(self.stamp())); })
@@ -210,7 +210,7 @@ PYBIND11_MODULE(_native, module) {
   module.def("begin_store_files", &lvq::port::begin_store_files);
   module.def("end_store_files", &lvq::port::end_store_files);
   lvq::bind_values(module);
-  py::class_<lvq::Index> index(module, "Index");
+  lvq::IndexClass index(module, "Index");
   py::class_<lvq::Batch>(module, "Batch").def(py::init<lvq::Index&>(), py::keep_alive<1, 2>());
   index.def(py::init<const lvq::Options&, std::size_t>());
   lvq::bind_writes(index);

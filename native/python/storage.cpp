@@ -47,8 +47,8 @@ py::tuple load(const Source& source, Loading loading, std::size_t threads) {
     attachments[py::bytes(name)] = attachment;
   }
   const std::uint32_t version = snapshot.version;
-  return py::make_tuple(std::make_unique<Index>(std::move(snapshot), threads), notes, attachments,
-                        version);
+  return py::make_tuple(OwnedIndex(std::make_unique<Index>(std::move(snapshot), threads).release()),
+                        notes, attachments, version);
 }
 
 // The GIL is kept: a fork must not find the attachment's lock held.
@@ -109,7 +109,7 @@ py::tuple json_fields(std::string_view texts, const std::vector<std::vector<std:
 
 }  // namespace
 
-void bind_storage(py::module_& module, py::class_<Index>& index) {
+void bind_storage(py::module_& module, IndexClass& index) {
   module.def("pack_vectors", &pack_vectors);
   module.def("json_fields", &json_fields);
   module.def("unpack_vectors", &unpack_vectors);

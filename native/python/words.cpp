@@ -44,6 +44,8 @@ void bind_words(py::module_& module) {
       .def(py::init([](const std::optional<std::shared_ptr<Attachment>>& saved) {
         return unlocked([&] { return std::make_unique<WordIndex>(saved.value_or(nullptr)); });
       }))
+      .def("learn_from", [](WordIndex& self,
+                            const WordIndex& other) { unlocked([&] { self.learn_from(other); }); })
       .def("split",
            [](WordIndex& self, const std::vector<std::string_view>& texts) {
              return unlocked([&] { return self.split(texts); });

@@ -7,8 +7,6 @@
 namespace lvq {
 namespace {
 
-constexpr std::size_t kMostCachedBytes = std::size_t{8} << 20;
-
 // Cutting these off a chunk's ends changes none of its terms, and makes far fewer distinct ones.
 bool opens(char byte) { return std::string_view("\"'([{*").find(byte) != std::string_view::npos; }
 bool closes(char byte) {

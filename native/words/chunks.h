@@ -12,6 +12,8 @@
 
 namespace lvq {
 
+inline constexpr std::size_t kMostCachedBytes = std::size_t{8} << 20;
+
 // Texts as the numbers of their chunks. It is good until the cache next splits any.
 struct SplitTexts {
   std::vector<std::uint32_t> chunks;
@@ -27,6 +29,7 @@ class ChunkCache {
   // Takes a line of terms, parted by spaces, for each unknown chunk. False if `texts` is too old.
   bool teach(const SplitTexts& texts, std::string_view lines, StringTable& terms);
 
+  [[nodiscard]] bool is_unused() const { return turn_ == 0; }
   [[nodiscard]] std::span<const std::uint32_t> terms_of(std::uint32_t chunk) const {
     return {terms_.data() + ends_[chunk], terms_.data() + ends_[chunk + 1]};
   }

@@ -56,6 +56,22 @@ WordIndex::WordIndex(std::shared_ptr<const Attachment> saved) {
       std::accumulate(documents_.lengths.begin(), documents_.lengths.end(), live_length_);
 }
 
+void WordIndex::learn_from(const WordIndex& other) {
+  ChunkCache chunks;
+  StringTable terms;
+  {
+    const std::lock_guard append(other.locks_.append);
+    if (other.terms_.bytes() > kMostCachedBytes) return;
+    chunks = other.chunks_;
+    terms = other.terms_;
+  }
+  const std::lock_guard append(locks_.append);
+  const std::lock_guard view(locks_.view);
+  if (!chunks_.is_unused()) return;
+  chunks_ = std::move(chunks);
+  terms_ = std::move(terms);
+}
+
 SplitTexts WordIndex::split(std::span<const std::string_view> texts) {
   const std::lock_guard append(locks_.append);
   return chunks_.split(texts);

@@ -43,6 +43,10 @@ class WordIndex {
   // With null, it starts empty.
   explicit WordIndex(std::shared_ptr<const Attachment> saved);
 
+  // Copies what another index was taught about chunks, so that they need not be analysed again.
+  // Does nothing if this one has split a text, or the other has grown too large a vocabulary.
+  void learn_from(const WordIndex& other);
+
   // Adding takes two calls, so that no lock is held while the caller analyses the unknown chunks.
   SplitTexts split(std::span<const std::string_view> texts);
   // `terms` is as for ChunkCache::teach(). Keys ascend; one that is not new, or whose slot is

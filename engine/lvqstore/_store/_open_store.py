@@ -226,7 +226,7 @@ class OpenStore:
         if not read(lambda _: fresh.advance()):
             return False
         if fresh.words and old.words and old.words.is_searched:
-            fresh.words.current(fresh.commit)
+            fresh.words.take_over_from(old.words, fresh.commit)
         is_related = self.connections.run(_commits.commit_with, old.commit.stamp) is not None
         drafts = fresh.columns.draft_from(old.columns, fresh.commit.last_key) if is_related else {}
         fresh.columns.load(set(drafts), fresh.commit.last_key, drafts)

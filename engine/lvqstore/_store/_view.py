@@ -62,6 +62,7 @@ class Saved(NamedTuple):
     file: _files.Version | None = None
     commit: Commit = NO_COMMIT
     edits: int = 0
+    unlinked: int = 0
     words_key: int = 0
     columns: frozenset[Field] = frozenset()
     notes: object = None
@@ -119,7 +120,8 @@ class View:
                 view.words = Words(connections, view.index, analyser, saved)
         language = next((n[len(_WORDS) :].decode() for n in attached if n.startswith(_WORDS)), None)
         notes = None if snapshot.is_old else (language, view.tuning, view.drift)
-        view.saved = Saved(snapshot.file, commit, 0, words_key, view.columns.kept, notes)
+        saved = view.as_saved(commit)
+        view.saved = saved._replace(file=snapshot.file, words_key=words_key, notes=notes)
         return view
 
     def write(self, descriptor: int | None) -> tuple[bytes, Saved]:
@@ -141,7 +143,13 @@ class View:
         return writer.finish(), saved
 
     def as_saved(self, commit: Commit) -> Saved:
-        return Saved(None, commit, self.index.stats().edits, 0, self.columns.kept, self.notes)
+        stats = self.index.stats()
+        return Saved(None, commit, stats.edits, stats.unlinked, 0, self.columns.kept, self.notes)
+
+    @property
+    def unpublished(self) -> int:
+        """About how many vectors a process scans that has the snapshot, and does not link."""
+        return self.commit.last_key - self.saved.commit.last_key + self.saved.unlinked
 
     @property
     def notes(self) -> object:

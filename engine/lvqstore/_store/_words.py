@@ -86,10 +86,18 @@ class Words:
                 self._state = None
                 raise
 
+    def take_over_from(self, old: "Words", commit: Commit) -> None:
+        """Get ready for the searches that the old one served. Mid-stream, keep its vocabulary."""
+        if self.analyser is old.analyser and self.last_key < commit.last_key:
+            self._load().core.learn_from(old._load().core)
+        self.current(commit)
+        self.is_searched = True
+
     def compact(self) -> None:
         """Give back the room of deleted texts. What searches add meanwhile is added again."""
         state = replace(self._load())
-        state.core = state.core.compacted()
+        old, state.core = state.core, state.core.compacted()
+        state.core.learn_from(old)
         self._state = state
 
     def save(self, keys: Keys) -> tuple[bytes, int]:

@@ -78,11 +78,11 @@ def _due(facts: Facts) -> Iterator[Task]:
     if is_background and facts.holds_lock and not facts.is_recorded:
         yield Task.RECORD
     step = publishing_step(limits, records) if facts.is_followed else records // 4
-    if is_background and facts.unsaved_edits >= max(step, limits.least_published):
+    if is_background and facts.unsaved_links >= max(step, limits.least_published):
         yield Task.SAVE
     if facts.is_encoding_wrong and (not is_closing or records <= limits.most_scanned):
         yield Task.REENCODE
-    if facts.deleted > records / 10 or (not is_closing and is_worthwhile(facts, facts.deleted)):
+    if facts.deleted > records / (5 if is_background else 10):  # Its cost is mostly for the pass.
         yield Task.CONSOLIDATE
     if facts.is_guide_due:
         yield Task.LEARN_GUIDE
@@ -91,6 +91,8 @@ def _due(facts: Facts) -> Iterator[Task]:
         yield Task.INDEX_WORDS
     if facts.unlinked:
         yield Task.LINK
+    if not is_closing and is_worthwhile(facts, facts.deleted):
+        yield Task.CONSOLIDATE
     may_retune = not is_busy or facts.tuned_for >= _RETUNING_IDLE_TIMES
     if facts.are_means_due and may_retune:
         yield Task.JUDGE_MEANS

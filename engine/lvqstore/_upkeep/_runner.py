@@ -146,7 +146,10 @@ class Upkeep:
         lock = self._store.folder_lock
         if task is Task.WAIT or (task is Task.CLAIM and lock and not lock.try_acquire()):
             return False
+        index = self._store.view.index
         _tasks.run(self._store, task, occasion, access)
+        if occasion is Occasion.BACKGROUND and index is not self._store.view.index:
+            self._store.clock.sleep(0.05)  # Searches leave the old index, and this thread frees it.
         self.done[task] += 1
         self._note_success(task)
         return True
@@ -173,12 +176,13 @@ class Upkeep:
         store, turns, deadline = self._store, 0, self._now() + rows * _WAIT_PER_ROW
         while rows and ((turns := turns + 1) <= _LEAST_TURNS or self._now() < deadline):
             stats, most = store.view.index.stats(), store.limits.most_scanned
-            scanned = stats.unlinked + self._is_followed * (stats.edits - store.view.saved.edits)
+            scanned = store.view.unpublished if self._is_followed else stats.unlinked
             if stats.unlinked > most // 40:
                 self.wake(0)
             bound = 2 * publishing_step(store.limits, stats.live) if most and stats.has_graph else 0
             if not stats.unlinked or scanned <= bound:
                 return
+            store.changed_at = self._now()  # A store whose writer waits is not idle.
             if self.run_next_task(_TOO_LONG_FOR_A_WRITER) in (None, Task.WAIT):
                 store.clock.sleep(min(0.005, rows * _WAIT_PER_ROW / _LEAST_TURNS))
 
