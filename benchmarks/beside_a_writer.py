@@ -6,6 +6,7 @@ built once, and kept in benchmarks/data/beside.
 """
 
 import argparse
+import gc
 import json
 import multiprocessing
 import shutil
@@ -175,13 +176,16 @@ def run(case: Case) -> list[str]:
             return [*"-" * 7, f"{rate.value:,.0f}", "-"]
         store = STORES[case.store](folder, read_only=case.worker in WORKERS[:2], effort=effort)
         serve(case, store, stream, written, lambda seconds: seconds < SETTLING_SECONDS)
+        gc.freeze()  # Or the collector's passes over the data set would count as stalls.
         quiet_megabytes = own_megabytes()
         writer: Any = context.Process(target=write, args=(case, folder, shared))
         if case.worker == "thread":
             writer = threading.Thread(target=write, args=(case, folder, shared, stream))
         writer.start()
         shared["is_writing"].wait()
-        searches, cpu = serve(case, store, stream, written, lambda _: writer.is_alive() > rate.value)
+        searches, cpu = serve(
+            case, store, stream, written, lambda _: writer.is_alive() > rate.value
+        )
         (Path(home) / "searches").write_text(json.dumps(searches))  # To free their memory.
         del searches
         serve(case, store, stream, written, lambda seconds: seconds < PAUSE_SECONDS)

@@ -34,6 +34,15 @@ std::vector<std::pair<Id, double>> search(const WordIndex& index, const py::dict
   return unlocked([&] { return index.search(query); });
 }
 
+// The copy is large, so it too is made without the GIL.
+py::bytes save(const WordIndex& index, const Array<Id>& roster) {
+  std::string saved = unlocked([&] { return index.save(span_of(roster)); });
+  py::bytes bytes(nullptr, saved.size());
+  char* target = PyBytes_AsString(bytes.ptr());
+  unlocked([&] { std::exchange(saved, {}).copy(target, std::string::npos); });
+  return bytes;
+}
+
 }  // namespace
 
 void bind_words(py::module_& module) {
@@ -62,10 +71,7 @@ void bind_words(py::module_& module) {
       .def("deleted_share", &WordIndex::deleted_share)
       .def("counts", &counts)
       .def("search", &search)
-      .def("save",
-           [](const WordIndex& self, const Array<Id>& roster) {
-             return py::bytes(unlocked([&] { return self.save(span_of(roster)); }));
-           })
+      .def("save", &save)
       .def("compacted", [](const WordIndex& self) {
         return unlocked(
             [&] { return std::make_unique<WordIndex>(attachment_of(self.save(std::nullopt))); });

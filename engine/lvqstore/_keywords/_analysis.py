@@ -16,6 +16,7 @@ from typing import TypeAlias
 import Stemmer
 
 from lvqstore._keywords._characters import CLEANED, FOLDED, HIDDEN_JOIN, KINDS, script_of
+from lvqstore._system._waiting import giving_way
 
 _RULES_VERSION = 1  # Raise it whenever a text's terms change: indexes are then made anew.
 
@@ -101,7 +102,7 @@ class Analyser:
     def terms_by_line(self, chunks: bytes) -> bytes:
         """Give a line of terms, parted by spaces, for each line of UTF-8."""
         lines = chunks.decode(errors="replace").split("\n")[:-1]
-        return "".join([f"{' '.join(self.terms(chunk))}\n" for chunk in lines]).encode()
+        return "".join([f"{' '.join(self.terms(line))}\n" for line in giving_way(lines)]).encode()
 
     def query_terms(self, text: str) -> dict[str, float]:
         """Give a query's distinct terms, each with the greatest of its weights."""

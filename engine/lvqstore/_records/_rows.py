@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._records import _metadata
 from lvqstore._records._numbers import Floats, matrix
+from lvqstore._system._waiting import giving_way
 
 Id: TypeAlias = str | int | uuid.UUID
 Stored: TypeAlias = str | bytes  # A string as SQLite holds it.
@@ -156,16 +157,9 @@ def check_rows(
         return listed
 
     batch = Rows([], array, [])
-    for row, (name, text, metadata, source, payload) in enumerate(
-        zip(
-            names,
-            column("texts", texts),
-            column("metadatas", metadatas),
-            column("sources", sources),
-            column("payloads", payloads),
-            strict=True,
-        )
-    ):
+    given = {"texts": texts, "metadatas": metadatas, "sources": sources, "payloads": payloads}
+    records = zip(names, *map(column, given, given.values()), strict=True)
+    for row, (name, text, metadata, source, payload) in enumerate(giving_way(records)):
         if metadata is not None and not isinstance(metadata, (dict, Mapping)):
             raise InvalidArgumentError(f"metadata {row} must be a dict, not {metadata!r:.80}")
         converted = _metadata.convert(metadata or {}, f"metadata {row}")

@@ -58,6 +58,7 @@ class OpenStore:
         self.changed_at = clock.now()  # When the view last met a new commit.
         self.own_changes = 0  # Records that this process has written since upkeep was at rest.
         self.queries, self.tuned_at = RecentQueries(), -math.inf
+        self._written: Written | None = None  # For whichever thread first meets its commit.
         self.on_change: Callable[[], None] = lambda: None  # Upkeep may have something to do.
         self.on_write: Callable[[int], None] = lambda added: None  # It may hold the writer back.
         self.after_fork()
@@ -86,22 +87,23 @@ class OpenStore:
         self, access: Access, progress: Progress = no_progress
     ) -> Iterator[Transaction]:
         """Make one atomic, durable write; and then apply it, as any other process will."""
-        with self.writer.transaction(access) as connection:
-            transaction = Transaction(connection)
-            yield transaction
-        if transaction.has_committed:
+        try:
+            with self.writer.transaction(access) as connection:
+                yield (transaction := Transaction(connection))
+                self._written = transaction.written
+            if not transaction.has_committed:
+                return
             self.own_changes += transaction.added + transaction.removed
             self.threads = self.view.index.threads = access.threads
             with suppress(LVQStoreError):  # The write stands. The next read meets the failure.
-                self.current(transaction.written, progress)
-            self.on_write(transaction.added)
+                self.current(progress)
+        finally:
+            self._written = None  # The caller may now change its array.
+        self.on_write(transaction.added)
 
     @_waiting.scope
     def read_view(
-        self,
-        filter: Node | None = None,
-        written: Written | None = None,
-        progress: Progress = no_progress,
+        self, filter: Node | None = None, progress: Progress = no_progress
     ) -> Iterator[View]:
         """Give the view, up to date and with the filter's columns. Neither it nor this thread's
         reading of the database moves during the block. Enter it through `retrying`.
@@ -111,7 +113,7 @@ class OpenStore:
         # The lock comes before the first statement, so the reading is never older than the view.
         with self.connections.reading(), _waiting.holding(self._view_lock):
             if self.view.commit != self.connections.run(_commits.head):
-                self._catch_up(written, progress)
+                self._catch_up(progress)
             if filter is not None:
                 self.view.columns.load(fields_of(filter), self.view.commit.last_key)
             yield self.view
@@ -131,15 +133,15 @@ class OpenStore:
                 is_mended = True
                 self._distrust_snapshot()
 
-    def current(self, written: Written | None = None, progress: Progress = no_progress) -> View:
+    def current(self, progress: Progress = no_progress) -> View:
         """Give the view, holding at least every commit made before this call."""
 
         def caught_up() -> View:
-            with self.read_view(None, written, progress) as view:
+            with self.read_view(None, progress) as view:
                 return view
 
         view = self.view
-        is_current = written is None and self.connections.run(_commits.head) == view.commit
+        is_current = self.connections.run(_commits.head) == view.commit
         return view if is_current else self.retrying(caught_up)
 
     def read(self, filter: Node | None, work: Work[*A, T], *arguments: *A) -> T:
@@ -277,7 +279,8 @@ class OpenStore:
         if self.snapshot is not None:
             self.snapshot.may_map = True
 
-    def _catch_up(self, written: Written | None, progress: Progress) -> None:
+    def _catch_up(self, progress: Progress) -> None:
+        written = self._written
         saved = self.connections.run(_commits.in_snapshot)
         behind = 0 if saved is None else saved.last_key - self.view.commit.last_key
         is_far_behind = behind > max(self.limits.most_scanned, self.limits.least_published)

@@ -5,7 +5,7 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 from lvqstore import _native
@@ -15,6 +15,7 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 _SLICE_SECONDS = 0.05
+_ITEMS_AT_ONCE = 128
 
 
 class Clock:
@@ -92,6 +93,18 @@ def keep_waiting() -> None:
     poll()
     if sys.is_finalizing():  # Python has stopped the other threads, wherever they were.
         raise ClosedError("the interpreter is exiting, and a daemon thread was using the store")
+
+
+def giving_way(items: Iterable[T]) -> Iterator[T]:
+    """For a long loop in Python. Now and then it lets go of the GIL, if there are other threads.
+
+    A search lets go of the GIL a dozen times, and could wait 5 ms to get it back each time.
+    """
+    is_alone = threading.active_count() == 1
+    for count, item in enumerate(items, 1):
+        if not (count % _ITEMS_AT_ONCE or is_alone):
+            time.sleep(0)
+        yield item
 
 
 def is_held_here(lock: Any) -> bool:
