@@ -31,6 +31,7 @@ KINDS = ("plain", "filtered", "hybrid")
 # The hybrid worker is read-only. The thread shares its process with the writer.
 WORKERS = ("read-only", "hybrid", "writable", "thread", "none")
 SETTLING_SECONDS, PAUSE_SECONDS = 8, 15
+DISTINCT_CHUNKS = 120_000
 JUDGED_SEARCHES = 400  # Of each kind.
 PROBE_PERIOD = 31  # One search in so many looks for the record that was committed last.
 
@@ -51,6 +52,10 @@ class Stream:
     def __init__(self, case: Case) -> None:
         self.records, self.size = Records(None, source=case.source), case.size
         self.data = self.records.data
+        # Made beforehand, so that the writer's time and its hold on the GIL are the store's own.
+        rows = range(min(DISTINCT_CHUNKS, len(self.data.base)))
+        self.texts = list(map(self.records.text, rows))
+        self.metadatas = list(map(self.records.metadata, rows))
 
     def vectors(self, start: int, stop: int) -> np.ndarray:
         """Past the set's end each row is mixed with another, since a copy is cheap to link."""
@@ -61,11 +66,9 @@ class Stream:
         return np.asarray(mixed / np.linalg.norm(mixed, axis=1, keepdims=True))
 
     def batch(self, start: int, stop: int) -> Batch:
-        serials, count = range(start, stop), len(self.data.base)
-        metadatas = [
-            self.records.metadata(n % count) | {"serial": n, "bucket": n % 100} for n in serials
-        ]
-        ids, texts = [n % self.size for n in serials], list(map(self.records.text, serials))
+        serials, count = range(start, stop), len(self.texts)
+        metadatas = [self.metadatas[n % count] | {"serial": n, "bucket": n % 100} for n in serials]
+        ids, texts = [n % self.size for n in serials], [self.texts[n % count] for n in serials]
         return Batch(ids, self.vectors(start, stop), texts, metadatas)
 
 
@@ -102,6 +105,7 @@ def built(case: Case, stream: Stream) -> tuple[Path, int]:
 def write(case: Case, folder: Path, shared: dict[str, Any], stream: Stream | None = None) -> None:
     """Its rate counts until all that it wrote is indexed. It then stays open, and idle."""
     stream, store, written = stream or Stream(case), STORES[case.store](folder), shared["written"]
+    gc.freeze()  # Or the collector's passes over the data set would count against the store.
     shared["is_writing"].set()
     began = time.monotonic()
     while time.monotonic() < began + case.seconds:
@@ -176,7 +180,7 @@ def run(case: Case) -> list[str]:
             return [*"-" * 7, f"{rate.value:,.0f}", "-"]
         store = STORES[case.store](folder, read_only=case.worker in WORKERS[:2], effort=effort)
         serve(case, store, stream, written, lambda seconds: seconds < SETTLING_SECONDS)
-        gc.freeze()  # Or the collector's passes over the data set would count as stalls.
+        gc.freeze()
         quiet_megabytes = own_megabytes()
         writer: Any = context.Process(target=write, args=(case, folder, shared))
         if case.worker == "thread":

@@ -15,7 +15,7 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 _SLICE_SECONDS = 0.05
-_ITEMS_AT_ONCE = 128
+_GIL_SECONDS = 0.0002
 
 
 class Clock:
@@ -100,10 +100,11 @@ def giving_way(items: Iterable[T]) -> Iterator[T]:
 
     A search lets go of the GIL a dozen times, and could wait 5 ms to get it back each time.
     """
-    is_alone = threading.active_count() == 1
-    for count, item in enumerate(items, 1):
-        if not (count % _ITEMS_AT_ONCE or is_alone):
-            time.sleep(0)
+    resumed_at = time.perf_counter() if threading.active_count() > 1 else math.inf
+    for item in items:
+        if time.perf_counter() - resumed_at > _GIL_SECONDS:
+            time.sleep(0.00001)
+            resumed_at = time.perf_counter()
         yield item
 
 
