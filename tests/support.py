@@ -112,6 +112,11 @@ def apart(path, **options):
         _process.switch_to(own)
 
 
+def process_of(collection):
+    [process] = (p for p in (_process.current(), *other_processes) if owner(collection) in p.upkeeps)
+    return process
+
+
 def writing(collection):
     """A block that is a write transaction, with every lock that one holds."""
     return handle_of(collection).transaction()

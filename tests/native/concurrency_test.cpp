@@ -1,4 +1,4 @@
-// Adds, deletes, searches, consolidations and snapshots at once. Meant for the sanitizers.
+// Appends, links, deletes, searches, consolidations and snapshots at once, for the sanitizers.
 // An argument multiplies the length of the run.
 #include <algorithm>
 #include <atomic>
@@ -20,9 +20,10 @@ void churn(Index& index, Id first, int rounds) {
     const std::size_t count = 1 + random.below(300);
     std::vector<float> vectors = random_floats(random, count * dim);
     std::fill_n(vectors.begin(), count / 4 * dim, static_cast<float>(round % 3));  // Twins, zeros.
-    add(index, vectors, id_range(first + static_cast<Id>(random.below(300)), count));
+    const auto write = random.below(3) == 0 ? add : append;
+    write(index, vectors, id_range(first + static_cast<Id>(random.below(300)), count));
     index.publish(nullptr, {}, id_range(first + static_cast<Id>(random.below(500)), 100), {});
-    add(index, random_floats(random, kKept * dim), id_range(0, kKept));
+    write(index, random_floats(random, kKept * dim), id_range(0, kKept));
     Batch abandoned(index);
     index.stage(abandoned, {vectors.data(), 1, dim}, no_poll);
   }
@@ -50,6 +51,10 @@ void run_on(Index& index, int rounds, std::span<const float> first = {}) {
   repeat([&](Random& own) { search(index, own); });
   repeat([&](Random& own) { search(index, own); });
   repeat([&](Random& own) {
+    index.link(own.below(200), no_poll);
+    index.update_guide(no_poll);
+  });
+  repeat([&](Random& own) {
     std::size_t polls_left = own.below(30);  // Some are cancelled part way.
     try {
       index.consolidate([&] {
@@ -66,9 +71,10 @@ void run_on(Index& index, int rounds, std::span<const float> first = {}) {
   other.join();
   done = true;
   for (std::thread& thread : background) thread.join();
+  index.link(index.stats().unlinked, no_poll);
   index.consolidate(no_poll);
   index.check();
-  CHECK(index.stats().deleted == 0 && index.stats().walks > 0);
+  CHECK(index.stats().deleted == 0 && index.stats().unlinked == 0 && index.stats().walks > 0);
 }
 
 void run(Metric metric, Encoding encoding, std::size_t dim, int rounds) {

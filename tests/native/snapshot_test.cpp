@@ -16,6 +16,7 @@ namespace lvq {
 namespace {
 
 constexpr std::size_t kCount = 30;
+constexpr std::size_t kLinked = 27;
 constexpr std::size_t kDeleted = 4;
 constexpr int kKinds = 8;  // The last but one has no graph, and the last has a guide.
 
@@ -38,7 +39,9 @@ MemoryFile sample(int kind) {
     index.train({narrow.data(), kLeastProjectionSample, dim});
     CHECK(index.stats().components != 0);
   }
-  add(index, sample_vectors(dim), id_range(0, kCount));
+  const std::vector<float> vectors = sample_vectors(dim);
+  add(index, std::span(vectors).first(kLinked * dim), id_range(0, kLinked));
+  append(index, std::span(vectors).subspan(kLinked * dim), id_range(kLinked, kCount - kLinked));
   index.publish(nullptr, {}, id_range(2, 1), {});
   index.consolidate(no_poll);
   index.publish(nullptr, {}, id_range(0, kDeleted), {7, 8});
@@ -67,7 +70,8 @@ bool is_refused(const MemoryFile& file, Loading loading) {
     for (const auto& [name, attachment] : snapshot.attachments) {
       std::ignore = attachment->read(0, attachment->size);
     }
-    snapshot_of(Index(std::move(snapshot), 1));
+    Index index(std::move(snapshot), 1);
+    snapshot_of(index);
   } catch (const DamageError&) {
     return true;
   }

@@ -49,7 +49,14 @@ inline void add(Index& index, std::span<const float> vectors, std::span<const Id
   index.publish(&batch, ids, {}, {});
 }
 
-inline MemoryFile snapshot_of(const Index& index, const std::string& notes = "") {
+// As add(), but it leaves them unlinked.
+inline void append(Index& index, std::span<const float> vectors, std::span<const Id> ids) {
+  Batch batch(index);
+  index.stage(batch, {vectors.data(), ids.size(), index.options().dim}, no_poll);
+  index.publish(&batch, ids, {}, {});
+}
+
+inline MemoryFile snapshot_of(Index& index, const std::string& notes = "") {
   MemoryFile file;
   SectionWriter writer(file);
   const Roster roster = index.begin_saving(writer, notes);

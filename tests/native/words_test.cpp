@@ -38,7 +38,14 @@ void threads_share_an_index() {
   std::thread first(search);
   std::thread second(search);
   std::thread saver([&] {
-    while (!is_done) use_words(index.save(std::nullopt));
+    while (!is_done) {
+      use_words(index.save(std::nullopt));
+      WordIndex pupil(nullptr);
+      pupil.learn_from(index);
+      add_texts(pupil, 1, {"w1 novel", "w2"});
+      CHECK(pupil.counts(std::vector<std::string>{"w1", "novel", "w3"}).holders ==
+            (std::vector<std::size_t>{1, 1, 0}));
+    }
   });
   for (Id turn = 1; turn <= 40; ++turn) {
     add_texts(index, 1000 * turn, random_texts(random, 100));

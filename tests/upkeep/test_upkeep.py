@@ -67,7 +67,7 @@ def test_a_busy_store_consolidates_by_share(stepped):
     store.delete(range(100))
     step_upkeep(store)
     assert store.stats()["deleted_share"] == pytest.approx(100 / 3000)
-    store.delete(range(100, 400))
+    store.delete(range(100, 600))
     step_upkeep(store)
     assert store.stats()["deleted"] == 0
 
