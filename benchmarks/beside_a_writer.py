@@ -1,8 +1,8 @@
 """A worker's searches while a writer replaces the store's records as fast as it can.
 
-The worker asks plain and filtered searches by turns, or hybrid ones, at a fixed pace. A search's time
-counts from when it was due, so a stall is charged to every search that it delays. Each store is
-built once, and kept in benchmarks/data/beside.
+The worker asks plain and filtered searches by turns, or hybrid ones, at a fixed pace. A search's
+time counts from when it was due, so a stall is charged to every search that it delays. Each store
+is built once, and kept in benchmarks/data/beside.
 """
 
 import argparse

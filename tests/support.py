@@ -113,7 +113,9 @@ def apart(path, **options):
 
 
 def process_of(collection):
-    [process] = (p for p in (_process.current(), *other_processes) if owner(collection) in p.upkeeps)
+    [process] = (
+        p for p in (_process.current(), *other_processes) if owner(collection) in p.upkeeps
+    )
     return process
 
 

@@ -95,7 +95,11 @@ def test_a_task_that_failed_gives_way_and_is_waited_for():
     assert plan(facts, {Task.LINK, Task.SAVE}) is Task.WAIT
 
 
-CHOICES = {bool: [False, False, True], int: [0, 0, 0, 1, 600, 30_000], float: [0, 1, 2, 4, math.inf]}
+CHOICES = {
+    bool: [False, False, True],
+    int: [0, 0, 0, 1, 600, 30_000],
+    float: [0, 1, 2, 4, math.inf],
+}
 
 
 def test_the_lock_is_claimed_only_for_work_and_shared_work_needs_it():
