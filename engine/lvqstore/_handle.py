@@ -179,9 +179,12 @@ class Handle:
                     _platform.remove(snapshot.path.resolve())
 
     def reconfigure(self, changes: dict[str, Any]) -> None:
-        with self.transaction() as transaction:
-            transaction.reconfigure(changes)
-        self.upkeep.finish(Occasion.FINISHING, self.access)
+        self.require_writable()
+        with self.upkeep.on_this_thread(self.access, with_folder=True):
+            self.store.retrying(_tasks.publish_words, self.store, changes)
+            with self.transaction() as transaction:
+                transaction.reconfigure(changes)
+            self.upkeep.finish(Occasion.FINISHING, self.access)
 
     def get(
         self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool

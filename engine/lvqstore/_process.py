@@ -67,6 +67,7 @@ class Process:
 
     def after_fork(self) -> None:
         self._lock = threading.RLock()  # Guards the tables. Never held while waiting.
+        self._is_exit_arranged = False
 
     def acquire(self, location: Location | None, access: Access) -> tuple[Lease, object]:
         """Lease the store at this location, or with None a new one in memory.
@@ -114,6 +115,9 @@ class Process:
             self._wake()
 
     def _wake(self) -> str | None:
+        if not self._is_exit_arranged:
+            self._is_exit_arranged = True
+            _forks.at_worker_exit(self.exit)
         return self._thread.wake() if self.background else None
 
     def _collect_dropped(self) -> None:

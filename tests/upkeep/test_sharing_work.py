@@ -1,5 +1,6 @@
 """Several processes on one folder, played step by step: who does the work, and that it ends."""
 
+import multiprocessing
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from support import (
     ids_of,
     process_of,
     recall,
+    run_forked,
     run_python,
     search_all,
     set_limits,
@@ -222,6 +224,33 @@ def test_a_search_in_the_old_language_does_not_undo_the_new_words(folder, no_upk
     with _waiting.cancellable(change_midway):
         assert len(store.search(text="haus", k=5)) == 5
     assert changed == [view_of(store).words.current(view_of(store).commit)]
+
+
+@pytest.mark.parametrize("before", [{"keywords": False}, {"language": "french"}])
+def test_only_the_caller_indexes_the_words_of_a_new_language(folder, no_upkeep, before):
+    with apart(folder, **before) as store:
+        store.upsert(range(SIZE), X[:SIZE], ["Häuser"] * SIZE)
+    caller, reader, seen = apart(folder), apart(folder, read_only=True), set()
+
+    def look():
+        if reader.stats()["language"] == "german":
+            seen.add(view_of(reader).words.last_key)
+
+    with ThreadPoolExecutor(1) as pool, _waiting.cancellable(lambda: pool.submit(look).result()):
+        caller.reconfigure(keywords=True, language="german")
+    look()
+    assert seen == {SIZE} == {view_of(caller).words.last_key}
+    assert len(reader.search(text="haus", k=5)) == 5
+
+
+def fill(folder):
+    write(Collection(folder), 0, SIZE)
+
+
+@pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+def test_a_worker_that_returns_without_closing_finishes_its_work(folder, method):
+    run_forked(fill, folder, context=multiprocessing.get_context(method))
+    assert unlinked_on_opening(folder) == 0
 
 
 def test_a_deleted_vector_does_not_stay_as_a_mean(folder):

@@ -56,7 +56,6 @@ class OpenStore:
         self.threads = access.threads
         self.view = View.empty(self.connections, Settings(), limits, self.threads)
         self.changed_at = clock.now()  # When the view last met a new commit.
-        self.own_changes = 0  # Records that this process has written since upkeep was at rest.
         self.queries, self.tuned_at = RecentQueries(), -math.inf
         self._written: Written | None = None  # For whichever thread first meets its commit.
         self.on_change: Callable[[], None] = lambda: None  # Upkeep may have something to do.
@@ -65,6 +64,7 @@ class OpenStore:
         _forks.track(self)
 
     def after_fork(self) -> None:
+        self.own_changes = 0  # Records that this process has written since upkeep was at rest.
         self._task_lock = threading.RLock()  # Held by the thread that runs a task, or copies.
         self._column_lock = threading.RLock()  # So that threads do not all load one column.
         self._view_lock = threading.RLock()  # Held to move or replace the view.
@@ -280,7 +280,7 @@ class OpenStore:
             self.snapshot.may_map = True
 
     def _catch_up(self, progress: Progress) -> None:
-        written = self._written
+        written, words, file = self._written, self.view.words, self.snapshot
         saved = self.connections.run(_commits.in_snapshot)
         behind = 0 if saved is None else saved.last_key - self.view.commit.last_key
         is_far_behind = behind > max(self.limits.most_scanned, self.limits.least_published)
@@ -288,6 +288,8 @@ class OpenStore:
             view = self._load(progress) or self.build({}, written, progress)
             view.advance()
             self._switch_to(view)
+        elif self.view.words is not words and file and file.version() != self.view.saved.file:
+            self._switch_to(self._load(progress) or self.view)  # It has the new language's words.
         self.changed_at = self.clock.now()
         self.on_change()
 

@@ -23,7 +23,7 @@ from lvqstore._storage import (
     _vector_table,
 )
 from lvqstore._store._limits import Limits
-from lvqstore._store._words import Words
+from lvqstore._store._words import SavedWords, Words
 from lvqstore._system import _files, _waiting
 from lvqstore._vectors import SCAN, Snapshot, Tuning
 
@@ -84,6 +84,7 @@ class View:
         self.commit = NO_COMMIT
         self.columns = Columns(connections, index, attachments)
         self.words: Words | None = None
+        self._saved_words: dict[str, SavedWords] = {}  # By the analyser's name.
         self.tuning = Tuning()
         self.drift: Drift | None = None
         self.saved = Saved()
@@ -113,13 +114,12 @@ class View:
         marks = json.loads(attached[_MARKS].read().tobytes()) if _MARKS in attached else {}
         view.removed_at_learning = marks.get("learnt", 0)
         words_key = marks.get("words", commit.last_key)
-        if view.settings.keywords:
-            analyser = analyser_for(view.settings.language)
-            if (words := attached.get(_WORDS + analyser.name.encode())) is not None:
-                saved = words, words_key, commit.sequence
-                view.words = Words(connections, view.index, analyser, saved)
-        language = next((n[len(_WORDS) :].decode() for n in attached if n.startswith(_WORDS)), None)
-        notes = None if snapshot.is_old else (language, view.tuning, view.drift)
+        view._saved_words = {
+            name.removeprefix(_WORDS).decode(): (attachment, words_key, commit.sequence)
+            for name, attachment in attached.items()
+            if name.startswith(_WORDS)
+        }
+        notes = None if snapshot.is_old else (min(view._saved_words, default=None), *view.notes[1:])
         saved = view.as_saved(commit)
         view.saved = saved._replace(file=snapshot.file, words_key=words_key, notes=notes)
         return view
@@ -152,7 +152,7 @@ class View:
         return self.commit.last_key - self.saved.commit.last_key + self.saved.unlinked
 
     @property
-    def notes(self) -> object:
+    def notes(self) -> tuple[object, ...]:
         """The small things that are worth a snapshot whenever they change."""
         return self.words and self.words.analyser.name, self.tuning, self.drift
 
@@ -187,6 +187,16 @@ class View:
             window += max(_QUESTION_MARGIN, window // 4)
         return window, capacity
 
+    def take_settings(self, settings: Settings) -> None:
+        """Another language starts other words: the snapshot's, if it has them."""
+        analyser = analyser_for(settings.language) if settings.keywords else None
+        if analyser is None:
+            self.words = None
+        elif self.words is None or self.words.analyser is not analyser:
+            start = self._saved_words.get(analyser.name, (None, 0, self.index.stamp()[0]))
+            self.words = Words(self.connections, self.index, analyser, start)
+        self.settings = settings
+
     def purge(self) -> None:
         removed = self.commit.removed
         self.index.consolidate(_waiting.poll)
@@ -203,11 +213,7 @@ class View:
             return False
         if held != self.commit:  # It was interrupted, so the columns may lag.
             self.columns.clear()
-        self.settings = settings
-        analyser = analyser_for(settings.language) if settings.keywords else None
-        if (self.words and self.words.analyser) is not analyser:
-            start = None, 0, held.sequence
-            self.words = Words(self.connections, self.index, analyser, start) if analyser else None
+        self.take_settings(settings)
         if held != (head := run(_commits.head)):
             removed = run(_commits.removed_after, held.sequence)
             self.apply(held.last_key, head, removed, written, progress)

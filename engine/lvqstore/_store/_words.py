@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from lvqstore._storage import Commit, Connections, _commits, _record_table
 from lvqstore._system import _forks, _waiting
 
 _MOST_DELETED = 0.2  # As a share of the texts indexed.
+
+SavedWords: TypeAlias = tuple[_native.Attachment | None, int, int]  # Then as in `_State`.
 
 
 @dataclass
@@ -25,13 +28,8 @@ class Words:
     """The words in one language. A `commit` argument is one that the vector index has reached."""
 
     def __init__(
-        self,
-        connections: Connections,
-        index: _native.Index,
-        analyser: Analyser,
-        saved: tuple[_native.Attachment | None, int, int],
+        self, connections: Connections, index: _native.Index, analyser: Analyser, saved: SavedWords
     ) -> None:
-        """`saved` is what it starts from: an attachment, with its last key and its sequence."""
         self.analyser = analyser
         self.is_searched = False
         self._connections, self._index, self._saved = connections, index, saved

@@ -1,8 +1,10 @@
 """Makes the engine usable in a forked child, which has none of its parent's other threads."""
 
 import os
+import sys
 import threading
 import weakref
+from collections.abc import Callable
 from typing import Protocol
 
 from lvqstore._system import _platform
@@ -33,3 +35,11 @@ def notice() -> None:
             for item in list(_inherited):
                 item.after_fork()
             _process = os.getpid()
+
+
+def at_worker_exit(function: Callable[[], None]) -> None:
+    """In a forked `multiprocessing` worker, which ends without the calls that `atexit` makes."""
+    if (multiprocessing := sys.modules.get("multiprocessing")) and multiprocessing.parent_process():
+        from multiprocessing.util import Finalize
+
+        Finalize(None, function, exitpriority=0)

@@ -1,5 +1,6 @@
 """The work that keeps a store fast and small. Long tasks are cancelled through `_waiting.poll`."""
 
+import copy
 import logging
 import sys
 from dataclasses import replace
@@ -99,6 +100,16 @@ def reencode(store: OpenStore, changes: dict[str, Any], progress: Progress = no_
         judge_means(view)
         view.drift = view.drift and view.drift._replace(is_too_far=False)
     store.adopt(view)
+
+
+def publish_words(store: OpenStore, changes: dict[str, Any]) -> None:
+    """Before the language changes, save the new words, so that no other process indexes them."""
+    aside = copy.copy(view := store.current())
+    aside.take_settings(replace(view.settings, **changes))
+    if store.snapshot and aside.words and aside.words is not view.words and view.commit.records:
+        aside.words.current(view.commit)
+        aside.words.current(store.current().commit)  # What was written meanwhile.
+        store.snapshot.write(aside)
 
 
 def _calibrate(store: OpenStore, view: View, occasion: Occasion) -> None:
