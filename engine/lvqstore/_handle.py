@@ -100,6 +100,9 @@ class Handle:
         _forks.notice()
         self.store.connections.file.require_present(self._file)
         self.store.watch_snapshot()
+        if not self.store.is_used:
+            self.store.is_used = True
+            self.upkeep.wake()
         return self.store
 
     def transaction(self, progress: Progress = no_progress) -> "_native.Scope[Transaction]":
@@ -204,13 +207,13 @@ class Handle:
         return self.enter().read(node, _reads.count)
 
     def search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:
-        hits = self.enter().read(node, _search.search, query, vectors)
+        hits = self.enter().read(node, _search.search, query, vectors, words=bool(query.text))
         if hits and query.vector is not None and self.store.queries.add(query.vector):
             self.upkeep.wake()
         return hits
 
     def term_counts(self, text: str) -> TermCounts:
-        return self.enter().read(None, _search.term_counts, text)
+        return self.enter().read(None, _search.term_counts, text, words=True)
 
     def stats(self, *, measure: bool = False) -> dict[str, Any]:
         """With `measure`, work out the quantisation error if that is not known."""
@@ -266,7 +269,13 @@ class Handle:
             self.upkeep.finish(Occasion.ERASING, self.access)
 
     def back_up(self, target: Path, overwrite: bool) -> None:
-        self._copy(_copies.back_up, target, overwrite)
+        store = self.enter()
+        with self.upkeep.on_this_thread(self.access):
+            if store.snapshot is not None and store.folder_lock is not None:
+                store.folder_lock.release()  # Two backups into each other's folder would deadlock.
+                if store.snapshot.is_new():  # The view may hold what has been erased since.
+                    store.retrying(_tasks.adopt, store)
+            store.retrying(_copies.back_up, store, target, overwrite)
 
     def to_bytes(self) -> dict[str, bytes]:
         return self._copy(_copies.to_bytes)

@@ -98,6 +98,7 @@ class Process:
             if location:
                 self._by_location[location] = store
             store.connections.read_only &= access.read_only
+            store.is_used = True
         if is_new:
             lease.upkeep.wake()
         return lease, token
@@ -179,6 +180,7 @@ class Process:
             _pool.retire_idle(IDLE_CONNECTION_SECONDS)
         upkeeps = [upkeep for store, upkeep in self.upkeeps.copy().items() if store in self._leases]
         for upkeep in upkeeps:
+            _waiting.poll()
             if is_watching:
                 upkeep.watch()
             if upkeep.due_at <= self.clock.now():
@@ -199,7 +201,8 @@ class Process:
             deadline = now() + self.limits.exit_seconds + total / _EXIT_BYTES_PER_SECOND
             end = deadline + _SAVING_SECONDS + total / _EXIT_BYTES_PER_SECOND
             with _waiting.cancelled_when(lambda: now() > end):
-                for store in sorted(stats, key=lambda store: -stats[store].bytes):
+                # First those whose lock it holds, for which another process may be waiting.
+                for store in sorted(stats, key=lambda s: (not s.holds_folder, -stats[s].bytes)):
                     # Past the deadline only a store with a graph is saved: the rest load quickly.
                     upkeep = self.upkeeps.get(store)
                     if upkeep and (now() < deadline or stats[store].has_graph):

@@ -12,7 +12,8 @@ namespace lvq {
 // The live and the staged.
 std::vector<Slot> held_slots(const SlotTable& slots);
 
-// Up to `size` of the held and the incoming vectors, padded, in random order.
+// Up to `size` of the held and the incoming vectors, padded, in random order. It has no extreme
+// outlier: one would skew what is learnt, and could be read from that after it had been erased.
 std::vector<float> draw_sample(const Options& options, const Vectors& vectors,
                                std::span<const Slot> held, const Matrix& incoming,
                                std::size_t size);

@@ -17,6 +17,7 @@ from llama_index.core.schema import NodeRelationship, RelatedNodeInfo, TextNode
 from llama_index.vector_stores.lvq import LVQVectorStore
 
 from lvqstore._storage import _entry_table
+from support import owner
 
 MODEL = WordEmbedding()
 DOCUMENTS = [Document(id_=f"d{n}", text=f"text {n}") for n in range(3)]
@@ -139,3 +140,16 @@ def test_chunks_kept_in_both_stores_come_back_after_a_clear(folder):
     assert index.refresh_ref_docs(DOCUMENTS[:1]) == [False]
     store.clear()
     assert index.refresh_ref_docs(DOCUMENTS[:1]) == [True]
+
+
+def test_a_nodes_own_methods_run_outside_the_write_lock():
+    store, was_writing = LVQVectorStore(), []
+
+    class Watched(TextNode):
+        def to_dict(self, **options):
+            was_writing.append(owner(store.collection).writer.is_writing_here())
+            return super().to_dict(**options)
+
+    docstore = store.storage_context().docstore
+    docstore.add_documents([Watched(id_="a", text="Owls")])
+    assert (was_writing, docstore.get_node("a").text) == ([False], "Owls")

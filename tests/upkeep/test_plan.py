@@ -72,10 +72,7 @@ CASES = {
     "closing links": (CLOSING | {"unlinked": 101}, Task.LINK),
     "not a few in a large index": (CLOSING | {"unlinked": 100}, None),
     "but any in a small one": (CLOSING | {"unlinked": 1, "index_bytes": 2**24}, Task.LINK),
-    "closing leaves a long re-encoding": (
-        CLOSING | {"is_encoding_wrong": True, "has_news": True},
-        Task.SAVE,
-    ),
+    "closing mends the codes": (CLOSING | {"is_encoding_wrong": True}, Task.REENCODE),
     "a call does all": (FINISHING | {"deleted": 1}, Task.CONSOLIDATE),
     "and no more": (FINISHING, None),
     "erasing always saves": (ERASING, Task.SAVE),
@@ -92,7 +89,8 @@ def test_the_table(case):
 def test_a_task_that_failed_gives_way_and_is_waited_for():
     facts = AT_REST._replace(**HOLDER, **IDLE, **linked(501), unlinked=9)
     assert plan(facts, {Task.LINK}) is Task.SAVE
-    assert plan(facts, {Task.LINK, Task.SAVE}) is Task.WAIT
+    assert plan(facts, {Task.LINK, Task.SAVE}) is Task.RELEASE  # So that another may try.
+    assert plan(facts._replace(holds_lock=False), {Task.LINK, Task.SAVE}) is Task.WAIT
 
 
 CHOICES = {

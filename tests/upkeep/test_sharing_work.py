@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import count
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -18,15 +19,19 @@ from support import (
     core,
     embeddings,
     ids_of,
+    owner,
     process_of,
     recall,
     run_forked,
     run_python,
+    running_a_task,
     search_all,
     set_limits,
     step_upkeep,
     upkeep,
     view_of,
+    wait_until,
+    writing,
 )
 
 SIZE = 3000
@@ -253,15 +258,107 @@ def test_a_worker_that_returns_without_closing_finishes_its_work(folder, method)
     assert unlinked_on_opening(folder) == 0
 
 
-def test_a_deleted_vector_does_not_stay_as_a_mean(folder):
-    outlier = np.arange(24, dtype="f4") * 999 + 0.123
+@pytest.mark.posix("fork")
+def test_a_forked_child_tends_only_the_stores_that_it_uses(filled, process, eager_upkeep):
+    process.background = False
+    write(store := Collection(filled), SIZE, SIZE + 100)
+
+    def leave():
+        process.exit()
+        assert not upkeep(store).done[Task.SAVE]
+
+    def use():
+        process.background = True
+        wait_until(lambda: store.stats()["unlinked"] == 0)
+
+    run_forked(leave)
+    run_forked(use)
+
+
+def test_short_programs_share_out_a_long_re_encoding(stepped, filled, process):
+    with apart(filled, read_only=True) as reader, writing(apart(filled)) as transaction:
+        transaction.reconfigure({"encoding": "lvq8"})
+        assert core(reader).options.bits == (4, 8)
+    first = apart(filled)
+
+    def run_out_of_time():
+        if core(first).options.bits == (8, 0):
+            process.clock.time = process.limits.exit_seconds + 0.5
+
+    with _waiting.cancellable(run_out_of_time):
+        process_of(first).exit()
+    second = apart(filled)
+    assert (core(second).options.bits, second.stats()["unlinked"]) == ((8, 0), SIZE - 1)
+    process_of(second).exit()
+    assert (upkeep(second).done[Task.REENCODE], unlinked_on_opening(filled)) == (0, 0)
+
+
+def test_a_failure_is_forgotten_once_another_process_has_done_the_work(stepped, filled):
+    failing, other = apart(filled), apart(filled)
+    write(failing, SIZE, SIZE + 100)
+    with mock.patch("os.fsync", side_effect=ZeroDivisionError):
+        for _ in range(3):
+            step_upkeep(failing, idle_times=2)
+    assert failing.stats()["background_error"]
+    settle(other, failing)
+    assert (failing.stats()["background_error"], unlinked_on_opening(filled)) == (None, 0)
+
+
+def test_two_backups_into_each_others_folder_end(no_upkeep, tmp_path):
+    stores, meeting = [Collection(tmp_path / name) for name in "ab"], threading.Barrier(2)
+
+    def back_up(source, target):
+        with running_a_task(source):
+            assert owner(source).folder_lock.try_acquire()
+            meeting.wait()
+            source.backup(target.path, overwrite=True)
+
+    for store in stores:
+        write(store, 0, 10)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(back_up, stores, stores[::-1], timeout=60))
+    assert [store.count() for store in stores] == [10, 10]
+
+
+def test_a_read_never_indexes_many_texts_while_it_holds_the_view(folder, no_upkeep):
+    reader, writer, starts = Collection(folder), apart(folder), iter(range(100, 400, 100))
+    write(writer, 0, 100)
+    was_held = []
+
+    def keep_writing():
+        was_held.append(_waiting.is_held_here(owner(reader)._view_lock))
+        if start := next(starts, None):
+            pool.submit(write, writer, start, start + 100).result()
+
+    with ThreadPoolExecutor(1) as pool, _waiting.cancellable(keep_writing):
+        assert ids_of(reader.search(text="word399", k=1)) == ["399"]
+    assert len(was_held) > 3
+    assert not any(was_held)
+
+
+def test_a_deleted_vector_does_not_stay_as_a_mean(folder, tmp_path, no_upkeep):
+    def holds_it(path):
+        return any(lonely.tobytes() in file.read_bytes() for file in path.iterdir())
+
+    lonely = np.linspace(-9, 9, 24, dtype="f4")
     with Collection(folder, metric="l2", means=8) as store:
-        store.upsert(range(SIZE + 1), np.vstack([outlier, X[:SIZE]]))
+        store.upsert(range(SIZE + 1), np.vstack([lonely, 9 + X[:SIZE] / 99]))
         store.consolidate()
-        assert outlier.tobytes() in (folder / "index.lvq").read_bytes()
+        assert holds_it(folder)
+        behind = apart(folder)
         store.delete([0])
         store.consolidate()
-        assert not any(outlier.tobytes() in file.read_bytes() for file in folder.iterdir())
+        behind.backup(tmp_path / "copy")
+        assert (holds_it(folder), holds_it(tmp_path / "copy")) == (False, False)
+
+
+def test_an_extreme_outlier_leaves_no_trace_in_what_is_learnt():
+    errors = []
+    for scale in (1, 10**5):
+        store = Collection(metric="l2")
+        store.upsert(range(2048), np.vstack([scale * X[0], X[1:2048]]))
+        errors.append(core(store).quantization_error(X[SIZE:]))
+    assert errors[1] == pytest.approx(errors[0], rel=0.01)
 
 
 def test_records_that_a_restore_replaced_are_erased(folder, tmp_path):

@@ -41,6 +41,8 @@ T = TypeVar("T")
 A = TypeVarTuple("A")
 Work: TypeAlias = Callable[[View, Selection | None, *A], tuple[T, int | None]]
 
+_FEW_TEXTS = 50
+
 
 class OpenStore:
     """What all of a process's handles on one folder share. The first read loads the view."""
@@ -64,10 +66,15 @@ class OpenStore:
         _forks.track(self)
 
     def after_fork(self) -> None:
+        self.is_used = False  # By this process. One that only inherited it owes it no upkeep.
         self.own_changes = 0  # Records that this process has written since upkeep was at rest.
         self._task_lock = threading.RLock()  # Held by the thread that runs a task, or copies.
         self._column_lock = threading.RLock()  # So that threads do not all load one column.
         self._view_lock = threading.RLock()  # Held to move or replace the view.
+
+    @property
+    def holds_folder(self) -> bool:
+        return self.folder_lock is not None and self.folder_lock.is_held
 
     def is_in_use_here(self) -> bool:
         """True in a signal handler or a finaliser that has interrupted a call on the store."""
@@ -144,15 +151,17 @@ class OpenStore:
         is_current = self.connections.run(_commits.head) == view.commit
         return view if is_current else self.retrying(caught_up)
 
-    def read(self, filter: Node | None, work: Work[*A, T], *arguments: *A) -> T:
+    def read(
+        self, filter: Node | None, work: Work[*A, T], *arguments: *A, words: bool = False
+    ) -> T:
         """Give the result of `work` when the view and the database are at one commit.
 
         `work` may be repeated, and must bear records that vanish under it. Beside its result it
-        gives the last commit's token, if its final statement read that.
+        gives the last commit's token, if its final statement read that. `words` says it uses those.
         """
-        return self.retrying(self._read, filter, work, *arguments)
+        return self.retrying(self._read, filter, words, work, *arguments)
 
-    def _read(self, filter: Node | None, work: Work[*A, T], *arguments: *A) -> T:
+    def _read(self, filter: Node | None, words: bool, work: Work[*A, T], *arguments: *A) -> T:
         verdicts = Verdicts() if filter is not None and functions_in(filter) else None
 
         def select(view: View) -> Selection | None:
@@ -175,9 +184,12 @@ class OpenStore:
                     if is_damage or self.connections.run(_commits.head) == before:
                         raise
                 view = self.current()
-            # The last try holds the view still. Users' functions cannot be called then, so they
-            # are first asked about the records that have come meanwhile.
-            judged = before.last_key
+            # The last try holds the view still, and so holds up other threads. Before it, index the
+            # texts that have come meanwhile, and ask users' functions about those records.
+            judged, few = before.last_key, _FEW_TEXTS
+            while words and view.words and view.commit.last_key - view.words.last_key > few:
+                view.words.current(view.commit)
+                view, few = self.current(), 2 * few
             while verdicts and view.commit.last_key > judged and verdicts.has_time():
                 after, judged = judged, view.commit.last_key
                 keys = self.connections.run(_record_table.keys_between, after, judged, -1)

@@ -25,6 +25,9 @@ class SnapshotFile:
     def version(self) -> _files.Version | None:
         return _files.version(self.path)
 
+    def is_new(self) -> bool:
+        return self.version() not in (None, self.examined)
+
     def has_changed(self) -> bool:
         """Since this was last asked. Every call asks."""
         noticed, self._noticed = self._noticed, _native.file_version(self._name)

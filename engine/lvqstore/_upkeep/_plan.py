@@ -46,9 +46,8 @@ def plan(facts: Facts, skipped: Collection[Task] = ()) -> Task | None:
         return Task.SAVE if is_dear and Task.SAVE not in skipped else Task.RELEASE
     # A process that writes has first claim on the work. A read-only one does it for itself, last.
     has_claim = facts.own_changes > 0 or facts.unattended_for >= (2 if facts.may_write else 4)
-    if facts.holds_lock and not (
-        facts.unsaved_edits or task is Task.RECORD or (task and has_claim)
-    ):
+    will_save = facts.unsaved_edits and Task.SAVE not in skipped
+    if facts.holds_lock and not (will_save or task is Task.RECORD or (task and has_claim)):
         return Task.RELEASE
     if task is None:
         is_pending = facts.has_new_snapshot or _first_due(facts._replace(quiet_for=math.inf), ())
@@ -72,7 +71,8 @@ def _due(facts: Facts) -> Iterator[Task]:
     is_busy, is_erasing = is_background and facts.quiet_for < 1, occasion is Occasion.ERASING
     unsaved = max(facts.unsaved_changes, facts.unsaved_edits)
     left = max(unsaved, facts.unlinked, facts.unread_texts)
-    if is_closing and not (facts.has_news or facts.is_tuning_stale or is_worthwhile(facts, left)):
+    is_faulty = facts.is_tuning_stale or facts.is_encoding_wrong
+    if is_closing and not (facts.has_news or is_faulty or is_worthwhile(facts, left)):
         yield from () if facts.is_recorded else (Task.RECORD,)
         return
     if is_background and facts.holds_lock and not facts.is_recorded:
@@ -80,7 +80,7 @@ def _due(facts: Facts) -> Iterator[Task]:
     step = publishing_step(limits, records) if facts.is_followed else records // 4
     if is_background and facts.unsaved_links >= max(step, limits.least_published):
         yield Task.SAVE
-    if facts.is_encoding_wrong and (not is_closing or records <= limits.most_scanned):
+    if facts.is_encoding_wrong:
         yield Task.REENCODE
     if facts.deleted > records / (5 if is_background else 10):  # Its cost is mostly for the pass.
         yield Task.CONSOLIDATE

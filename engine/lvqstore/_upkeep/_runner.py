@@ -29,7 +29,9 @@ class Upkeep:
     def __init__(self, store: OpenStore, wake_thread: Callable[[], str | None]) -> None:
         """`wake_thread` sees that `take_turn` is called, or says why it cannot."""
         self.done: Counter[Task] = Counter()
-        self.error: str | None = None  # Of the last failure, until its task succeeds.
+        self.error: str | None = (
+            None  # Of the last failure, until its task succeeds or is needless.
+        )
         self._store, self._now, self._wake_thread = store, store.clock.now, wake_thread
         self._failures: dict[Task, tuple[int, float]] = {}  # How many in a row; when to try again.
         self._unattended_since = math.inf
@@ -63,11 +65,11 @@ class Upkeep:
     def watch(self) -> None:
         """Notice other processes' commits and snapshots, though no call is made."""
         file = self._store.connections.file
-        if file.path is not None and self._store.view.index.stats().has_graph:
+        if file.path is not None and self._store.is_used:
             self._store.watch_snapshot()
-            if self._versions != (
-                versions := (_files.version(file.path), _files.version(file.log))
-            ):
+            log = _files.version(file.log)  # An empty one comes and goes with the connections.
+            versions = _files.version(file.path), log if log and log.size else None
+            if versions != self._versions:
                 self._versions = versions
                 self.wake(0)
 
@@ -75,10 +77,8 @@ class Upkeep:
         """For the upkeep thread, from `due_at` on: run the tasks that are due."""
         end = self._now() + TURN_SECONDS
         with suppress(Cancelled), _waiting.cancelled_when(lambda: self._is_closing):
-            while self._now() < end:
+            while self.run_next_task() not in (None, Task.WAIT) and self._now() < end:
                 _waiting.poll()
-                if self.run_next_task() in (None, Task.WAIT):
-                    break
         with self._store.if_no_task_runs() as is_free:
             if is_free and self._store.folder_lock:
                 self._store.folder_lock.close_if_descriptors_are_short()
@@ -89,7 +89,7 @@ class Upkeep:
         with self._store.if_no_task_runs() as is_free:
             self.due_at = math.inf  # Before the facts are read, so that no `wake` is missed.
             try:
-                if is_free and not self._callers:
+                if is_free and not (self._callers or self._is_closing):
                     task = self._step(set(skipped))
             finally:
                 if task is not None:
@@ -138,6 +138,7 @@ class Upkeep:
     def _rest(self) -> Task | None:
         """Let go of the folder. Gives the next task: none."""
         self._unattended_since, self._store.own_changes = math.inf, 0
+        self._failures, self.error = {}, None
         if self._store.folder_lock is not None:
             self._store.folder_lock.close()
         return None
@@ -210,11 +211,11 @@ class Upkeep:
             self._store.retrying(self._run_each_once, occasion, access, set())
 
     def _run_each_once(self, occasion: Occasion, access: Access, skipped: set[Task]) -> None:
-        store, may_write = self._store, not access.read_only
-        while task := plan(facts_of(store, occasion)._replace(may_write=may_write), skipped):
+        store, may_write, done = self._store, not access.read_only, set(skipped)
+        while task := plan(facts_of(store, occasion)._replace(may_write=may_write), done):
             _waiting.poll()
             self._run(task, occasion, access)
-            skipped = skipped | {task}
+            done = {task} | (skipped if task is Task.REENCODE else done)  # That makes a new index.
 
     def close(
         self,
@@ -257,7 +258,7 @@ class Upkeep:
 
     def _wind_down(self, patience: float, deadline: float) -> None:
         store, lock = self._store, self._store.folder_lock
-        if lock is None or store.connections.read_only or not store.view.is_loaded:
+        if not (lock and store.is_used and store.view.is_loaded) or store.connections.read_only:
             return
         facts = facts_of(store, Occasion.CLOSING)
         # It waits for the lock only if its own writes are worth a snapshot.

@@ -31,7 +31,7 @@ def run(store: OpenStore, task: Task, occasion: Occasion, access: Access) -> Non
         case Task.RELEASE if store.folder_lock is not None:
             store.folder_lock.release()
         case Task.ADOPT | Task.REMAP:
-            _adopt(store)
+            adopt(store)
         case Task.LINK:
             most = _LINKED_AT_ONCE if is_background else view.index.stats().unlinked
             view.index.link(most, _waiting.poll)
@@ -47,7 +47,7 @@ def run(store: OpenStore, task: Task, occasion: Occasion, access: Access) -> Non
         case Task.JUDGE_MEANS:
             judge_means(view)
         case Task.REENCODE:
-            reencode(store, {})
+            reencode(store, {}, links=occasion is not Occasion.CLOSING)
         case Task.CALIBRATE:
             _calibrate(store, view, occasion)
         case Task.SAVE if store.snapshot is None:  # In memory, old commits are still forgotten.
@@ -62,7 +62,7 @@ def run(store: OpenStore, task: Task, occasion: Occasion, access: Access) -> Non
             _scrub(store, view, access)
 
 
-def _adopt(store: OpenStore) -> None:
+def adopt(store: OpenStore) -> None:
     """Move to the snapshot file. One that is of no use is turned down, and so gets replaced."""
     assert store.snapshot is not None
     old, version, stats = store.view, store.snapshot.version(), store.view.index.stats()
@@ -88,12 +88,20 @@ def _keep_better_tuning(old: View, fresh: View) -> None:
         fresh.tuning = old.tuning
 
 
-def reencode(store: OpenStore, changes: dict[str, Any], progress: Progress = no_progress) -> None:
-    """Learn the means afresh and link the stored originals, while the old view serves."""
+def reencode(
+    store: OpenStore,
+    changes: dict[str, Any],
+    progress: Progress = no_progress,
+    *,
+    links: bool = True,
+) -> None:
+    """Learn the means afresh and link the stored originals, while the old view serves.
+
+    Without `links` it leaves the linking to later tasks, whose work is saved even if cut short.
+    """
     view = store.build(changes, None, progress)
-    total, done = view.index.stats().unlinked, 0
-    view.index.update_guide(_waiting.poll)
-    while linked := view.index.link(_LINKED_AT_ONCE, _waiting.poll):
+    total, done = view.index.stats().unlinked, view.index.link(1, _waiting.poll)
+    while links and (linked := view.index.link(_LINKED_AT_ONCE, _waiting.poll)):
         view.index.update_guide(_waiting.poll)
         progress(done := done + linked, total)
     if view.index.stats().has_graph:

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import compress
+from typing import Any, cast
 
 from llama_index.core.schema import BaseNode
 from llama_index.core.storage.docstore.keyval_docstore import KVDocumentStore
@@ -20,6 +21,23 @@ _AWAITED = {"records": "awaited"}
 _HERE = {"records": "none"}  # Its chunks are in this docstore. Any records are another index's.
 _UNFINISHED = "unfinished"  # A hash that no document has, so that it is replaced.
 _DIGEST = re.compile("[0-9a-f]{64}")  # Any other hash is the application's own business.
+
+
+class _Serialised:
+    """Stands for a node, whose own methods have been called before the write lock is taken."""
+
+    def __init__(self, node: BaseNode) -> None:
+        self._node, self._fields, self._type = node, node.to_dict(), node.get_type()
+        self.hash, self.source_node, self.ref_doc_id = node.hash, node.source_node, node.ref_doc_id
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._fields
+
+    def get_type(self) -> str:
+        return self._type
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._node, name)
 
 
 class DocumentStore(KVDocumentStore):
@@ -43,7 +61,7 @@ class DocumentStore(KVDocumentStore):
             self._note((doc.node_id for doc in docs if doc.ref_doc_id is None), may_await=False)
             self._note_chunks([doc for doc in docs if doc.ref_doc_id])
 
-        if docs := list(docs):
+        if docs := cast(list[BaseNode], list(map(_Serialised, docs))):
             self._entries.atomically(write)
 
     def set_document_hash(self, doc_id: str, doc_hash: str) -> None:
