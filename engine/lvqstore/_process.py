@@ -5,7 +5,7 @@ next opening read. Its store then lingers a little, for programs that open one i
 """
 
 import atexit
-import logging
+import math
 import sys
 import threading
 import weakref
@@ -24,8 +24,6 @@ _LINGERING_STORES = 32
 _LINGERING_BYTES = 256 * 2**20  # Of their indexes; checked before another store loads.
 _SAVING_SECONDS = 2.0  # What exit may spend on saving, once its time for other work is up.
 _EXIT_BYTES_PER_SECOND = 20 * 2**20  # Both times grow by a second for each so much of the indexes.
-
-logger = logging.getLogger("lvqstore")
 
 
 class Lease(weakref.ref[object]):
@@ -158,7 +156,7 @@ class Process:
                 if store.location and self._by_location.get(store.location) is store:
                     del self._by_location[store.location]
         then = close if is_unused else make_read_only
-        if not upkeep.close(then, patience, is_last=is_unused):
+        if not upkeep.close(then, patience, math.inf, is_last=is_unused):
             self._lingering[store] = self.clock.now()
 
     def _settle_lingering(self, *, make_room: bool = False) -> None:
@@ -206,7 +204,7 @@ class Process:
                     # Past the deadline only a store with a graph is saved: the rest load quickly.
                     upkeep = self.upkeeps.get(store)
                     if upkeep and (now() < deadline or stats[store].has_graph):
-                        upkeep.close(lambda: None, self.limits.exit_seconds, deadline)
+                        upkeep.close(lambda: None, self.limits.exit_seconds, deadline, is_last=True)
                 _pool.retire_idle()
 
     def close(self) -> None:

@@ -4,6 +4,7 @@ import itertools
 import os
 import signal
 from collections import Counter
+from contextlib import contextmanager
 
 import fakes
 import pytest
@@ -21,7 +22,7 @@ from llama_index.vector_stores import lvq
 
 from langchain_lvq import LVQByteStore, LVQRecordManager, LVQVectorStore
 from lvqstore import Collection
-from lvqstore._storage import Connections
+from lvqstore._store import OpenStore
 from support import PROCESSES
 
 BEFORE = {"kept": "k1 k2", "changed": "c1 c2", "gone": "g1 g2"}
@@ -65,15 +66,16 @@ def killed(work, writes=None):
     """Run work in a process that dies after so many writes, or at its end. True if cut short."""
 
     def child():
-        write, counter = Connections.write, itertools.count(1)
+        transaction, counter = OpenStore.transaction, itertools.count(1)
 
-        def write_and_die(connections, transaction, access):
-            result = write(connections, transaction, access)
-            if not access.is_upkeep and next(counter) == writes:
+        @contextmanager
+        def write_and_die(*arguments):
+            with transaction(*arguments) as changes:
+                yield changes
+            if next(counter) == writes:
                 os.kill(os.getpid(), signal.SIGKILL)
-            return result
 
-        Connections.write = write_and_die
+        OpenStore.transaction = write_and_die
         work()
         os._exit(0)
 

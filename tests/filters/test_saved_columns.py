@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from lvqstore import Collection, CorruptionError
 from lvqstore._filters import _fields, _values
 from lvqstore._storage import _field_scan
-from lvqstore._upkeep import _runner
+from lvqstore._upkeep import _facts
 from support import apart, core, embeddings, ids_of, owner, save_snapshot
 
 X = embeddings(200, 8)
@@ -123,7 +123,7 @@ def test_columns_come_back_from_the_snapshot(folder, either_path, mapping, no_up
 
 
 def test_a_filter_alone_has_its_column_saved(folder, no_upkeep, rows_read, monkeypatch):
-    monkeypatch.setattr(_runner, "_LEAST_SAVED_FOR_A_COLUMN", 100)
+    monkeypatch.setattr(_facts, "_LEAST_SAVED_FOR_A_COLUMN", 100)
     with Collection(folder) as store:
         write(store, range(100))
     versions = []

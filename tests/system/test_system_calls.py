@@ -38,7 +38,7 @@ def test_a_lock_keeps_others_out_until_it_is_let_go(tmp_path, locks):
     assert (second.try_acquire(), first.acquire(deadline=0)) == (True, False)
     second.release()
     assert (first.try_acquire(), os.listdir(tmp_path)) == (True, [])
-    with pytest.raises(FileNotFoundError):
+    with pytest.raises(StorageError, match="cannot lock"):
         FolderLock(tmp_path / "missing", Clock()).try_acquire()
 
 

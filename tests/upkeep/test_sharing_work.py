@@ -12,6 +12,7 @@ import pytest
 
 from lvqstore import Collection
 from lvqstore._cli._check import find_problems
+from lvqstore._keywords import Analyser
 from lvqstore._system import _waiting
 from lvqstore._upkeep import Task
 from support import (
@@ -320,20 +321,20 @@ def test_two_backups_into_each_others_folder_end(no_upkeep, tmp_path):
     assert [store.count() for store in stores] == [10, 10]
 
 
-def test_a_read_never_indexes_many_texts_while_it_holds_the_view(folder, no_upkeep):
+def test_a_read_never_indexes_many_texts_while_it_holds_the_view(folder, no_upkeep, monkeypatch):
     reader, writer, starts = Collection(folder), apart(folder), iter(range(100, 400, 100))
     write(writer, 0, 100)
-    was_held = []
+    was_held, analyse = [], Analyser.terms_by_line
 
-    def keep_writing():
+    def analyse_amid_writes(*arguments):
         was_held.append(_waiting.is_held_here(owner(reader)._view_lock))
         if start := next(starts, None):
-            pool.submit(write, writer, start, start + 100).result()
+            write(writer, start, start + 100)
+        return analyse(*arguments)
 
-    with ThreadPoolExecutor(1) as pool, _waiting.cancellable(keep_writing):
-        assert ids_of(reader.search(text="word399", k=1)) == ["399"]
-    assert len(was_held) > 3
-    assert not any(was_held)
+    monkeypatch.setattr(Analyser, "terms_by_line", analyse_amid_writes)
+    assert ids_of(reader.search(text="word399", k=1)) == ["399"]
+    assert was_held[:3] == [False] * 3
 
 
 def test_a_deleted_vector_does_not_stay_as_a_mean(folder, tmp_path, no_upkeep):

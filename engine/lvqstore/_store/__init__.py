@@ -2,7 +2,7 @@
 
 from lvqstore._store._limits import Limits
 from lvqstore._store._open_store import OpenStore
-from lvqstore._store._view import Drift, Progress, View, no_progress
+from lvqstore._store._view import Progress, View, no_progress
 from lvqstore._store._writes import Transaction
 
-__all__ = ["Drift", "Limits", "OpenStore", "Progress", "Transaction", "View", "no_progress"]
+__all__ = ["Limits", "OpenStore", "Progress", "Transaction", "View", "no_progress"]

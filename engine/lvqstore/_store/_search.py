@@ -98,7 +98,7 @@ def _nearest(view: View, vector: Floats, k: int, mask: Mask | Slots | None = Non
     options = view.index.options
     factor = _RESCORING.get(options.bits)
     wanted = min(k if factor is None else factor * (k + 2), view.commit.records)
-    window, capacity = view.search_limits(max(1, wanted))
+    window, capacity = view.tuning.safe_limits(max(1, wanted), view.tuning_is_stale)
     found, scores = view.index.search(
         vector, wanted, window, capacity, view.tuning.prefetch, 1, mask
     )

@@ -25,7 +25,8 @@ from lvqstore._storage import (
 from lvqstore._store._limits import Limits
 from lvqstore._store._words import SavedWords, Words
 from lvqstore._system import _files, _waiting
-from lvqstore._vectors import SCAN, Snapshot, Tuning
+from lvqstore._vectors import Snapshot, Tuning, _drift
+from lvqstore._vectors._drift import Drift
 
 Progress: TypeAlias = Callable[[int, int], None]  # Given (done, total). It may raise to cancel.
 
@@ -33,20 +34,10 @@ NO_COMMIT = Commit(-1, 0, 0, 0)
 _DRIFT, _MARKS, _WORDS = b"drift", b"marks", b"words "  # Names of attachments.
 _STALE_SHARE = 0.3  # Calibrate again once this share of the store has been added or lost.
 _LEAST_TRAINED_AT_ONCE = 20_000  # Fewer vectors wait as floats, until upkeep learns their means.
-_QUESTION_MARGIN = 24  # Real questions need a wider window than stored vectors do.
 
 
 def no_progress(done: int, total: int) -> None:
     _waiting.poll()
-
-
-class Drift(NamedTuple):
-    """When the means were last judged, the quantisation error then, and the verdict."""
-
-    changes: int
-    records: int
-    error: float
-    is_too_far: bool = False  # The vectors should be encoded and linked afresh.
 
 
 class Written(NamedTuple):
@@ -178,14 +169,9 @@ class View:
         drift, share = self.drift, 0 if by_any_change else _STALE_SHARE
         return not drift or self.commit.changes - drift.changes > share * drift.records
 
-    def search_limits(self, k: int) -> tuple[int, int]:
-        """Give the window and the rerank capacity, with a margin for what was not measured."""
-        window, capacity = self.tuning.limits(k)
-        if self.tuning_is_stale:
-            window = max(3 * window // 2, Tuning().limits(k)[0])
-        elif window != SCAN and not self.tuning.real_queries:
-            window += max(_QUESTION_MARGIN, window // 4)
-        return window, capacity
+    def judge_means(self) -> None:
+        commit, sample = self.commit, self.sample(_drift.HELD_OUT + self.training_size)
+        self.drift = _drift.measure(self.index, sample, commit.changes, commit.records)
 
     def take_settings(self, settings: Settings) -> None:
         """Another language starts other words: the snapshot's, if it has them."""

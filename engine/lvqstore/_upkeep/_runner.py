@@ -29,9 +29,7 @@ class Upkeep:
     def __init__(self, store: OpenStore, wake_thread: Callable[[], str | None]) -> None:
         """`wake_thread` sees that `take_turn` is called, or says why it cannot."""
         self.done: Counter[Task] = Counter()
-        self.error: str | None = (
-            None  # Of the last failure, until its task succeeds or is needless.
-        )
+        self.error: str | None = None  # Until the task that failed succeeds, or is needless.
         self._store, self._now, self._wake_thread = store, store.clock.now, wake_thread
         self._failures: dict[Task, tuple[int, float]] = {}  # How many in a row; when to try again.
         self._unattended_since = math.inf
@@ -218,12 +216,7 @@ class Upkeep:
             done = {task} | (skipped if task is Task.REENCODE else done)  # That makes a new index.
 
     def close(
-        self,
-        then: Callable[[], None],
-        patience: float,
-        deadline: float = math.inf,
-        *,
-        is_last: bool = True,
+        self, then: Callable[[], None], patience: float, deadline: float, is_last: bool
     ) -> bool:
         """Cancel the background's task, and finish what would otherwise cost the next opener.
 

@@ -6,20 +6,15 @@ import sys
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from lvqstore._errors import CorruptionError, FormatVersionError
 from lvqstore._storage import Access, _commits, _entry_table, _maintenance, _settings, _vector_table
-from lvqstore._store import Drift, OpenStore, Progress, View, no_progress
+from lvqstore._store import OpenStore, Progress, View, no_progress
 from lvqstore._system import _waiting
 from lvqstore._upkeep._facts import Occasion
 from lvqstore._upkeep._plan import Task
 from lvqstore._vectors import _snapshots, calibrate
 
 _LINKED_AT_ONCE = 2_048  # In the background, before planning again.
-_DRIFT_SAMPLE = 1_000
-_DRIFT_GAIN = 4  # Re-encode when fresh means would cut the error by this factor: a bit's worth.
-_EQUAL_LENGTHS = 0.05  # As a deviation, over the mean.
 
 logger = logging.getLogger("lvqstore")
 
@@ -45,7 +40,7 @@ def run(store: OpenStore, task: Task, occasion: Occasion, access: Access) -> Non
             if view.index.update_guide(_waiting.poll):
                 view.tuning = replace(view.tuning, size=0)  # That makes it stale.
         case Task.JUDGE_MEANS:
-            judge_means(view)
+            view.judge_means()
         case Task.REENCODE:
             reencode(store, {}, links=occasion is not Occasion.CLOSING)
         case Task.CALIBRATE:
@@ -105,7 +100,7 @@ def reencode(
         view.index.update_guide(_waiting.poll)
         progress(done := done + linked, total)
     if view.index.stats().has_graph:
-        judge_means(view)
+        view.judge_means()
         view.drift = view.drift and view.drift._replace(is_too_far=False)
     store.adopt(view)
 
@@ -164,18 +159,3 @@ def _scrub(store: OpenStore, view: View, access: Access) -> None:
     store.writer.empty_log(access)
     with store.writer.transaction(access) as connection:
         _maintenance.mark_scrubbed(connection, marks)
-
-
-def judge_means(view: View) -> None:
-    """Compare the means with fresh ones, on held-out originals."""
-    commit, index = view.commit, view.index
-    sample = view.sample(_DRIFT_SAMPLE + view.training_size)
-    held_out, training = np.split(sample, [min(_DRIFT_SAMPLE, len(sample) // 3)])
-    error = index.quantization_error(held_out)
-    least = index.quantization_error(held_out, training) if len(held_out) >= 100 else error
-    is_too_far = error > _DRIFT_GAIN * least
-    # A snapshot of version 1 has Euclidean edges, which serve `dot` only at equal lengths.
-    if index.stats().has_plain_edges and len(sample):
-        lengths = np.linalg.norm(sample.astype(np.float64), axis=1)
-        is_too_far |= bool(lengths.std() > _EQUAL_LENGTHS * lengths.mean())
-    view.drift = Drift(commit.changes, commit.records, error, is_too_far)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from lvqstore._errors import CorruptionError
 
 SCAN = 0  # As a window: score every vector.
+_QUESTION_MARGIN = 24  # Real questions need a wider window than stored vectors do.
 
 
 class Setting(NamedTuple):
@@ -55,6 +56,15 @@ class Tuning:
             share = math.log(k / below.k) / math.log(above.k / below.k)
             window = below.window * (above.window / below.window) ** share
         return math.ceil(window), generous_capacity(k)
+
+    def safe_limits(self, k: int, is_stale: bool) -> tuple[int, int]:
+        """As `limits`, with a margin for what was not measured."""
+        window, capacity = self.limits(k)
+        if is_stale:
+            window = max(3 * window // 2, Tuning().limits(k)[0])
+        elif window != SCAN and not self.real_queries:
+            window += max(_QUESTION_MARGIN, window // 4)
+        return window, capacity
 
     def to_bytes(self) -> bytes:
         fields = {("mark" if k == "last_key" else k): value for k, value in asdict(self).items()}

@@ -33,7 +33,7 @@ class Items:
 
     def __init__(self, collection: Collection) -> None:
         self.collection = collection
-        self._entries, self._handle = KeyValues(collection), handle_of(collection)
+        self._entries = KeyValues(collection)
 
     @classmethod
     def open(cls, path: _files.PathLike | None, **options: Any) -> Self:
@@ -47,7 +47,7 @@ class Items:
 
     def require_writable(self, keys: Sequence[str]) -> None:
         """Raise what a write of these keys would, before their vectors are paid for."""
-        self._handle.require_writable()
+        handle_of(self.collection).require_writable()
         stored_ids([_record_id(key, 2**32) for key in keys], "key")
 
     def get(self, keys: Sequence[str]) -> list[Entry | None]:
@@ -63,7 +63,7 @@ class Items:
             metadatas=[item.metadata for _, _, item in rows],
             sources=[key for key, _, _ in rows],
         )
-        with self._handle.transaction() as transaction:
+        with handle_of(self.collection).transaction() as transaction:
             connection = transaction.connection
             olds = _entry_table.get(connection, _SPACE, list(new))
             times = _entry_table.tick(connection, len(new))
@@ -81,7 +81,7 @@ class Items:
     def delete_tagged_below(self, bound: float) -> int:
         count = 0
         while self._entries.has_tag_below(_SPACE, bound):
-            with self._handle.transaction() as transaction:
+            with handle_of(self.collection).transaction() as transaction:
                 connection = transaction.connection
                 gone = _entry_table.keys_tagged_below(connection, _SPACE, bound, 10 * _AT_ONCE)
                 _entry_table.delete(connection, _SPACE, gone)

@@ -38,7 +38,7 @@ class KeyValues:
             raise InvalidArgumentError(
                 "side stores do not work on shards: give them a folder of their own"
             )
-        self.collection, self._handle = collection, handle_of(collection)
+        self.collection = collection
 
     @classmethod
     def open(cls, place: _files.PathLike | BaseCollection | None, **options: Any) -> Self:
@@ -48,6 +48,10 @@ class KeyValues:
         if options:
             raise InvalidArgumentError("an open collection has its options already")
         return cls(place)
+
+    @property
+    def _handle(self) -> Handle:
+        return handle_of(self.collection)
 
     @property
     def read_only(self) -> bool:
