@@ -89,15 +89,19 @@ PostingList PostingList::of(std::string_view bytes, std::uint64_t size) {
   return {size, skips, blocks, bytes.substr(skips.size() + blocks.size())};
 }
 
-void PostingList::encode(std::span<const Posting> postings, Lengths lengths, std::string& out) {
-  std::string blocks;
-  Doc next = 0;
+Doc PostingList::end_of_blocks() const { return skips.empty() ? 0 : last_skip(skips).last + 1; }
+
+void PostingList::encode(std::span<const Posting> postings, Lengths lengths,
+                         std::string& out) const {
+  std::string all_blocks(blocks);
+  Doc next = end_of_blocks();
+  out += skips;
   for (; postings.size() >= kPostingsPerBlock; postings = postings.subspan(kPostingsPerBlock)) {
-    const Skip skip = append_block(postings.data(), next, lengths, blocks);
+    const Skip skip = append_block(postings.data(), next, lengths, all_blocks);
     put_raw(out, skip);
     next = skip.last + 1;
   }
-  out += blocks;
+  out += all_blocks;
   for (const Posting posting : postings) {
     append_loose(posting, next, out);
     next = posting.doc + 1;

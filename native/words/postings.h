@@ -50,7 +50,15 @@ static_assert(sizeof(Skip) == 12);
 struct PostingList {
   // Of the bytes that encode() gave. Throws LateDamageError.
   static PostingList of(std::string_view bytes, std::uint64_t size);
-  static void encode(std::span<const Posting> postings, Lengths lengths, std::string& out);
+
+  // Of the whole blocks alone.
+  [[nodiscard]] PostingList without_rest() const {
+    return {size - size % kPostingsPerBlock, skips, blocks, {}};
+  }
+  // The first document after the whole blocks.
+  [[nodiscard]] Doc end_of_blocks() const;
+  // Appends the bytes of this list, which has no rest, followed by more postings.
+  void encode(std::span<const Posting> postings, Lengths lengths, std::string& out) const;
 
   std::size_t size = 0;
   std::string_view skips;

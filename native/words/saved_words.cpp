@@ -85,7 +85,7 @@ Documents SavedWords::documents() const {
     documents.keys[doc] = static_cast<Id>(key += gap);
     documents.slots[doc] = slot ^= static_cast<Slot>(reader.varint());
     documents.lengths[doc] = static_cast<std::uint32_t>(reader.varint());
-    expect_sound_words(slot < kMaxSlots);
+    expect_sound_words(slot < kMaxSlots || slot == kNoSlot);
   }
   return documents;
 }
@@ -117,10 +117,11 @@ void SavedWords::for_each(
   }
 }
 
-void WordsWriter::add(std::string_view term, std::span<const Posting> postings) {
-  if (postings.empty()) return;
+void WordsWriter::add(std::string_view term, const PostingList& blocks,
+                      std::span<const Posting> postings) {
+  if (blocks.size == 0 && postings.empty()) return;
   const std::size_t start = out_.size();
-  PostingList::encode(postings, documents_.lengths, out_);
+  blocks.encode(postings, documents_.lengths, out_);
   if (terms_++ % kTermsPerGroup == 0) {
     group_starts_.push_back(dictionary_.size());
     put_varint(dictionary_, start);
@@ -130,7 +131,7 @@ void WordsWriter::add(std::string_view term, std::span<const Posting> postings) 
   put_varint(dictionary_, shared);
   put_varint(dictionary_, term.size() - shared);
   dictionary_.append(term.substr(shared));
-  put_varint(dictionary_, postings.size());
+  put_varint(dictionary_, blocks.size + postings.size());
   put_varint(dictionary_, out_.size() - start);
   previous_ = term;
 }

@@ -50,8 +50,9 @@ class WordsWriter {
  public:
   explicit WordsWriter(const Documents& documents) : documents_(documents) {}
 
-  // Terms must ascend. One without postings is left out.
-  void add(std::string_view term, std::span<const Posting> postings);
+  // Terms must ascend. The list is `blocks`, copied as they are, and then `postings`. A term with
+  // neither is left out.
+  void add(std::string_view term, const PostingList& blocks, std::span<const Posting> postings);
   std::string finish();
 
  private:

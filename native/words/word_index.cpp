@@ -11,6 +11,8 @@ namespace {
 
 constexpr std::size_t kMostCachedTerms = 1 << 16;
 constexpr std::size_t kPostingsAtOnce = 1 << 16;
+constexpr std::size_t kCopiedPerPosting =
+    16;                                // Postings that are copied in the time to encode one.
 constexpr std::size_t kTermCost = 16;  // In postings.
 constexpr std::size_t kSeekCost = 8;   // In postings passed over.
 
@@ -52,8 +54,13 @@ WordIndex::WordIndex(std::shared_ptr<const Attachment> saved) {
   if (saved) saved_ = SavedWords(std::move(saved));
   documents_ = saved_.documents();
   saved_end_ = static_cast<Doc>(documents_.keys.size());
-  live_length_ =
-      std::accumulate(documents_.lengths.begin(), documents_.lengths.end(), live_length_);
+  for (Doc doc = 0; doc < saved_end_; ++doc) {
+    if (documents_.slots[doc] == kNoSlot) {
+      deleted_.push_back(doc);
+    } else {
+      live_length_ += documents_.lengths[doc];
+    }
+  }
 }
 
 void WordIndex::learn_from(const WordIndex& other) {
@@ -229,11 +236,13 @@ std::vector<std::pair<Id, double>> WordIndex::search(const WordQuery& query) con
 
 std::string WordIndex::save(std::optional<std::span<const Id>> roster) const {
   std::unique_lock append(locks_.append);
-  const std::vector<Slot> slots = roster ? slots_in(*roster, documents_) : documents_.slots;
+  std::vector<Slot> slots = roster ? slots_in(*roster, documents_) : documents_.slots;
+  // These may be newer than the roster, and must not pass for deleted.
+  while (slots.size() > saved_end_ && slots.back() == kNoSlot) slots.pop_back();
   Documents kept;
   std::vector<Doc> numbers(slots.size(), kNoDoc);
   for (std::size_t doc = 0; doc < slots.size(); ++doc) {
-    if (slots[doc] == kNoSlot) continue;
+    if (slots[doc] == kNoSlot && !roster) continue;
     numbers[doc] = static_cast<Doc>(kept.keys.size());
     kept.keys.push_back(documents_.keys[doc]);
     kept.slots.push_back(slots[doc]);
@@ -244,16 +253,20 @@ std::string WordIndex::save(std::optional<std::span<const Id>> roster) const {
   std::vector<Posting> postings;
   std::size_t work = 0;
   const auto write = [&](std::string_view term, const Lists& lists) {
+    PostingList copied = lists[lists[0].size == 0 ? 1 : 0].without_rest();
+    if (!roster || copied.end_of_blocks() > numbers.size()) copied = {};
     postings.clear();
     for (const PostingList& list : lists) {
       if (list.size == 0) continue;
-      Cursor(list, documents_.lengths).for_each(0, kNoDoc, [&](Posting posting) {
-        const Doc number = posting.doc < numbers.size() ? numbers[posting.doc] : kNoDoc;
-        if (number != kNoDoc) postings.push_back({number, posting.count});
-      });
+      Cursor(list, documents_.lengths)
+          .for_each(copied.end_of_blocks(), kNoDoc, [&](Posting posting) {
+            const Doc number = posting.doc < numbers.size() ? numbers[posting.doc] : kNoDoc;
+            if (number != kNoDoc) postings.push_back({number, posting.count});
+          });
     }
-    writer.add(term, postings);
-    if ((work += postings.size() + kTermCost) < kPostingsAtOnce) return;
+    writer.add(term, copied, postings);
+    if ((work += postings.size() + copied.size / kCopiedPerPosting + kTermCost) < kPostingsAtOnce)
+      return;
     work = 0;
     append.unlock();  // Lets in a change that waits. It only adds texts past `numbers`.
     append.lock();

@@ -62,8 +62,9 @@ class WordIndex {
   [[nodiscard]] WordCounts counts(std::span<const std::string> terms) const;
   [[nodiscard]] std::vector<std::pair<Id, double>> search(const WordQuery& query) const;
 
-  // Leaves no trace of deleted texts. `roster` is the key in each of a snapshot's slots: with it,
-  // only those texts are kept, under those slots. Searches and changes go on meanwhile.
+  // `roster` is the key in each of a snapshot's slots. With it, texts are saved under those slots,
+  // and the others as deleted: no number changes, so most postings are only copied. Without it, no
+  // trace of deleted texts is left. Searches and changes go on meanwhile.
   [[nodiscard]] std::string save(std::optional<std::span<const Id>> roster) const;
 
  private:

@@ -13,6 +13,7 @@ from lvqstore import Collection
 from lvqstore._cli._check import find_problems
 from lvqstore._filters import _matching
 from lvqstore._keywords import _analysis
+from lvqstore._store import _search
 from lvqstore._upkeep import Task
 from support import (
     ROOT,
@@ -97,12 +98,26 @@ def test_scores_are_those_of_a_plain_bm25(folder, either_path, mapping, monkeypa
         model.check(store)
 
 
+def test_scores_hold_through_snapshots_that_keep_deleted_texts(folder, no_upkeep, mapping):
+    model = Model(Collection(folder, sync=False))
+    for step in range(5):
+        model.upsert(range(700 * step, 700 * step + 900))
+        model.delete(model.random.choice(700 * step + 900, 99).tolist())
+        save_snapshot(model.store)
+        if step % 2:
+            run_tasks(model.store, Task.REMAP)
+        with apart(folder, read_only=True) as reader:
+            model.check(reader, questions=2)
+            share = view_of(reader).words.current(view_of(reader).commit).deleted_share()
+    assert share > 0.1
+
+
 def test_in_memory_through_compaction_and_pickling(no_upkeep):
     model = Model(store := Collection())
     model.upsert(range(2_000))
     model.check()
     model.delete(range(0, 2_000, 3))
-    run_tasks(store, Task.INDEX_WORDS)
+    run_tasks(store, Task.CONSOLIDATE)
     assert (view := view_of(store)).words.current(view.commit).deleted_share() == 0
     model.check()
     model.upsert(range(500))
@@ -184,6 +199,29 @@ def test_a_store_of_format_1(folder):
         tables = "SELECT name FROM sqlite_schema WHERE name LIKE 'words%'"
         assert owner(store).connections.run(lambda c: list(c.execute(tables))) == []
     assert b"words rules" in (folder / "index.lvq").read_bytes()
+
+
+def test_a_held_view_does_not_miss_texts_that_another_thread_found_removed(
+    folder, no_upkeep, monkeypatch
+):
+    """Each try meets a write that replaces every text; in the third, another thread indexes."""
+    reader, writer, turns = Collection(folder), apart(folder), iter(range(3))
+    by_text = _search._by_text
+
+    def write():
+        writer.upsert(range(5), embeddings(5, 4), ["marker"] * 5)
+
+    def by_text_amid_writes(view, *arguments):
+        if next(turns, None) is not None:
+            pool.submit(write).result()
+            pool.submit(view.words.current, view.commit).result()
+        return by_text(view, *arguments)
+
+    write()
+    assert reader.stats()["count"] == 5
+    monkeypatch.setattr(_search, "_by_text", by_text_amid_writes)
+    with ThreadPoolExecutor(1) as pool:
+        assert len(reader.search(text="marker")) == 5
 
 
 def test_searches_during_writes_see_whole_commits(folder, graph, mapping, eager_upkeep):

@@ -75,8 +75,7 @@ CASES = {
     "closing mends the codes": (CLOSING | {"is_encoding_wrong": True}, Task.REENCODE),
     "a call does all": (FINISHING | {"deleted": 1}, Task.CONSOLIDATE),
     "and no more": (FINISHING, None),
-    "erasing always saves": (ERASING, Task.SAVE),
-    "but not a reader's": (ERASING | READER, None),
+    "erasing trusts no count": (ERASING, Task.CONSOLIDATE),
 }
 
 
@@ -84,6 +83,12 @@ CASES = {
 def test_the_table(case):
     changes, task = CASES[case]
     assert plan(AT_REST._replace(**changes)) is task
+
+
+def test_erasing_saves_and_scrubs_unless_it_is_read_only():
+    facts, done = AT_REST._replace(**ERASING), {Task.CONSOLIDATE}
+    assert (plan(facts, done), plan(facts, done | {Task.SAVE})) == (Task.SAVE, Task.SCRUB)
+    assert plan(facts._replace(**READER), done) is None
 
 
 def test_a_task_that_failed_gives_way_and_is_waited_for():

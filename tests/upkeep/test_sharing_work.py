@@ -76,7 +76,7 @@ def test_the_writer_does_all_the_work_and_the_others_find_each_commit_at_once(st
             step_upkeep(store, idle_times=0.1)
         assert recall(search_all(reader, QUERIES), X, QUERIES, live=range(end - SIZE, end)) >= 0.97
     settle(writer, worker, reader)
-    assert DEAR & set(upkeep(writer).done) == DEAR
+    assert DEAR - set(upkeep(writer).done) <= {Task.INDEX_WORDS}  # Saving indexes them too.
     assert not DEAR & set(upkeep(worker).done)
     assert DEAR & set(upkeep(reader).done) <= {Task.CALIBRATE}  # On its own queries.
     for store in (writer, worker, reader):
@@ -324,6 +324,7 @@ def test_two_backups_into_each_others_folder_end(no_upkeep, tmp_path):
 def test_a_read_never_indexes_many_texts_while_it_holds_the_view(folder, no_upkeep, monkeypatch):
     reader, writer, starts = Collection(folder), apart(folder), iter(range(100, 400, 100))
     write(writer, 0, 100)
+    assert reader.stats()["count"] == 100
     was_held, analyse = [], Analyser.terms_by_line
 
     def analyse_amid_writes(*arguments):

@@ -199,7 +199,8 @@ class OpenStore:
             silenced = verdicts.without_calls() if verdicts else nullcontext()
             with silenced, self.read_view(filter) as view:
                 result = work(view, select(view), *arguments)[0]
-            if not (verdicts and verdicts.has_gaps and verdicts.has_time()):
+                lacks_texts = words and view.words and view.words.exact_from > view.commit.sequence
+            if not (lacks_texts or (verdicts and verdicts.has_gaps and verdicts.has_time())):
                 return result
 
     def load_columns(self, filter: Node | None) -> None:

@@ -184,8 +184,11 @@ class View:
         self.settings = settings
 
     def purge(self) -> None:
+        """Erase deleted records from the index and the words."""
         removed = self.commit.removed
         self.index.consolidate(_waiting.poll)
+        if self.words is not None:
+            self.words.compact(self.commit)
         self.removed_at_purge = removed
 
     def advance(self, written: Written | None = None, progress: Progress = no_progress) -> bool:

@@ -12,8 +12,6 @@ from lvqstore._records import Keys
 from lvqstore._storage import Commit, Connections, _commits, _record_table
 from lvqstore._system import _forks, _waiting
 
-_MOST_DELETED = 0.2  # As a share of the texts indexed.
-
 SavedWords: TypeAlias = tuple[_native.Attachment | None, int, int]  # Then as in `_State`.
 
 
@@ -32,6 +30,7 @@ class Words:
     ) -> None:
         self.analyser = analyser
         self.is_searched = False
+        self.exact_from = 0  # For a commit before this sequence, it may lack texts removed since.
         self._connections, self._index, self._saved = connections, index, saved
         self._state: _State | None = None
         self.after_fork()
@@ -44,10 +43,6 @@ class Words:
     def last_key(self) -> int:
         return self._saved[1] if self._state is None else self._state.last_key
 
-    @property
-    def is_bloated(self) -> bool:
-        return self._state is not None and self._state.core.deleted_share() > _MOST_DELETED
-
     def current(self, commit: Commit) -> _native.WordIndex:
         """Give the index, holding at least that commit."""
         while (state := self._state) is None or (
@@ -59,21 +54,16 @@ class Words:
 
     def add_some(self, commit: Commit) -> None:
         """Take out the texts removed up to the commit, and index about a megabyte more."""
-        state = self._load()
-        if state.sequence < commit.sequence:
-            gone = self._connections.run(_commits.removed_between, state.sequence, commit.sequence)
-            with _waiting.holding(self._lock):
-                keys = state.core.keys() if gone is None else gone
-                state.core.remove(keys[self._index.slots_of(keys) < 0])
-                state.sequence = max(state.sequence, commit.sequence)
+        state = self._without_removed(commit)
         if (after := state.last_key) >= commit.last_key:
             return
-        listed, texts, reached = self._connections.run(
-            _record_table.texts_between, after, commit.last_key
-        )
+        run = self._connections.run
+        listed, texts, reached = run(_record_table.texts_between, after, commit.last_key)
+        read_at = run(_commits.head).sequence if len(listed) < reached - after else 0
         with _waiting.holding(self._lock):
             if state.last_key != after:  # Another thread was quicker.
                 return
+            self.exact_from = max(self.exact_from, read_at)
             try:
                 keys, split = np.array(listed, np.int64), state.core.split(texts)
                 terms = self.analyser.terms_by_line(split.unknown)
@@ -91,17 +81,28 @@ class Words:
         self.current(commit)
         self.is_searched = True
 
-    def compact(self) -> None:
-        """Give back the room of deleted texts. What searches add meanwhile is added again."""
-        state = replace(self._load())
-        old, state.core = state.core, state.core.compacted()
-        state.core.learn_from(old)
-        self._state = state
+    def compact(self, commit: Commit) -> None:
+        """Erase the texts removed up to the commit. What searches add meanwhile is added again."""
+        state = replace(self._without_removed(commit))
+        if (old := state.core).deleted_share():
+            state.core = old.compacted()
+            state.core.learn_from(old)
+            self._state = state
 
     def save(self, keys: Keys) -> tuple[bytes, int]:
         """Give the words so far, for a snapshot whose slots have these keys; and their last key."""
         state = replace(self._load())
         return state.core.save(keys), state.last_key
+
+    def _without_removed(self, commit: Commit) -> _State:
+        state = self._load()
+        if state.sequence < commit.sequence:
+            gone = self._connections.run(_commits.removed_between, state.sequence, commit.sequence)
+            with _waiting.holding(self._lock):
+                keys = state.core.keys() if gone is None else gone
+                state.core.remove(keys[self._index.slots_of(keys) < 0])
+                state.sequence = max(state.sequence, commit.sequence)
+        return state
 
     def _load(self) -> _State:
         with _waiting.holding(self._lock):

@@ -31,7 +31,6 @@ class Facts(NamedTuple):
     unlinked: int = 0
     deleted: int = 0
     unread_texts: int = 0
-    has_bloated_words: bool = False
     is_guide_due: bool = False
     are_means_due: bool = False
     is_encoding_wrong: bool = False
@@ -84,7 +83,6 @@ def facts_of(store: OpenStore, occasion: Occasion) -> Facts:
         unlinked=stats.unlinked,
         deleted=stats.deleted,
         unread_texts=0 if words is None else commit.last_key - words_key,
-        has_bloated_words=words is not None and words.is_bloated,
         is_guide_due=view.index.is_guide_due(),
         are_means_due=stats.has_graph and view.is_drift_stale(is_erasing),
         is_encoding_wrong=view.is_encoding_wrong or (is_erasing and may_means_hold_deleted),

@@ -91,7 +91,7 @@ def _due(facts: Facts) -> Iterator[Task]:
         yield Task.INDEX_WORDS
     if facts.unlinked:
         yield Task.LINK
-    if not is_closing and is_worthwhile(facts, facts.deleted):
+    if is_erasing or (not is_closing and is_worthwhile(facts, facts.deleted)):
         yield Task.CONSOLIDATE
     may_retune = not is_busy or facts.tuned_for >= _RETUNING_IDLE_TIMES
     if facts.are_means_due and may_retune:
@@ -100,7 +100,7 @@ def _due(facts: Facts) -> Iterator[Task]:
     wants_tuning = facts.is_tuning_stale or (facts.has_real_queries and not is_closing)
     if wants_tuning and may_retune and facts.unlinked <= records / 20:
         yield Task.CALIBRATE
-    if has_words or (facts.has_bloated_words and not is_closing):
+    if has_words:
         yield Task.INDEX_WORDS
     if (facts.has_news and not is_busy) or is_worthwhile(facts, unsaved) or is_erasing:
         yield Task.SAVE

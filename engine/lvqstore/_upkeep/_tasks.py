@@ -32,8 +32,8 @@ def run(store: OpenStore, task: Task, occasion: Occasion, access: Access) -> Non
             view.index.link(most, _waiting.poll)
         case Task.INDEX_WORDS if view.words is not None:
             (view.words.add_some if is_background else view.words.current)(view.commit)
-            if view.words.is_bloated:
-                view.words.compact()
+        case Task.CONSOLIDATE if access.read_only:  # Its words stay shared.
+            view.index.consolidate(_waiting.poll)
         case Task.CONSOLIDATE:
             view.purge()
         case Task.LEARN_GUIDE:
