@@ -9,6 +9,7 @@ import argparse
 import gc
 import json
 import multiprocessing
+import os
 import shutil
 import subprocess
 import sys
@@ -23,7 +24,7 @@ import numpy as np
 import psutil
 
 from benchmarks import datasets
-from benchmarks.measure import report
+from benchmarks.measure import cache, report
 from benchmarks.records import Records
 from benchmarks.sharing_contenders import STORES, Batch, K, Lance, Lvq
 
@@ -32,7 +33,7 @@ KINDS = ("plain", "filtered", "hybrid")
 WORKERS = ("read-only", "hybrid", "writable", "thread", "none")
 SETTLING_SECONDS, PAUSE_SECONDS = 8, 15
 DISTINCT_CHUNKS = 120_000
-JUDGED_SEARCHES = 400  # Of each kind.
+JUDGED_SEARCHES = 200  # Of each kind.
 PROBE_PERIOD = 31  # One search in so many looks for the record that was committed last.
 
 
@@ -173,7 +174,8 @@ def run(case: Case) -> list[str]:
     shared |= {"is_writing": context.Event(), "may_close": context.Event()}
     with tempfile.TemporaryDirectory(dir=original.parent) as home:
         folder = Path(shutil.copytree(original, Path(home) / "store"))
-        subprocess.run(["sync"], check=True)
+        os.sync()
+        cache(folder)
         if case.worker == "none":
             shared["may_close"].set()
             write(case, folder, shared, stream)

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import psutil
@@ -53,6 +54,15 @@ def resident_megabytes() -> float:
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
     return float(psutil.Process().memory_info().rss / 1e6)
+
+
+def cache(folder: Path) -> None:
+    """Bring a store into the page cache."""
+    buffer = bytearray(2**24)
+    for path in filter(Path.is_file, folder.rglob("*")):
+        with path.open("rb", buffering=0) as file:
+            while file.readinto(buffer):
+                pass
 
 
 def in_fresh_process(function: Callable[..., T], *arguments: Any) -> T:

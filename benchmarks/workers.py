@@ -22,6 +22,7 @@ import psutil
 
 from benchmarks import datasets
 from benchmarks.measure import (
+    cache,
     in_fresh_process,
     keep_from_learning,
     report,
@@ -77,15 +78,6 @@ def first_answers(name: str, folder: Path, query: list[float], where: Where) -> 
     store.store = store.reopen_to_read()
     store.search(query, where)
     return time.perf_counter() - start, seconds(partial(store.search, query, ("topic", 1)))
-
-
-def cache(folder: Path) -> None:
-    """Bring a store into the page cache."""
-    buffer = bytearray(2**24)
-    for path in filter(Path.is_file, folder.rglob("*")):
-        with path.open("rb", buffering=0) as file:
-            while file.readinto(buffer):
-                pass
 
 
 def read_whole(file: Path) -> float:

@@ -8,7 +8,12 @@
 namespace lvq {
 
 void FileSink::write(const void* data, std::size_t bytes) {
+  // If a large file went to the disk all at once, searches' reads would queue behind it.
+  constexpr std::size_t kSentAtOnce = std::size_t{8} << 20;
   port::write_all(descriptor_, data, bytes);
+  if (unsent_ += bytes; unsent_ < kSentAtOnce) return;
+  port::send_to_disk(descriptor_);
+  unsent_ = 0;
 }
 
 std::uint64_t FileSource::size() const { return port::open_file_version(descriptor_)[1]; }

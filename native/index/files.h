@@ -33,6 +33,7 @@ class FileSink final : public Sink {
 
  private:
   int descriptor_;
+  std::size_t unsent_ = 0;
 };
 
 class FileSource final : public Source {

@@ -114,6 +114,17 @@ void write_all(int descriptor, const void* data, std::size_t bytes) {
   }
 }
 
+void send_to_disk([[maybe_unused]] int descriptor) {
+#ifdef __linux__
+  const int flags = SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE;
+  // A failed write is reported only once, so a later fsync would not tell of it.
+  if (sync_file_range(descriptor, 0, 0, flags) != 0 &&
+      (errno == EIO || errno == ENOSPC || errno == EDQUOT)) {
+    throw_unless_interrupted();
+  }
+#endif
+}
+
 bool read_all_at(int descriptor, std::uint64_t offset, void* data, std::size_t bytes) {
   for (std::size_t done = 0; done < bytes;) {
     const ssize_t count =

@@ -24,6 +24,9 @@ using FileVersion = std::array<std::uint64_t, 3>;
 // Tells a file from a removed one whose identity it was given. 0 where the system does not say.
 [[nodiscard]] std::uint32_t file_generation(const char* path);
 void write_all(int descriptor, const void* data, std::size_t bytes);
+// Waits for what it last sent to the disk, and sends what has been written since. Where the system
+// or the file has no such call, it does nothing.
+void send_to_disk(int descriptor);
 // False if the file ends first. Thread-safe.
 [[nodiscard]] bool read_all_at(int descriptor, std::uint64_t offset, void* data, std::size_t bytes);
 

@@ -119,6 +119,8 @@ void write_all(int descriptor, const void* data, std::size_t bytes) {
   }
 }
 
+void send_to_disk(int /*descriptor*/) {}
+
 bool read_all_at(int descriptor, std::uint64_t offset, void* data, std::size_t bytes) {
   DWORD count = 0;
   for (std::size_t done = 0; done < bytes; done += count) {
