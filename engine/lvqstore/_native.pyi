@@ -29,6 +29,7 @@ def json_fields(texts: bytes, paths: list[list[bytes]], /) -> tuple[NDArray[np.i
     0 if it has none, or -1 for a `?`.
     """
 
+def mark_thread_as_background() -> None: ...
 def file_identity(path: bytes, /) -> tuple[int, int] | None:
     """Cheaper than `os.stat`, and keeps the GIL: every search asks."""
 

@@ -12,6 +12,7 @@
 #include <cstring>
 #include <new>
 #include <system_error>
+#include <tuple>
 
 #include "port/system.h"
 #include "support/types.h"
@@ -103,6 +104,12 @@ std::uint32_t file_generation([[maybe_unused]] const char* path) {
   }
 #endif
   return 0;
+}
+
+void lower_thread_priority() {
+#ifdef __linux__
+  std::ignore = nice(10);  // On Linux each thread has its own.
+#endif
 }
 
 void write_all(int descriptor, const void* data, std::size_t bytes) {

@@ -109,6 +109,10 @@ FileVersion open_file_version(int descriptor) {
 // NTFS counts a file number's reuses within the number.
 std::uint32_t file_generation(const char* /*path*/) { return 0; }
 
+void lower_thread_priority() {
+  SetThreadPriority(GetCurrentThread(), THREAD_PRIORITY_BELOW_NORMAL);
+}
+
 void write_all(int descriptor, const void* data, std::size_t bytes) {
   DWORD count = 0;
   for (std::size_t done = 0; done < bytes; done += count) {

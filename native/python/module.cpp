@@ -6,6 +6,7 @@
 #include "port/system.h"
 #include "python/bindings.h"
 #include "simd/dispatch.h"
+#include "support/thread_pool.h"
 
 namespace lvq {
 namespace {
@@ -202,6 +203,7 @@ PYBIND11_MODULE(_native, module) {
     return names;
   });
   module.def("float_rows", &lvq::float_rows);
+  module.def("mark_thread_as_background", &lvq::mark_thread_as_background);
   module.def("file_identity", &lvq::port::file_identity);
   module.def("file_version", &lvq::port::file_version);
   module.def("open_file_version", &lvq::port::open_file_version);

@@ -26,6 +26,8 @@ struct Job {
 
 class Pool {
  public:
+  explicit Pool(bool gives_way) : gives_way_(gives_way) {}
+
   void run(Job& job) {
     std::unique_lock guard(mutex_);
     hire(job.vacancies);
@@ -61,6 +63,7 @@ class Pool {
   }
 
   void serve() {
+    if (gives_way_) port::lower_thread_priority();
     std::unique_lock guard(mutex_);
     for (;;) {
       work_arrived_.wait(guard, [&] { return !open_.empty(); });
@@ -72,6 +75,7 @@ class Pool {
     }
   }
 
+  const bool gives_way_;
   std::mutex mutex_;
   std::condition_variable work_arrived_;
   std::condition_variable helper_left_;
@@ -79,13 +83,22 @@ class Pool {
   std::size_t workers_ = 0;
 };
 
+struct Pools {
+  Pool foreground{false};
+  Pool background{true};
+};
+
 // Never destroyed: workers outlive static destructors, and a child has none to join.
-Pool* pool = [] {
-  port::on_fork(nullptr, nullptr, [] { pool = new Pool; });
-  return new Pool;
+Pools* pools = [] {
+  port::on_fork(nullptr, nullptr, [] { pools = new Pools; });
+  return new Pools;
 }();
 
+thread_local bool is_background = false;
+
 }  // namespace
+
+void mark_thread_as_background() { is_background = true; }
 
 void parallel_for(std::size_t count, std::size_t threads,
                   const std::function<void(std::size_t)>& task) {
@@ -97,7 +110,7 @@ void parallel_for(std::size_t count, std::size_t threads,
   job.task = &task;
   job.count = count;
   job.vacancies = std::min(count, threads) - 1;
-  pool->run(job);
+  (is_background ? pools->background : pools->foreground).run(job);
 }
 
 }  // namespace lvq

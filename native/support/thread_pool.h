@@ -1,4 +1,4 @@
-// One pool for the process. It starts threads on demand, and afresh in a forked child.
+// The process's worker threads. They start on demand, and afresh in a forked child.
 #pragma once
 
 #include <cstddef>
@@ -10,5 +10,9 @@ namespace lvq {
 // all are done. The first exception stops further tasks and is rethrown. Thread-safe.
 void parallel_for(std::size_t count, std::size_t threads,
                   const std::function<void(std::size_t)>& task);
+
+// From now on this thread's helpers have a low priority, so that they leave their cores to
+// searches. The thread itself keeps its own, since it takes locks that searches need.
+void mark_thread_as_background();
 
 }  // namespace lvq

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 
+from lvqstore import _native
 from lvqstore._system import _forks, _waiting
 from lvqstore._system._waiting import Cancelled
 
@@ -50,6 +51,7 @@ class UpkeepThread:
             thread.join()
 
     def _run(self) -> None:
+        _native.mark_thread_as_background()
         pause: float | None = 0
         with suppress(Cancelled), _waiting.cancelled_when(lambda: self.is_stopping):
             while self._thread is threading.current_thread():
