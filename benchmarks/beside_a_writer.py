@@ -192,7 +192,8 @@ def run(case: Case) -> list[str]:
         searches, cpu = serve(
             case, store, stream, written, lambda _: writer.is_alive() > rate.value
         )
-        (Path(home) / "searches").write_text(json.dumps(searches))  # To free their memory.
+        with (Path(home) / "searches").open("w") as file:  # To free their memory.
+            json.dump(searches, file)
         del searches
         serve(case, store, stream, written, lambda seconds: seconds < PAUSE_SECONDS)
         growth = own_megabytes() - quiet_megabytes

@@ -30,6 +30,7 @@ def json_fields(texts: bytes, paths: list[list[bytes]], /) -> tuple[NDArray[np.i
     """
 
 def mark_thread_as_background() -> None: ...
+def release_free_memory() -> None: ...
 def file_identity(path: bytes, /) -> tuple[int, int] | None:
     """Cheaper than `os.stat`, and keeps the GIL: every search asks."""
 

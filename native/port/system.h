@@ -23,6 +23,8 @@ using FileVersion = std::array<std::uint64_t, 3>;
 [[nodiscard]] FileVersion open_file_version(int descriptor);
 // Tells a file from a removed one whose identity it was given. 0 where the system does not say.
 [[nodiscard]] std::uint32_t file_generation(const char* path);
+// Gives the heap's free pages back, where the allocator would otherwise keep them.
+void release_free_memory();
 // Of the calling thread alone, where the system allows that.
 void lower_thread_priority();
 void write_all(int descriptor, const void* data, std::size_t bytes);

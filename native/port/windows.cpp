@@ -109,6 +109,8 @@ FileVersion open_file_version(int descriptor) {
 // NTFS counts a file number's reuses within the number.
 std::uint32_t file_generation(const char* /*path*/) { return 0; }
 
+void release_free_memory() {}
+
 void lower_thread_priority() {
   SetThreadPriority(GetCurrentThread(), THREAD_PRIORITY_BELOW_NORMAL);
 }

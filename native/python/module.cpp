@@ -204,6 +204,7 @@ PYBIND11_MODULE(_native, module) {
   });
   module.def("float_rows", &lvq::float_rows);
   module.def("mark_thread_as_background", &lvq::mark_thread_as_background);
+  module.def("release_free_memory", [] { lvq::unlocked(lvq::port::release_free_memory); });
   module.def("file_identity", &lvq::port::file_identity);
   module.def("file_version", &lvq::port::file_version);
   module.def("open_file_version", &lvq::port::open_file_version);

@@ -13,6 +13,7 @@ from typing import TypeVar
 
 import apsw
 
+from lvqstore import _native
 from lvqstore._storage._sqlite import BusyWait, Connection
 from lvqstore._system import _forks, _platform, _waiting
 
@@ -211,8 +212,12 @@ _platform.on_fork(_process.before_fork, _process.release_all, _forks.notice)
 
 def retire_idle(seconds: float = 0) -> None:
     """Close every connection to a file that has gone unused for this long."""
-    for pool in list(_process.charges):
+    pools = list(_process.charges)
+    count = sum(len(pool.members) for pool in pools)
+    for pool in pools:
         pool.retire_idle(time.monotonic() - seconds)
+    if seconds and sum(len(pool.members) for pool in pools) < count:
+        _native.release_free_memory()  # Their page caches.
 
 
 def is_busy_here() -> bool:

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
+from lvqstore import _native
 from lvqstore._errors import ClosedError, LockTimeoutError, LVQStoreError
 from lvqstore._storage import Access
 from lvqstore._store import OpenStore
@@ -149,6 +150,9 @@ class Upkeep:
         _tasks.run(self._store, task, occasion, access)
         if occasion is Occasion.BACKGROUND and index is not self._store.view.index:
             self._store.clock.sleep(0.05)  # Searches leave the old index, and this thread frees it.
+            del index
+            if not self._store.view.index.stats().unlinked:  # The writes have paused.
+                _native.release_free_memory()
         self.done[task] += 1
         self._note_success(task)
         return True
