@@ -31,7 +31,7 @@ from benchmarks.sharing_contenders import STORES, Batch, K, Lance, Lvq
 KINDS = ("plain", "filtered", "hybrid")
 # The hybrid worker is read-only. The thread shares its process with the writer.
 WORKERS = ("read-only", "hybrid", "writable", "thread", "none")
-SETTLING_SECONDS, PAUSE_SECONDS = 8, 15
+SETTLING_SECONDS, PAUSE_SECONDS = 8, 25
 DISTINCT_CHUNKS = 120_000
 JUDGED_SEARCHES = 200  # Of each kind.
 PROBE_PERIOD = 31  # One search in so many looks for the record that was committed last.
@@ -119,26 +119,32 @@ def write(case: Case, folder: Path, shared: dict[str, Any], stream: Stream | Non
 
 
 def serve(
-    case: Case, store: Lvq | Lance, stream: Stream, written: Any, goes_on: Callable[[float], bool]
-) -> tuple[list[Search], float]:
-    """Give the searches, and the share of a core that this process took."""
-    began, cpu, searches = time.monotonic(), time.process_time(), list[Search]()
+    case: Case,
+    store: Lvq | Lance,
+    stream: Stream,
+    written: Any,
+    goes_on: Callable[[float], bool],
+    log: Path = Path(os.devnull),
+) -> float:
+    """Give the share of a core that this process took. A file lists the searches, to save memory."""
+    began, cpu, number = time.monotonic(), time.process_time(), 0
     queries, texts = stream.data.query, stream.data.texts
     kinds = KINDS[2:] if case.worker == "hybrid" else KINDS[:2]
-    while goes_on(time.monotonic() - began):
-        number = len(searches)
-        kind = "probe" if number % PROBE_PERIOD == 0 else kinds[number % len(kinds)]
-        text = " ".join(texts[number % len(texts)].split()[:8]) if kind == "hybrid" else None
-        due = began + store.period * number
-        time.sleep(max(0, due - time.monotonic()))
-        before = written.value
-        vector = queries[number % len(queries)]
-        if kind == "probe":
-            [vector] = stream.vectors(before - 1, before)
-        found = store.search(vector, number // 2 % 100 if kind == "filtered" else None, text)
-        delay = time.monotonic() - due
-        searches.append(Search(number, kind, delay, found, (before, written.value)))
-    return searches, (time.process_time() - cpu) / (time.monotonic() - began)
+    with log.open("w") as file:
+        while goes_on(time.monotonic() - began):
+            kind = "probe" if number % PROBE_PERIOD == 0 else kinds[number % len(kinds)]
+            text = " ".join(texts[number % len(texts)].split()[:8]) if kind == "hybrid" else None
+            due = began + store.period * number
+            time.sleep(max(0, due - time.monotonic()))
+            before = written.value
+            vector = queries[number % len(queries)]
+            if kind == "probe":
+                [vector] = stream.vectors(before - 1, before)
+            found = store.search(vector, number // 2 % 100 if kind == "filtered" else None, text)
+            search = Search(number, kind, time.monotonic() - due, found, (before, written.value))
+            print(json.dumps(search), file=file)
+            number += 1
+    return (time.process_time() - cpu) / (time.monotonic() - began)
 
 
 def recall(case: Case, stream: Stream, vectors: np.ndarray, searches: list[Search]) -> float:
@@ -189,18 +195,14 @@ def run(case: Case) -> list[str]:
             writer = threading.Thread(target=write, args=(case, folder, shared, stream))
         writer.start()
         shared["is_writing"].wait()
-        searches, cpu = serve(
-            case, store, stream, written, lambda _: writer.is_alive() > rate.value
-        )
-        with (Path(home) / "searches").open("w") as file:  # To free their memory.
-            json.dump(searches, file)
-        del searches
+        log = Path(home) / "searches"
+        cpu = serve(case, store, stream, written, lambda _: writer.is_alive() > rate.value, log)
         serve(case, store, stream, written, lambda seconds: seconds < PAUSE_SECONDS)
         growth = own_megabytes() - quiet_megabytes
         shared["may_close"].set()
         writer.join()
         store.close()
-        searches = [Search(*s) for s in json.loads((Path(home) / "searches").read_text())]
+        searches = [Search(*json.loads(line)) for line in log.read_text().splitlines()]
     of_kind = {kind: [s for s in searches if s.kind == kind] for kind in (*KINDS, "probe")}
     times = [[1e3 * s.delay for s in of_kind[kind]] for kind in KINDS]
     vectors = stream.vectors(0, written.value)

@@ -111,7 +111,13 @@ std::uint32_t file_generation([[maybe_unused]] const char* path) {
 
 void release_free_memory() {
 #ifdef __GLIBC__
+  // malloc_trim passes over the free end of a thread's own heap. So take 32 MB of that, in blocks
+  // too small to be mapped apart, and keep only the last block meanwhile.
+  std::array<void* volatile, 512> blocks{};
+  for (auto& block : blocks) block = ::operator new(std::size_t{64} << 10, std::nothrow);
+  for (std::size_t i = 0; i + 1 < blocks.size(); ++i) ::operator delete(blocks[i]);
   malloc_trim(0);
+  ::operator delete(blocks.back());
 #endif
 }
 

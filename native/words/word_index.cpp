@@ -265,8 +265,8 @@ std::string WordIndex::save(std::optional<std::span<const Id>> roster) const {
           });
     }
     writer.add(term, copied, postings);
-    if ((work += postings.size() + copied.size / kCopiedPerPosting + kTermCost) < kPostingsAtOnce)
-      return;
+    work += postings.size() + copied.size / kCopiedPerPosting + kTermCost;
+    if (work < kPostingsAtOnce) return;
     work = 0;
     append.unlock();  // Lets in a change that waits. It only adds texts past `numbers`.
     append.lock();

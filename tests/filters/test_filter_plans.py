@@ -7,7 +7,8 @@ from lvqstore import Collection
 from lvqstore._filters import _column, _matching
 from lvqstore._filters._column import Column
 from lvqstore._store import _search
-from support import core, embeddings, ids_of, recall, search_all, unit, view_of
+from lvqstore._upkeep import Task
+from support import core, embeddings, ids_of, recall, run_tasks, search_all, unit, view_of
 
 SIZE = 8_000
 X, QUERIES = embeddings(SIZE, 32), embeddings(40, 32, seed=1)
@@ -102,6 +103,19 @@ def test_many_matches_that_all_lie_far_away_are_still_found(large, passes):
     found = store.search(QUERIES[0], filter={"$id": far.tolist()})
     assert ids_of(found) == [str(row) for row in best]
     assert passes
+
+
+def test_a_new_view_has_its_postings_before_a_search_asks(large, passes, monkeypatch):
+    store, numbers = large
+    for filter, _ in NARROW[:2]:
+        store.count(filter)
+    monkeypatch.setattr(_column, "_USES_BEFORE_SORTING", 8)
+    run_tasks(store, Task.REENCODE)
+    for filter, oracle in NARROW[:2]:
+        assert sorted(map(int, ids_of(store.get(filter=filter)))) == [
+            *np.flatnonzero(oracle(numbers))
+        ]
+    assert not any(column is view_of(store).columns[f] for column in passes for f in ("group", "n"))
 
 
 def test_postings_that_go_unused_do_not_grow_without_end(large):

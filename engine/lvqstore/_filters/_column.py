@@ -152,19 +152,29 @@ class Column:
             self._orderings[scale] = Ordering(scale, self._values)
         return self._orderings[scale]
 
-    def _locate(self, ordering: Ordering | None, lows: ArrayLike, highs: ArrayLike) -> Runs | None:
-        def keys_of(slots: Slots) -> tuple[NDArray[Any], Mask]:
-            codes = self._codes[slots]
-            return (codes, codes != 0) if ordering is None else ordering.keys_of(codes)
+    def sort_like(self, other: "Column") -> None:
+        """Make the postings that another column of the field has, so that no search has to."""
+        for theirs in list(other._postings):
+            if theirs is None or theirs.scale in self._orderings:
+                self._sort(theirs and self._orderings[theirs.scale])
 
-        size = len(self._codes)
+    def _sort(self, ordering: Ordering | None) -> None:
+        slots = np.arange(len(self._codes), dtype=np.uint32)
+        self._postings[ordering] = Postings.of(slots, partial(self._sort_keys, ordering))
+
+    def _sort_keys(self, ordering: Ordering | None, slots: Slots) -> tuple[NDArray[Any], Mask]:
+        codes = self._codes[slots]
+        return (codes, codes != 0) if ordering is None else ordering.keys_of(codes)
+
+    def _locate(self, ordering: Ordering | None, lows: ArrayLike, highs: ArrayLike) -> Runs | None:
         if ordering in self._postings:
-            self._postings[ordering] = self._postings[ordering].refreshed(size, keys_of)
+            keys_of = partial(self._sort_keys, ordering)
+            self._postings[ordering] = self._postings[ordering].refreshed(len(self._codes), keys_of)
         elif self._unsorted_uses[ordering] < _USES_BEFORE_SORTING:
             self._unsorted_uses[ordering] += 1
             return None
         else:
-            self._postings[ordering] = Postings.of(np.arange(size, dtype=np.uint32), keys_of)
+            self._sort(ordering)
         return self._postings[ordering].between(lows, highs)
 
     def _matching_codes(self, condition: Condition) -> list[int]:

@@ -96,7 +96,11 @@ class Columns:
                 copied = np.frombuffer(_saved_columns.encode(frozen), np.uint8)
                 drafts[field] = _saved_columns.decode(copied)
                 self._fill(field, drafts[field], last_key)
-        return drafts | self.draft(other.loaded - drafts.keys(), last_key)
+        drafts |= self.draft(other.loaded - drafts.keys(), last_key)
+        for field, column in list(other._columns.items()):
+            if field in drafts:
+                drafts[field].sort_like(column)
+        return drafts
 
     def _draft(self, field: Field, last_key: int) -> Column:
         saved = self._saved.get(field)

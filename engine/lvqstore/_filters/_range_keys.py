@@ -79,7 +79,7 @@ class Ordering:
     """
 
     def __init__(self, scale: Scale, values: Values, known: Placed | None = None) -> None:
-        self._scale = scale
+        self.scale = scale
         self._values = values
         kind = f"S{_PREFIX}" if scale is _string else np.float64
         placed: Placed = known or (np.zeros(0, kind), np.zeros(0, bool))
@@ -88,7 +88,7 @@ class Ordering:
         self.extremes = (b"", b"\xff") if scale is _string else (-math.inf, math.inf)
 
     def key_of(self, operand: Any) -> Any:
-        return self._round(self._scale(operand))
+        return self._round(self.scale(operand))
 
     def keys_of(self, codes: Codes | slice) -> Placed:
         """Give the values' keys, and which of them are on the scale at all."""
@@ -101,28 +101,28 @@ class Ordering:
         return self._keys[:size][codes], self._comparable[:size][codes]
 
     def _place(self, values: list[Any]) -> tuple[Any, Any]:
-        if self._scale is _number and {int, float}.issuperset(map(type, values[1:])):
+        if self.scale is _number and {int, float}.issuperset(map(type, values[1:])):
             with suppress(OverflowError):  # The usual case, in one step. The first may be missing.
-                first = self._scale(values[0])
+                first = self.scale(values[0])
                 keys = np.array([first or 0, *values[1:]], np.float64)
                 return keys, np.arange(len(values)) >= (first is None)
-        exact = list(map(self._scale, values))
+        exact = list(map(self.scale, values))
         return list(map(self._round, exact)), [value is not None for value in exact]
 
     def decide(self, compare: Comparison, operand: Any, codes: Codes | None = None) -> Mask:
         """Give `compare(value, operand)` for these values, or for all."""
         keys, comparable = self.keys_of(slice(None) if codes is None else codes)
-        bound, key = self._scale(operand), self.key_of(operand)
+        bound, key = self.scale(operand), self.key_of(operand)
         verdicts: Mask = compare(keys, key) & comparable
         ties = np.flatnonzero((keys == key) & comparable)
         if len(ties):
             tied, places = np.unique(ties if codes is None else codes[ties], return_inverse=True)
-            exact = [compare(self._scale(self._values[code]), bound) for code in tied.tolist()]
+            exact = [compare(self.scale(self._values[code]), bound) for code in tied.tolist()]
             verdicts[ties] = np.array(exact)[places]
         return verdicts
 
     def _round(self, exact: Any) -> Any:
-        if self._scale is _string:
+        if self.scale is _string:
             return (exact or b"")[:_PREFIX]
         try:
             return float(exact or 0)
