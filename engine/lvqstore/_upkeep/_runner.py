@@ -179,7 +179,9 @@ class Upkeep:
         store, turns, deadline = self._store, 0, self._now() + rows * _WAIT_PER_ROW
         while rows and ((turns := turns + 1) <= _LEAST_TURNS or self._now() < deadline):
             stats, most = store.view.index.stats(), store.limits.most_scanned
-            scanned = store.view.unpublished if self._is_followed else stats.unlinked
+            scanned = stats.unlinked
+            if self._is_followed:  # Few may be unlinked, or followers would get records in bursts.
+                scanned = max(4 * scanned, store.view.unpublished)
             if stats.unlinked > most // 40:
                 self.wake(0)
             bound = 2 * publishing_step(store.limits, stats.live) if most and stats.has_graph else 0
