@@ -126,7 +126,7 @@ def serve(
     goes_on: Callable[[float], bool],
     log: Path = Path(os.devnull),
 ) -> float:
-    """Give the share of a core that this process took. A file lists the searches, to save memory."""
+    """Give the share of a core that this process took. The searches are listed in `log`."""
     began, cpu, number = time.monotonic(), time.process_time(), 0
     queries, texts = stream.data.query, stream.data.texts
     kinds = KINDS[2:] if case.worker == "hybrid" else KINDS[:2]
