@@ -127,6 +127,7 @@ class Index:
     """`poll` is called now and then during long work, and may raise to cancel it."""
 
     threads: int
+    least_guide_sample: int
 
     def __init__(self, options: Options, threads: int, /) -> None: ...
     @property

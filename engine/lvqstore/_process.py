@@ -41,7 +41,7 @@ class Lease(weakref.ref[object]):
 class Process:
     """Two of these share nothing but the files, so a test can play several processes in one.
 
-    Without `background`, upkeep runs only in calls, and when `Upkeep.run_next_task` is called.
+    Without `background`, upkeep runs only in calls, in `tick`, and in `Upkeep.run_next_task`.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Process:
         self._by_location: dict[Location, OpenStore] = {}
         self._dropped: deque[Lease] = deque()
         self._lingering: dict[OpenStore, float] = {}  # When each last lost a handle; oldest first.
-        self._thread = UpkeepThread(self._tick)
+        self._thread = UpkeepThread(self.tick)
         self._watched_at = 0.0
         self.after_fork()
         _forks.track(self)
@@ -172,7 +172,8 @@ class Process:
             if (is_due or is_excess or store.location is None) and not store.is_in_use_here():
                 self._settle(store)
 
-    def _tick(self) -> float | None:
+    def tick(self) -> float | None:
+        """Do the background work that is due. Gives the seconds until it should be called again."""
         if is_watching := self.clock.now() - self._watched_at >= min(1, self.limits.idle_seconds):
             self._watched_at = self.clock.now()
             _pool.retire_idle(IDLE_CONNECTION_SECONDS)

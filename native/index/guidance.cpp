@@ -10,11 +10,6 @@
 #include "support/thread_pool.h"
 
 namespace lvq {
-namespace {
-
-constexpr std::size_t kLeastBetweenJudgings = 4096;
-
-}  // namespace
 
 // The index, with its guide, takes at most half the memory of an HNSW graph over floats. The other
 // encodings are chosen to save memory or for a finer first level, and get none.
@@ -37,13 +32,15 @@ void Guidance::store(Slot slot, const float* x) {
   if (next && slot < filled) next->store(slot, x);
 }
 
-bool Guidance::is_due_for_judging(std::size_t size) const {
-  if (is_changing || size < kLeastProjectionSample) return false;
-  return history.sample_size == 0 || history.stored >= std::max(kLeastBetweenJudgings, size / 3);
+bool Guidance::is_due_for_judging(std::size_t size, std::size_t least_sample) const {
+  if (is_changing || size < least_sample) return false;
+  return history.sample_size == 0 || history.stored >= std::max(4 * least_sample, size / 3);
 }
 
-bool Guidance::is_outdated(std::span<const float> sample, std::size_t size) const {
-  if (!current || std::min(size, kFullProjectionSample) >= std::size_t{2} * history.sample_size) {
+bool Guidance::is_outdated(std::span<const float> sample, std::size_t size,
+                           std::size_t least_sample) const {
+  if (!current ||
+      std::min(size, kFullSampleFactor * least_sample) >= std::size_t{2} * history.sample_size) {
     return true;
   }
   return current->lost_share(sample) > 1.15 * history.lost_share + 0.01;

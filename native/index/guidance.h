@@ -17,6 +17,10 @@ namespace lvq {
 
 struct Options;
 
+// A guide is learnt from at least this many vectors, and from up to so many times as many.
+inline constexpr std::size_t kLeastGuideSample = 1024;
+inline constexpr std::size_t kFullSampleFactor = 6;
+
 // What decides when to learn again. It is stored in snapshots.
 struct GuideHistory {
   std::uint32_t sample_size = 0;  // That the last learning had; 0 before any.
@@ -50,10 +54,11 @@ struct Guidance {
   // May run in parallel for different slots.
   void store(Slot slot, const float* x);
 
-  [[nodiscard]] bool is_due_for_judging(std::size_t size) const;
+  [[nodiscard]] bool is_due_for_judging(std::size_t size, std::size_t least_sample) const;
 
   // `sample` is padded vectors drawn from an index of `size`.
-  [[nodiscard]] bool is_outdated(std::span<const float> sample, std::size_t size) const;
+  [[nodiscard]] bool is_outdated(std::span<const float> sample, std::size_t size,
+                                 std::size_t least_sample) const;
 
   void start_change(LearntGuide learnt);
 

@@ -68,6 +68,9 @@ class Index {
   [[nodiscard]] const Options& options() const { return options_; }
   [[nodiscard]] std::size_t threads() const { return threads_; }
   void set_threads(std::size_t threads) { threads_ = threads; }
+  // The fewest vectors that a guide is learnt from. Its other thresholds are multiples of this.
+  [[nodiscard]] std::size_t least_guide_sample() const { return least_guide_sample_; }
+  void set_least_guide_sample(std::size_t size) { least_guide_sample_ = size; }
   [[nodiscard]] Stamp stamp() const;
   [[nodiscard]] Stats stats() const;
 
@@ -154,6 +157,7 @@ class Index {
 
   const Options options_;
   std::atomic<std::size_t> threads_;
+  std::atomic<std::size_t> least_guide_sample_{kLeastGuideSample};
   mutable IndexLocks locks_;
   Contents contents_;  // Its pointers change under the upkeep, append and view locks together.
   Stamp stamp_{};

@@ -31,8 +31,9 @@ void Index::start_graph(const Matrix& incoming) {
     if (sample.empty()) return;  // All were deleted just now.
     aside.vectors = make_lvq_vectors(options_.dim, options_.metric, options_.encoding,
                                      Means::learn(sample, width, options_.means, threads_));
-    if (sample.size() >= kLeastProjectionSample * width) {
-      const std::size_t size = std::min(sample.size(), kFullProjectionSample * width);
+    if (sample.size() >= least_guide_sample_ * width) {
+      const std::size_t size =
+          std::min(sample.size(), kFullSampleFactor * least_guide_sample_ * width);
       aside.guidance.start_change(
           learn_guide(std::span(sample).first(size), options_, 0, threads_));
       aside.guidance.finish_change();
@@ -69,7 +70,8 @@ bool Index::is_guide_due() const {
   const Guidance& guidance = contents_.guidance;
   return contents_.graph && most_guide_lines(options_) != 0 &&
          (guidance.is_changing ||
-          guidance.is_due_for_judging(slots.used_count() - slots.deleted_count()));
+          guidance.is_due_for_judging(slots.used_count() - slots.deleted_count(),
+                                      least_guide_sample_));
 }
 
 void Index::judge_guide(const Matrix& incoming) {
@@ -79,10 +81,10 @@ void Index::judge_guide(const Matrix& incoming) {
     return draw_sample(options_, *contents_.vectors, held, incoming, size);
   };
   std::optional<LearntGuide> learnt;
-  if (held.size() >= kLeastProjectionSample &&  // Many may have been deleted just now.
-      guidance.is_outdated(sample(4 * kHeldOut), held.size())) {
-    learnt =
-        learn_guide(sample(kFullProjectionSample), options_, contents_.slots->capacity(), threads_);
+  if (held.size() >= least_guide_sample_ &&  // Many may have been deleted just now.
+      guidance.is_outdated(sample(4 * kHeldOut), held.size(), least_guide_sample_)) {
+    learnt = learn_guide(sample(kFullSampleFactor * least_guide_sample_), options_,
+                         contents_.slots->capacity(), threads_);
   }
   const std::lock_guard append(locks_.append);
   guidance.history.stored = 0;

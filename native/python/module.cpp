@@ -146,6 +146,8 @@ void bind_writes(IndexClass& index) {
 void bind_reads(IndexClass& index) {
   index.def_property_readonly("options", &Index::options)
       .def_property("threads", &Index::threads, &Index::set_threads)
+      .def_property("least_guide_sample", &Index::least_guide_sample,
+                    &Index::set_least_guide_sample)
       .def("stamp", [](const Index& self) { return py::tuple(py::cast(self.stamp())); })
       .def("stats", &Index::stats)
       .def("search", &search, "queries"_a, "k"_a, "window"_a, "capacity"_a = 0, "prefetch"_a = 0,

@@ -215,7 +215,8 @@ std::optional<Projection> learn_projection(std::span<const float> sample, std::s
                                            std::size_t most_lines, std::size_t threads) {
   // One that is not much narrower than the vectors saves less than projecting costs.
   while (most_lines != 0 && 5 * Projection::components(most_lines) > 2 * width) most_lines--;
-  if (most_lines == 0 || sample.size() / width < kLeastProjectionSample) return std::nullopt;
+  while (most_lines != 0 && kHeldOut + 128 * most_lines > sample.size() / width) most_lines--;
+  if (most_lines == 0) return std::nullopt;
   Learner learner(sample, width, threads);
   for (std::size_t lines = 1; lines <= most_lines; ++lines) {
     learner.extend_to(Projection::components(lines));

@@ -9,11 +9,7 @@
 
 namespace lvq {
 
-// learn_projection() needs this many vectors, and makes good use of that many.
-inline constexpr std::size_t kLeastProjectionSample = 1024;
-inline constexpr std::size_t kFullProjectionSample = 6144;
-
-inline constexpr std::size_t kMostGuideLines = 7;  // The least sample has rows for no more.
+inline constexpr std::size_t kMostGuideLines = 7;  // A sample of 1,024 has rows for no more.
 
 // The last so many of a sample are held out, to judge the projection on.
 inline constexpr std::size_t kHeldOut = 128;

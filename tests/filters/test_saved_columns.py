@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from lvqstore import Collection, CorruptionError
 from lvqstore._filters import _fields, _values
 from lvqstore._storage import _field_scan
-from lvqstore._upkeep import _facts
-from support import apart, core, embeddings, ids_of, owner, save_snapshot
+from support import apart, core, embeddings, ids_of, owner, save_snapshot, set_limits
 
 X = embeddings(200, 8)
 KEYS = st.sampled_from(["a", "b", "a.b", "a\0b", 'a"', "a\\", "é", "", "\udc80", "0", "$", "a[0]"])
@@ -122,8 +121,8 @@ def test_columns_come_back_from_the_snapshot(folder, either_path, mapping, no_up
     assert rows_read == [57] * 5
 
 
-def test_a_filter_alone_has_its_column_saved(folder, no_upkeep, rows_read, monkeypatch):
-    monkeypatch.setattr(_facts, "_LEAST_SAVED_FOR_A_COLUMN", 100)
+def test_a_filter_alone_has_its_column_saved(folder, no_upkeep, rows_read):
+    set_limits(least_saved_for_a_column=100)
     with Collection(folder) as store:
         write(store, range(100))
     versions = []

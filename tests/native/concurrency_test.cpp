@@ -101,7 +101,7 @@ void run_on_mapped(int rounds) {
 
 // The index is just too small for a guide, and gets one amid the rest.
 void run_with_guide(Metric metric) {
-  constexpr std::size_t kDim = 512, kCount = kLeastProjectionSample - 1;
+  constexpr std::size_t kDim = 512, kCount = kLeastGuideSample - 1;
   Index index(Options{kDim, metric, {4, 8}, 1, 6, 6, 0}, 3);
   Random random(3);
   const std::vector<float> vectors = narrow_vectors(random, kCount, kDim);

@@ -35,8 +35,8 @@ MemoryFile sample(int kind) {
   Index index(Options{dim, metric, encodings[kind], 2, 8, 16, kind == 6 ? 1000U : 0U}, 1);
   if (kind == 7) {
     Random random(1);
-    const std::vector<float> narrow = narrow_vectors(random, kLeastProjectionSample, dim);
-    index.train({narrow.data(), kLeastProjectionSample, dim});
+    const std::vector<float> narrow = narrow_vectors(random, kLeastGuideSample, dim);
+    index.train({narrow.data(), kLeastGuideSample, dim});
     CHECK(index.stats().components != 0);
   }
   const std::vector<float> vectors = sample_vectors(dim);

@@ -4,7 +4,6 @@ A record never changes under its key, so a verdict holds however often the read 
 """
 
 import copy
-import time
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,6 +14,7 @@ from lvqstore._filters._tree import Condition, Predicate
 from lvqstore._filters._values import identity
 from lvqstore._records import NO_KEYS, Keys, _metadata, from_stored
 from lvqstore._storage import Connections, _record_table
+from lvqstore._system import _waiting
 
 _ROWS_AT_ONCE = 2_000
 _CHASING_SECONDS = 2.0  # How long a read may keep asking about a stream of new records.
@@ -48,8 +48,8 @@ class Verdicts:
 
     def has_time(self) -> bool:
         """Whether to go on chasing new records. The time runs from when this is first asked."""
-        self._deadline = self._deadline or time.monotonic() + _CHASING_SECONDS
-        return time.monotonic() < self._deadline
+        self._deadline = self._deadline or _waiting.clock().now() + _CHASING_SECONDS
+        return _waiting.clock().now() < self._deadline
 
     @contextmanager
     def without_calls(self) -> Iterator[None]:

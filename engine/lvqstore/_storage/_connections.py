@@ -1,7 +1,6 @@
 """Lends the connections to one database to any thread, and runs reads on them."""
 
 import threading
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar, TypeVarTuple
@@ -97,7 +96,7 @@ class Connections:
                         return
                     finally:
                         member.user = None
-                        member.used_at = time.monotonic()
+                        member.used_at = _waiting.clock().now()
             finally:
                 try:  # noqa: SIM105 - Any call before the release would let Ctrl-C in.
                     member.lock.release()

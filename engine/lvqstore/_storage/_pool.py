@@ -31,7 +31,7 @@ class Pooled:
     def __init__(self, *, in_memory: bool = False) -> None:
         self.lock = threading.RLock()
         self.user: int | None = None  # The thread that holds the lock for a call.
-        self.used_at = time.monotonic()
+        self.used_at = _waiting.clock().now()
         self.is_retired = False  # Its pool has let it go: pick another.
         self.is_abandoned = False  # It was in use when this process was forked.
         self.in_memory = in_memory
@@ -82,14 +82,14 @@ class Pool:
 
     def _wait_for_member(self) -> Pooled:
         # An empty pool may pass the limit in the end: those in use may be waiting for this thread.
-        overdraft_at = time.monotonic() + _OVERDRAFT_SECONDS
+        overdraft_at = _waiting.clock().now() + _OVERDRAFT_SECONDS
         while True:
             free = (member for member in self.members if member.user is None)
-            overdraw = not self.members and time.monotonic() > overdraft_at
+            overdraw = not self.members and _waiting.clock().now() > overdraft_at
             if member := next(free, None) or _process.grow(self, overdraw=overdraw):
                 return member
             _waiting.keep_waiting()
-            time.sleep(0.0005)
+            _waiting.clock().sleep(0.0005)
 
     def retire(self, member: Pooled) -> None:
         """Close the connection for good. The caller holds its lock."""
@@ -215,7 +215,7 @@ def retire_idle(seconds: float = 0) -> None:
     pools = list(_process.charges)
     count = sum(len(pool.members) for pool in pools)
     for pool in pools:
-        pool.retire_idle(time.monotonic() - seconds)
+        pool.retire_idle(_waiting.clock().now() - seconds)
     if seconds and sum(len(pool.members) for pool in pools) < count:
         _native.release_free_memory()  # Their page caches.
 

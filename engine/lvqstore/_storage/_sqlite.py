@@ -2,7 +2,6 @@
 
 import errno
 import os
-import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -38,10 +37,10 @@ class BusyWait:
 
     def __call__(self, earlier_calls: int) -> bool:
         if earlier_calls == 0:
-            self._began = time.monotonic()
+            self._began = _waiting.clock().now()
         _waiting.poll()
-        time.sleep(0.001)
-        return time.monotonic() - self._began < self.seconds
+        _waiting.clock().sleep(0.001)
+        return _waiting.clock().now() - self._began < self.seconds
 
 
 def connect(file: Path | None, parameters: str, setup: str, wait: BusyWait) -> Connection:

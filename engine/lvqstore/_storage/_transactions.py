@@ -2,7 +2,6 @@
 
 import os
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -85,28 +84,28 @@ class Writer:
 
     def empty_log(self, access: Access) -> None:
         """Move the whole log into the database, once readers of older states have finished."""
-        deadline = time.monotonic() + max(access.timeout, 5)
+        deadline = _waiting.clock().now() + max(access.timeout, 5)
         # SQLite does not wait for another process's checkpoint, and holds off writers as it waits
         # for readers: hence many short tries.
-        while time.monotonic() < deadline:
+        while _waiting.clock().now() < deadline:
             with self._writing(access), self._connections.lending() as member:
                 if _checkpoint(member, "TRUNCATE", 0.2):
                     return
             _waiting.poll()
-            time.sleep(0.01)
+            _waiting.clock().sleep(0.01)
         raise self._timed_out(access, "another reader or writer")
 
     @_waiting.scope
     def _writing(self, access: Access) -> Iterator[Connection]:
         access.require_writable()
         self.require_outside_a_call()
-        deadline = time.monotonic() + access.timeout
+        deadline = _waiting.clock().now() + access.timeout
 
         def on_wait() -> None:
             _waiting.keep_waiting()
             holder = self._last_access
             is_rival = holder not in (None, access) and not (holder and holder.is_upkeep)
-            if is_rival and time.monotonic() >= deadline:
+            if is_rival and _waiting.clock().now() >= deadline:
                 raise self._timed_out(access)
 
         with _waiting.holding(self._lock, on_wait):
@@ -116,7 +115,7 @@ class Writer:
                 self._file.require_present()
                 connection = self._set_up(member, access)
                 try:
-                    member.wait.seconds = max(deadline - time.monotonic(), min(access.timeout, 1))
+                    member.wait.seconds = max(deadline - _waiting.clock().now(), min(access.timeout, 1))
                     yield connection
                 except apsw.BusyError as error:
                     raise self._timed_out(access) from error

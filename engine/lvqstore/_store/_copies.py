@@ -32,7 +32,7 @@ def back_up(store: OpenStore, target: Path, overwrite: bool) -> None:
         else:
             require_empty(target)
         _files.make_folder(target)
-        with holding_folder(target, store.clock):
+        with holding_folder(target):
             _write_backup(store.current(), target)
 
 
@@ -86,7 +86,8 @@ def from_bytes(store: OpenStore, image: dict[str, bytes]) -> None:
             _maintenance.copy(source, target, None)
 
     store.connections.run(copy)
-    if view := View.of(store.connections, _snapshots.from_bytes(image["snapshot"], store.threads)):
+    snapshot = _snapshots.from_bytes(image["snapshot"], store.threads)
+    if view := View.of(store.connections, snapshot, store.limits):
         store.adopt(view)
     store.current()
     store.on_change()

@@ -275,7 +275,7 @@ class OpenStore:
         if (member := self.connections.pool.held()) and not self.writer.is_writing_here():
             assert member.connection is not None
             member.connection.execute("ROLLBACK; BEGIN")  # The snapshot may be the newer.
-        if view := View.of(self.connections, snapshot):
+        if view := View.of(self.connections, snapshot, self.limits):
             view.removed_at_purge = scrubbed
         return snapshot, view
 

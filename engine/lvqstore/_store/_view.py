@@ -24,7 +24,7 @@ from lvqstore._storage import (
 )
 from lvqstore._store._limits import Limits
 from lvqstore._store._words import SavedWords, Words
-from lvqstore._system import _files, _waiting
+from lvqstore._system import _files, _tally, _waiting
 from lvqstore._vectors import Snapshot, Tuning, _drift
 from lvqstore._vectors._drift import Drift
 
@@ -33,7 +33,6 @@ Progress: TypeAlias = Callable[[int, int], None]  # Given (done, total). It may 
 NO_COMMIT = Commit(-1, 0, 0, 0)
 _DRIFT, _MARKS, _WORDS = b"drift", b"marks", b"words "  # Names of attachments.
 _STALE_SHARE = 0.3  # Calibrate again once this share of the store has been added or lost.
-_LEAST_TRAINED_AT_ONCE = 20_000  # Fewer vectors wait as floats, until upkeep learns their means.
 
 
 def no_progress(done: int, total: int) -> None:
@@ -67,11 +66,13 @@ class View:
         connections: Connections,
         index: _native.Index,
         settings: Settings,
+        limits: Limits,
         attachments: Mapping[bytes, _native.Attachment],
     ) -> None:
         self.connections = connections
         self.index = index
-        self.settings = settings
+        self.settings, self.limits = settings, limits
+        index.least_guide_sample = limits.least_guide_sample
         self.commit = NO_COMMIT
         self.columns = Columns(connections, index, attachments)
         self.words: Words | None = None
@@ -89,15 +90,15 @@ class View:
     ) -> "View":
         """Until the first write fixes the dimension, the index has a dimension of 1."""
         options = settings.index_options(settings.dim or 1, limits.exact_below)
-        return cls(connections, _native.Index(options, threads), settings, {})
+        return cls(connections, _native.Index(options, threads), settings, limits, {})
 
     @classmethod
-    def of(cls, connections: Connections, snapshot: Snapshot) -> "View | None":
+    def of(cls, connections: Connections, snapshot: Snapshot, limits: Limits) -> "View | None":
         """None if the snapshot is of another history. Call `advance` on it before using it."""
         if (commit := connections.run(_commits.commit_with, snapshot.core.stamp())) is None:
             return None
         attached = snapshot.attachments
-        view = cls(connections, snapshot.core, connections.run(_settings.read), attached)
+        view = cls(connections, snapshot.core, connections.run(_settings.read), limits, attached)
         view.commit, view.tuning = commit, snapshot.tuning
         view.mapped_file = snapshot.file if snapshot.is_mapped else None
         if _DRIFT in attached:
@@ -183,6 +184,13 @@ class View:
             self.words = Words(self.connections, self.index, analyser, start)
         self.settings = settings
 
+    def link(self, most: int) -> int:
+        edits = self.index.stats().edits
+        try:
+            return self.index.link(most, _waiting.poll)
+        finally:
+            _tally.work["vectors linked"] += self.index.stats().edits - edits
+
     def purge(self) -> None:
         """Erase deleted records from the index and the words."""
         removed = self.commit.removed
@@ -220,7 +228,7 @@ class View:
         total = min(head.records, head.last_key - after)
         batch, staged, done = _native.Batch(self.index), [NO_KEYS], 0
         try:
-            is_large = total >= max(_LEAST_TRAINED_AT_ONCE, self.index.options.exact_below)
+            is_large = total >= max(self.limits.least_trained_at_once, self.limits.exact_below)
             if is_large and not self.index.stats().has_graph:
                 self.index.train(self.sample(self.training_size))
             for keys, vectors in chunks:

@@ -10,7 +10,7 @@ from lvqstore import _native
 from lvqstore._keywords import Analyser
 from lvqstore._records import Keys
 from lvqstore._storage import Commit, Connections, _commits, _record_table
-from lvqstore._system import _forks, _waiting
+from lvqstore._system import _forks, _tally, _waiting
 
 SavedWords: TypeAlias = tuple[_native.Attachment | None, int, int]  # Then as in `_State`.
 
@@ -67,6 +67,7 @@ class Words:
             try:
                 keys, split = np.array(listed, np.int64), state.core.split(texts)
                 terms = self.analyser.terms_by_line(split.unknown)
+                _tally.work["texts analysed"] += len(texts)
                 slots = self._index.slots_of(keys) if listed else keys
                 if state.core.add(split, terms, keys, slots):
                     state.last_key = reached

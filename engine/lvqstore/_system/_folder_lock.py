@@ -83,8 +83,8 @@ class FolderLock:
 
 
 @_waiting.scope
-def holding_folder(folder: Path, clock: Clock = Clock()) -> Iterator[None]:  # noqa: B008
-    lock = FolderLock(folder, clock)
+def holding_folder(folder: Path) -> Iterator[None]:
+    lock = FolderLock(folder, _waiting.clock())
     try:
         lock.acquire()
         yield

@@ -19,7 +19,7 @@ _GIL_SECONDS = 0.0002
 
 
 class Clock:
-    """The time that upkeep goes by. A test may give a process its own."""
+    """The time that upkeep and waits go by. A test may give its own to a process, and a thread."""
 
     def now(self) -> float:
         return time.monotonic()
@@ -27,13 +27,26 @@ class Clock:
     def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
 
+    def acquire(self, lock: Any, seconds: float) -> bool:
+        return bool(lock.acquire(True, seconds))
+
 
 class _Thread(threading.local):
     cancel: Callable[[], None] | None = None
     patience = math.inf
+    clock = Clock()
 
 
 _thread = _Thread()
+
+
+def clock() -> Clock:
+    """Give the one that this thread's waits go by."""
+    return _thread.clock
+
+
+def set_clock(clock: Clock) -> None:
+    _thread.clock = clock
 
 
 def scope(generator: Callable[P, Iterator[T]]) -> Callable[P, "_native.Scope[T]"]:
@@ -118,7 +131,7 @@ def holding(lock: Any, on_wait: Callable[[], None] = keep_waiting) -> Iterator[N
     """Hold an RLock. While another thread has it, `on_wait` is called, and may raise."""
     waited = 0.0
     try:
-        while not lock.acquire(True, _SLICE_SECONDS):
+        while not (lock.acquire(False) or _thread.clock.acquire(lock, _SLICE_SECONDS)):
             on_wait()
             if (waited := waited + _SLICE_SECONDS) > _thread.patience:
                 raise LockTimeoutError("another thread is holding the store")

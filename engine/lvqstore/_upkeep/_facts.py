@@ -9,8 +9,6 @@ from lvqstore._storage import _settings
 from lvqstore._store import Limits, OpenStore
 from lvqstore._system._folder_lock import Flag
 
-_LEAST_SAVED_FOR_A_COLUMN = 5_000  # Records. Fewer load a column in a few milliseconds.
-
 
 class Occasion(Enum):
     BACKGROUND = auto()
@@ -66,8 +64,8 @@ def facts_of(store: OpenStore, occasion: Occasion) -> Facts:
     is_saved = version == saved.file and saved.commit.sequence >= 0
     is_unmapped = is_saved and version != view.mapped_file
     words_key = 0 if words is None else min(words.last_key, commit.last_key)
-    has_room = commit.records >= _LEAST_SAVED_FOR_A_COLUMN and len(saved.columns) < MAX_COLUMNS
-    has_new_column = has_room and bool(view.columns.kept - saved.columns)
+    has_new_column = bool(view.columns.kept - saved.columns) and len(saved.columns) < MAX_COLUMNS
+    has_new_column &= commit.records >= store.limits.least_saved_for_a_column
     # Each of several means is near the few vectors that it was learnt from.
     may_means_hold_deleted = stats.means > 1 and commit.removed > view.removed_at_learning
     is_tuned = stats.has_graph and stats.live >= 2

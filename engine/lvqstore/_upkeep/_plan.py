@@ -8,8 +8,6 @@ from lvqstore._store import Limits
 from lvqstore._upkeep._facts import Facts, Occasion
 
 _PATIENCE_BYTES = 2**20  # A small change waits one idle time more for each so much of the index.
-_QUICKLY_SAVED_BYTES = 16 * 2**20
-_LEAST_BUSY_TEXTS = 1_000
 _RETUNING_IDLE_TIMES = 60  # Under endless writes, how often to judge and calibrate at most.
 
 
@@ -86,7 +84,7 @@ def _due(facts: Facts) -> Iterator[Task]:
         yield Task.CONSOLIDATE
     if facts.is_guide_due:
         yield Task.LEARN_GUIDE
-    has_words = facts.unread_texts > (_LEAST_BUSY_TEXTS if is_busy else 0)
+    has_words = facts.unread_texts > (limits.least_busy_texts if is_busy else 0)
     if has_words and is_background and facts.unread_texts > facts.unlinked:
         yield Task.INDEX_WORDS
     if facts.unlinked:
@@ -117,7 +115,8 @@ def is_worthwhile(facts: Facts, amount: int) -> bool:
     if amount == 0 or facts.occasion in (Occasion.FINISHING, Occasion.ERASING):
         return amount > 0
     if facts.occasion is Occasion.CLOSING:
-        return amount > facts.records / 1_000 or facts.index_bytes <= _QUICKLY_SAVED_BYTES
+        is_quick = facts.index_bytes <= facts.limits.quickly_saved_bytes
+        return is_quick or amount > facts.records * facts.limits.negligible_share
     is_small = amount <= facts.records / 200
     return facts.quiet_for >= 1 + is_small * facts.index_bytes / _PATIENCE_BYTES
 

@@ -10,7 +10,7 @@ from lvqstore import _native
 from lvqstore._errors import ClosedError, LockTimeoutError, LVQStoreError
 from lvqstore._storage import Access
 from lvqstore._store import OpenStore
-from lvqstore._system import _files, _forks, _waiting
+from lvqstore._system import _files, _forks, _tally, _waiting
 from lvqstore._system._waiting import Cancelled
 from lvqstore._upkeep import _tasks
 from lvqstore._upkeep._facts import Occasion, facts_of
@@ -154,6 +154,7 @@ class Upkeep:
             if not self._store.view.index.stats().unlinked:  # The writes have paused.
                 _native.release_free_memory()
         self.done[task] += 1
+        _tally.work[task.name] += 1
         self._note_success(task)
         return True
 

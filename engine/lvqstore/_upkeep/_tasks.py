@@ -14,8 +14,6 @@ from lvqstore._upkeep._facts import Occasion
 from lvqstore._upkeep._plan import Task
 from lvqstore._vectors import _snapshots, calibrate
 
-_LINKED_AT_ONCE = 2_048  # In the background, before planning again.
-
 logger = logging.getLogger("lvqstore")
 
 
@@ -28,8 +26,7 @@ def run(store: OpenStore, task: Task, occasion: Occasion, access: Access) -> Non
         case Task.ADOPT | Task.REMAP:
             adopt(store)
         case Task.LINK:
-            most = _LINKED_AT_ONCE if is_background else view.index.stats().unlinked
-            view.index.link(most, _waiting.poll)
+            view.link(store.limits.linked_at_once if is_background else view.index.stats().unlinked)
         case Task.INDEX_WORDS if view.words is not None:
             (view.words.add_some if is_background else view.words.current)(view.commit)
         case Task.CONSOLIDATE if access.read_only:  # Its words stay shared.
@@ -95,8 +92,8 @@ def reencode(
     Without `links` it leaves the linking to later tasks, whose work is saved even if cut short.
     """
     view = store.build(changes, None, progress)
-    total, done = view.index.stats().unlinked, view.index.link(1, _waiting.poll)
-    while links and (linked := view.index.link(_LINKED_AT_ONCE, _waiting.poll)):
+    total, done = view.index.stats().unlinked, view.link(1)
+    while links and (linked := view.link(store.limits.linked_at_once)):
         view.index.update_guide(_waiting.poll)
         progress(done := done + linked, total)
     if view.index.stats().has_graph:
