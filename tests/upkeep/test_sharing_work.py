@@ -215,6 +215,21 @@ def test_long_calls_end_beside_a_writer_that_never_pauses(eager_upkeep, filled, 
     assert Collection(tmp_path / "copy").count() >= SIZE - 500
 
 
+def test_a_read_only_backup_ends_beside_writers_that_come_and_go(no_upkeep, filled, tmp_path):
+    reader, rows = apart(filled, read_only=True), iter(range(SIZE, SIZE + 100))
+
+    def come_write_and_go():
+        assert (row := next(rows, None)), "the backup keeps starting again"
+        with apart(filled, sync=False) as store:
+            write(store, row, row + 1)
+
+    with ThreadPoolExecutor(1) as pool:  # noqa: SIM117
+        with _waiting.cancellable(lambda: pool.submit(come_write_and_go).result()):
+            reader.backup(tmp_path / "copy")
+    assert find_problems(tmp_path / "copy") == []
+    assert Collection(tmp_path / "copy").count() >= SIZE
+
+
 def test_a_search_in_the_old_language_does_not_undo_the_new_words(folder, no_upkeep):
     store = Collection(folder, sync=False)
     store.upsert(range(SIZE), X[:SIZE], [f"Häuser {n} " + "und " * 300 for n in range(SIZE)])

@@ -109,14 +109,18 @@ class Connections:
         try:
             yield member
         except Exception as error:
-            if self._has_changed(member):
-                raise FileChanged from None
+            self._require_unchanged(member)
             if isinstance(error, _sqlite.FAILURES):
                 self.file.require_present()
                 raise _sqlite.translate(error, self.file.path, member.connection) from error
             raise
-        if member.fingerprint and self._has_changed(member):
-            raise FileChanged
+        if member.fingerprint:
+            self._require_unchanged(member)
+
+    def _require_unchanged(self, member: Pooled) -> None:
+        if self._has_changed(member):
+            self.file.has_writers = True
+            raise FileChanged from None
 
     def _has_changed(self, member: Pooled) -> bool:
         held = member.fingerprint

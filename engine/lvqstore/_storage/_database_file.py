@@ -24,6 +24,7 @@ class DatabaseFile:
         self._name = os.fsencode(path or "")
         self._identity = None if path is None else _files.identity(path)
         self._generation = _native.file_generation(self._name)
+        self.has_writers = False  # One has overtaken a read of the file as immutable.
 
     def is_present(self, name: bytes | None = None) -> bool:
         """False once the file, or this other name for it, was removed or replaced."""
@@ -60,7 +61,9 @@ class DatabaseFile:
                 self._identity = _REPLACED
             self.require_present()
             # With no log there is no writer, so a reader opens it as immutable and creates no log.
-            only_reads = read_only or self._belongs_to_another_user(to_write)
+            # But writers that come and go could overtake such a read for ever.
+            needs_log = self.has_writers and self._may_make_log()
+            only_reads = (read_only and not needs_log) or self._belongs_to_another_user(to_write)
             try:
                 self._open(member, read_only, only_reads)
             except StorageError as error:
@@ -76,6 +79,10 @@ class DatabaseFile:
             member.disconnect()
             self.require_present()
             raise
+
+    def _may_make_log(self) -> bool:
+        path = self.path
+        return path is not None and all(map(_platform.is_writable, (path, path.parent)))
 
     def _belongs_to_another_user(self, to_write: bool) -> bool:
         """True if only the folder is writable: a log of ours would shut the file's owner out."""
