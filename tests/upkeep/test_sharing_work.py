@@ -216,10 +216,13 @@ def test_long_calls_end_beside_a_writer_that_never_pauses(eager_upkeep, filled, 
 
 
 def test_a_read_only_backup_ends_beside_writers_that_come_and_go(no_upkeep, filled, tmp_path):
-    reader, rows = apart(filled, read_only=True), iter(range(SIZE, SIZE + 100))
+    with Collection(filled) as store:  # So large that copying it polls.
+        store.upsert([0], X[:1], metadatas=[{"padding": "x" * 20_000_000}])
+    reader, rows = apart(filled, read_only=True), count(SIZE)
 
     def come_write_and_go():
-        assert (row := next(rows, None)), "the backup keeps starting again"
+        row = next(rows)
+        assert row < SIZE + 30, "the backup keeps starting again"
         with apart(filled, sync=False) as store:
             write(store, row, row + 1)
 

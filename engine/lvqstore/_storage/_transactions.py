@@ -115,7 +115,9 @@ class Writer:
                 self._file.require_present()
                 connection = self._set_up(member, access)
                 try:
-                    member.wait.seconds = max(deadline - _waiting.clock().now(), min(access.timeout, 1))
+                    member.wait.seconds = max(
+                        deadline - _waiting.clock().now(), min(access.timeout, 1)
+                    )
                     yield connection
                 except apsw.BusyError as error:
                     raise self._timed_out(access) from error
