@@ -27,6 +27,12 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def wait_until_linked(store: Any) -> None:
+    """A write of lvqstore's returns before its vectors are linked. Ingest times include that."""
+    while store.stats().get("unlinked"):  # Earlier releases link as they write.
+        time.sleep(0.01)
+
+
 def take_turns(jobs: Mapping[K, Callable[[], object]], rounds: int) -> dict[K, float]:
     """Give each job's median seconds. Turns expose all of them to the same noise.
 

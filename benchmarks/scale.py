@@ -12,7 +12,14 @@ from typing import Any
 import numpy as np
 
 from benchmarks import datasets, targets
-from benchmarks.measure import in_fresh_process, report, resident_megabytes, seconds, take_turns
+from benchmarks.measure import (
+    in_fresh_process,
+    report,
+    resident_megabytes,
+    seconds,
+    take_turns,
+    wait_until_linked,
+)
 from lvqstore import Collection
 from lvqstore._collection import handle_of
 
@@ -37,6 +44,7 @@ def ingest(source: str, folder: Path, size: int) -> dict[str, float]:
             rows = range(first, min(size, first + BATCH))
             metadatas = [{name: int(place[row]) for name, place in places.items()} for row in rows]
             store.upsert(rows, data.base[first : rows.stop], texts[first : rows.stop], metadatas)
+        wait_until_linked(store)
         rate = size / (time.perf_counter() - start)
         targets.wait_until_tuned(store)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6

@@ -10,7 +10,7 @@ import numpy as np
 import ray
 
 from benchmarks import datasets
-from benchmarks.measure import report, seconds, take_turns
+from benchmarks.measure import report, seconds, take_turns, wait_until_linked
 from lvqstore import BaseCollection, Collection
 from lvqstore.distributed import ShardedCollection
 
@@ -39,8 +39,9 @@ def main() -> None:
         batch_seconds = {}
         for name, store in stores.items():  # One by one: background work would mix them up.
             batches = np.array_split(np.arange(len(data.base)), len(data.base) // BATCH)
-            batch_seconds[name] = np.mean(
-                [seconds(partial(store.upsert, rows, data.base[rows])) for rows in batches]
+            taken = sum(seconds(partial(store.upsert, rows, data.base[rows])) for rows in batches)
+            batch_seconds[name] = (taken + seconds(partial(wait_until_linked, store))) / len(
+                batches
             )
             ask(store, data.learn[:500])
             store.consolidate()

@@ -1,12 +1,12 @@
 """Stores whose folder several processes may share, through their own APIs."""
 
-import time
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.measure import wait_until_linked
 from lvqstore import Collection
 
 K = 10
@@ -45,8 +45,7 @@ class Lvq:
         return [h.metadata["serial"] for h in self.store.search(vector, K, text=text, filter=where)]
 
     def wait_until_indexed(self) -> None:
-        while self.store.stats().get("unlinked"):
-            time.sleep(0.02)
+        wait_until_linked(self.store)
 
     def close(self) -> None:
         self.store.close()

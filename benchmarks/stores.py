@@ -18,7 +18,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks import datasets, targets
-from benchmarks.measure import in_fresh_process, report, resident_megabytes, seconds
+from benchmarks.measure import (
+    in_fresh_process,
+    report,
+    resident_megabytes,
+    seconds,
+    wait_until_linked,
+)
 from benchmarks.records import Records
 from benchmarks.store_contenders import STORES, LangChainLvq, Where
 
@@ -49,7 +55,10 @@ class Worker:
             list(map(self.records.text, rows)),
             list(map(self.records.metadata, rows)),
         )
-        return seconds(self.contender.adder(rows, texts, vectors.tolist(), metadatas))
+        taken = seconds(self.contender.adder(rows, texts, vectors.tolist(), metadatas))
+        if self.is_ours:  # Or it would link while the next batch is made, off the clock.
+            taken += seconds(lambda: wait_until_linked(self.contender.store.collection))
+        return taken
 
     def _settle(self) -> None:
         """No store may still be working during another's turn."""
