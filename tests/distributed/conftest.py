@@ -55,7 +55,7 @@ def emptied(tmp_path_factory):
     def store_for(key):
         if key not in stores:
             stores[key] = ShardedCollection(tmp_path_factory.mktemp("shared"), shards=2, sync=False)
-        store = ShardedCollection(stores[key].path) if stores[key]._closed else stores[key]
+        store = ShardedCollection(stores[key].path)  # A new client, since the test may close it.
         store.clear()
         return store
 

@@ -88,7 +88,7 @@ def test_the_lowest_versions_allowed_pass_the_adapter_tests(wheel, tmp_path):
         re.sub(r">=([^,]+).*", r"==\1", extras[name][0]) for name in ("langchain", "llamaindex")
     ]
     tools = ["langchain-tests", "langchain-classic", "lark", "hypothesis", "pytest-timeout"]
-    python = environment(tmp_path, wheel, *lowest, *tools)
+    python = environment(tmp_path, wheel, *lowest, *tools, "pandas")
     tests = [
         ROOT / f"tests/adapters/test_{name}.py"
         for name in ("langchain", "langchain_standard", "llama_index")
