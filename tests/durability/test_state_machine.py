@@ -8,14 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 from lvqstore import Collection
-from support import (
-    SOAK,
-    apart,
-    core,
-    embeddings,
-    ids_of,
-    true_scores,
-)
+from support import SOAK, apart, core, embeddings, ids_of, true_scores, wait_until
 
 POOL = embeddings(200, 12)
 OPENERS = [Collection, apart, Collection]
@@ -86,7 +79,8 @@ class Machine(RuleBasedStateMachine):
         assert {r.id: r.metadata["tag"] for r in records} == {
             i: t for i, (_, t) in self.model.items()
         }
-        assert core(self.handles[0]).stats().has_graph or not self.model
+        # A write may return unlinked, if another process has the folder's upkeep just then.
+        wait_until(lambda: core(self.handles[0]).stats().has_graph or not self.model)
         core(self.handles[0]).check()
 
 
