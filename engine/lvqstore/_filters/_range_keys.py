@@ -64,6 +64,10 @@ def scale_for(operand: Any) -> Scale:
     return _string if isinstance(operand, str) else _number
 
 
+def key_type(scale: Scale) -> np.dtype[Any]:
+    return np.dtype(f"S{_PREFIX}" if scale is _string else np.float64)
+
+
 def grown(array: NDArray[Any], size: int) -> NDArray[Any]:
     if size <= len(array):
         return array
@@ -81,8 +85,7 @@ class Ordering:
     def __init__(self, scale: Scale, values: Values, known: Placed | None = None) -> None:
         self.scale = scale
         self._values = values
-        kind = f"S{_PREFIX}" if scale is _string else np.float64
-        placed: Placed = known or (np.zeros(0, kind), np.zeros(0, bool))
+        placed: Placed = known or (np.zeros(0, key_type(scale)), np.zeros(0, bool))
         self._keys, self._comparable = placed
         self._size = len(self._keys)
         self.extremes = (b"", b"\xff") if scale is _string else (-math.inf, math.inf)

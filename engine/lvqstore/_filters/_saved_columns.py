@@ -8,14 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lvqstore import _native
-from lvqstore._errors import SnapshotDamageError
 from lvqstore._filters._column import Column, Frozen
-from lvqstore._filters._range_keys import SCALES, Ordering
+from lvqstore._filters._range_keys import SCALES, Ordering, key_type
 from lvqstore._filters._tree import Field
 from lvqstore._filters._values import SavedValues, Values
+from lvqstore._records import _parsing
 
 _PREFIX = b"column "
 _ALIGNMENT = 8
+_TYPES = {"codes": "<i4", "digests": "<u4", "starts": "<i8", "texts": "|u1"}
+_TYPES |= {name: key_type(scale).str for name, scale in SCALES.items()}
+_TYPES |= {f"is {name}": "|b1" for name in SCALES}
 
 
 def name_of(field: Field) -> bytes:
@@ -26,8 +29,9 @@ def among(attachments: Mapping[bytes, _native.Attachment]) -> dict[Field, _nativ
     found: dict[Field, _native.Attachment] = {}
     for name, attachment in attachments.items():
         if name.startswith(_PREFIX):
-            field = json.loads(name.removeprefix(_PREFIX))
-            found[field if isinstance(field, str) else tuple(field)] = attachment
+            with _parsing.snapshot_part("names of columns"):
+                field = json.loads(name.removeprefix(_PREFIX))
+                found[field if isinstance(field, str) else tuple(map(str, field))] = attachment
     return found
 
 
@@ -52,19 +56,22 @@ def encode(column: Frozen) -> bytes:
 
 def decode(data: NDArray[np.uint8]) -> Column:
     """The column's arrays are the given memory, until they change."""
-    try:
+    with _parsing.snapshot_part("filter column"):
         end = _ALIGNMENT + int.from_bytes(data[:_ALIGNMENT], "little")
         header, arrays = json.loads(data[_ALIGNMENT:end].tobytes()), {}
-        for name, kind, length in header["arrays"]:
+        for name, _, length in header["arrays"]:
             end += -end % _ALIGNMENT
-            arrays[name] = np.frombuffer(data, kind, length, end)
+            arrays[name] = np.frombuffer(data, _TYPES[name], _parsing.count(length), end)
             end += arrays[name].nbytes
-        values = Values(SavedValues(*(arrays[name] for name in SavedValues._fields)))
-        orderings: dict[Any, Ordering] = {
-            scale: Ordering(scale, values, (arrays[name], arrays[f"is {name}"]))
-            for name, scale in SCALES.items()
-            if name in arrays
-        }
-        return Column(arrays["codes"], values, orderings, header["last_key"])
-    except (ValueError, TypeError, KeyError) as error:
-        raise SnapshotDamageError(f"a filter column is unreadable: {error}") from None
+        codes, saved = arrays["codes"], SavedValues(*(arrays[n] for n in SavedValues._fields))
+        values = Values(saved)
+        orderings: dict[Any, Ordering] = {}
+        for name, scale in SCALES.items():
+            if name in arrays:
+                orderings[scale] = Ordering(scale, values, (arrays[name], arrays[f"is {name}"]))
+        per_value = (a for name, a in arrays.items() if name not in ("codes", "digests", "texts"))
+        if any(len(array) != len(values) for array in per_value):
+            raise ValueError("its arrays differ in length")
+        if codes.view(np.uint32).max(initial=0) >= len(values):
+            raise ValueError("a code has no value")
+        return Column(codes, values, orderings, _parsing.count(header["last_key"]))

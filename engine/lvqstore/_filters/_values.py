@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lvqstore._records import _metadata
+from lvqstore._records import _metadata, _parsing
 
 MISSING: Any = object()  # Always has code 0.
 
@@ -46,8 +46,14 @@ class SavedValues(NamedTuple):
     starts: NDArray[np.int64]  # Of each in `texts`, and of what would follow.
     texts: NDArray[np.uint8]  # JSON, each followed by a comma.
 
-    def text(self, code: int) -> bytes:
-        return self.texts[self.starts[code - 1] : self.starts[code] - 1].tobytes()
+    def parse(self, first: int, last: int) -> list[Any]:
+        """Give the values of the codes from `first` to `last`."""
+        with _parsing.snapshot_part("filter column"):
+            texts = self.texts[self.starts[first - 1] : self.starts[last] - 1]
+            values: list[Any] = _metadata.value_of(b"[%b]" % texts.tobytes())
+            if len(values) != last + 1 - first:
+                raise ValueError("its values do not match their codes")
+        return values
 
 
 _NONE_SAVED = SavedValues(np.zeros(0, np.uint32), np.zeros(1, np.int64), np.zeros(0, np.uint8))
@@ -71,15 +77,14 @@ class Values:
             return self._new[code - self._first_new]
         if self._parsed is not None:
             return self._parsed[code]
-        return _metadata.value_of(self._saved.text(code)) if code else MISSING
+        return self._saved.parse(code, code)[0] if code else MISSING
 
     def since(self, code: int) -> list[Any]:
         """Give the values from this code on."""
         if code >= self._first_new:
             return self._new[code - self._first_new :]
         if self._parsed is None:
-            listed = b"[%b]" % self._saved.texts[:-1].tobytes()
-            self._parsed = [MISSING, *_metadata.value_of(listed)]
+            self._parsed = [MISSING, *self._saved.parse(1, self._first_new - 1)]
         return self._parsed[code:] + self._new
 
     def codes_of(self, values: Sequence[Any], *, adding: bool = False) -> list[int]:

@@ -12,7 +12,7 @@ from lvqstore import _native
 from lvqstore._errors import CorruptionError, InvalidArgumentError
 from lvqstore._filters import Columns, Field
 from lvqstore._keywords import analyser_for
-from lvqstore._records import NO_KEYS, Floats, Keys, Rows
+from lvqstore._records import NO_KEYS, Floats, Keys, Rows, _parsing
 from lvqstore._storage import (
     Commit,
     Connections,
@@ -102,15 +102,16 @@ class View:
         view.commit, view.tuning = commit, snapshot.tuning
         view.mapped_file = snapshot.file if snapshot.is_mapped else None
         if _DRIFT in attached:
-            view.drift = Drift(*json.loads(attached[_DRIFT].read().tobytes()))
-        marks = json.loads(attached[_MARKS].read().tobytes()) if _MARKS in attached else {}
-        view.removed_at_learning = marks.get("learnt", 0)
-        words_key = marks.get("words", commit.last_key)
-        view._saved_words = {
-            name.removeprefix(_WORDS).decode(): (attachment, words_key, commit.sequence)
-            for name, attachment in attached.items()
-            if name.startswith(_WORDS)
-        }
+            view.drift = Drift.from_bytes(attached[_DRIFT].read().tobytes())
+        with _parsing.snapshot_part("marks"):
+            marks = json.loads(attached[_MARKS].read().tobytes()) if _MARKS in attached else {}
+            view.removed_at_learning = _parsing.count(marks.get("learnt", 0))
+            words_key = _parsing.count(marks.get("words", commit.last_key), commit.last_key)
+            view._saved_words = {
+                name.removeprefix(_WORDS).decode(): (attachment, words_key, commit.sequence)
+                for name, attachment in attached.items()
+                if name.startswith(_WORDS)
+            }
         notes = None if snapshot.is_old else (min(view._saved_words, default=None), *view.notes[1:])
         saved = view.as_saved(commit)
         view.saved = saved._replace(file=snapshot.file, words_key=words_key, notes=notes)

@@ -1,11 +1,12 @@
 """Whether the means that an index has learnt still fit its vectors."""
 
+import json
 from typing import NamedTuple
 
 import numpy as np
 
 from lvqstore import _native
-from lvqstore._records import Floats
+from lvqstore._records import Floats, _parsing
 
 HELD_OUT = 1_000
 _GAIN = 4  # Re-encode when fresh means would cut the error by this factor: a bit's worth.
@@ -19,6 +20,12 @@ class Drift(NamedTuple):
     records: int
     error: float
     is_too_far: bool = False  # The vectors should be encoded and linked afresh.
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Drift":
+        with _parsing.snapshot_part("drift"):
+            changes, records, error, *verdict = json.loads(data)
+            return cls(_parsing.count(changes), _parsing.count(records), float(error), any(verdict))
 
 
 def measure(index: _native.Index, sample: Floats, changes: int, records: int) -> Drift:

@@ -5,10 +5,12 @@ import math
 from dataclasses import asdict, dataclass
 from typing import NamedTuple
 
-from lvqstore._errors import CorruptionError
+from lvqstore._records import _numbers, _parsing
+from lvqstore._records._parsing import count, share
 
 SCAN = 0  # As a window: score every vector.
 _QUESTION_MARGIN = 24  # Real questions need a wider window than stored vectors do.
+_MOST_PLACES = 2**31 - 1  # In a window.
 
 
 class Setting(NamedTuple):
@@ -72,12 +74,19 @@ class Tuning:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Tuning":
-        try:
+        with _parsing.snapshot_part("search settings"):
             fields = json.loads(data)
-            settings = tuple(Setting(*setting) for setting in fields.pop("settings"))
-            return cls(settings, last_key=fields.pop("mark", 0), **fields)
-        except (ValueError, TypeError, KeyError, AttributeError) as error:
-            raise CorruptionError("its search settings are unreadable") from error
+            settings = tuple(
+                Setting(
+                    _numbers.integer("k", k, 1, _MOST_PLACES),
+                    count(window, _MOST_PLACES),
+                    count(capacity, _MOST_PLACES),
+                    share(recall),
+                )
+                for k, window, capacity, recall in fields["settings"]
+            )
+            sizes = (count(fields[name]) for name in ("size", "mark", "real_queries"))
+            return cls(settings, count(fields["prefetch"], 64), share(fields["target"]), *sizes)
 
 
 def generous_capacity(k: int) -> int:
