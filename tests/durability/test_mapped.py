@@ -13,13 +13,14 @@ from lvqstore import Collection, _native
 from lvqstore._cli._check import find_problems
 from lvqstore._system import _files
 from lvqstore._system._folder_lock import holding_folder
-from lvqstore._upkeep import Task
+from lvqstore._upkeep import Task, _tasks
 from support import (
     apart,
     core,
     embeddings,
     ids_of,
     mappings_of,
+    owner,
     recall,
     run_forked,
     run_python,
@@ -130,6 +131,16 @@ def test_damage_found_late_is_mended_and_never_shows(snapshot, no_upkeep, call, 
     assert find_problems(snapshot.parent) == []
 
 
+def test_damage_met_while_catching_up_on_opening_is_mended(snapshot, no_upkeep):
+    data = bytearray(snapshot.read_bytes())
+    with Collection(snapshot.parent) as store:
+        store.delete(["0"])
+    data[data.index(np.arange(1_500, 1_508).tobytes())] ^= 1  # Among the records' keys.
+    snapshot.write_bytes(data)
+    with pytest.warns(RuntimeWarning, match="rebuilding"), Collection(snapshot.parent) as store:
+        assert ids_of(store.search(X[1], 1)) == ["1"]
+
+
 def test_threads_that_meet_damage_together_all_get_answers(snapshot, no_upkeep):
     with snapshot.open("r+b") as file:
         file.seek(snapshot.stat().st_size // 2)
@@ -221,6 +232,20 @@ def test_a_damaged_or_worse_snapshot_is_not_adopted(snapshot, no_upkeep):
         assert core(store) is index
     store.close()
     assert find_problems(snapshot.parent) == []
+
+
+def test_a_snapshot_is_adopted_though_its_encoding_is_news_to_the_view(snapshot, no_upkeep):
+    reader = Collection(snapshot.parent, read_only=True)
+    apart(snapshot.parent).reconfigure(encoding="lvq8")
+    _tasks.adopt(owner(reader))
+    assert is_on_newest(reader)
+
+
+def test_a_snapshot_that_is_removed_before_it_is_adopted_is_no_failure(snapshot, no_upkeep):
+    index = core(store := Collection(snapshot.parent))
+    snapshot.unlink()
+    _tasks.adopt(owner(store))
+    assert core(store) is index
 
 
 def test_a_process_keeps_its_better_tuning(snapshot, no_upkeep):

@@ -187,3 +187,18 @@ def test_damaged_metadata_is_named(store):
     owner(store).connections.run(lambda connection: connection.execute(damage))
     with pytest.raises(CorruptionError, match="metadata is damaged"):
         store.count({"n": 1})
+
+
+def test_an_erased_value_does_not_survive_in_a_slot_that_was_used_again(folder, no_upkeep):
+    set_limits(least_saved_for_a_column=0)
+    with Collection(folder) as store:
+        store.upsert(["old", "kept"], X[:2], metadatas=[{"a": "a secret"}, {"a": "kept"}])
+        store.count({"a": "kept"})
+    store = Collection(folder)
+    store.delete(["old"])
+    core(store).consolidate()
+    store.upsert(["new"], X[2:3], metadatas=[{"a": "new"}])
+    apart(folder).delete(["new"])  # As if during the save.
+    snapshot, _ = owner(store).view.write(None)
+    assert b"kept" in snapshot
+    assert b"a secret" not in snapshot

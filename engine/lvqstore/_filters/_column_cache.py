@@ -11,6 +11,7 @@ from lvqstore._filters import _fields, _saved_columns
 from lvqstore._filters._column import Column
 from lvqstore._filters._posting_lists import Slots
 from lvqstore._filters._tree import Field
+from lvqstore._filters._values import MISSING
 from lvqstore._records import Keys, Rows
 from lvqstore._storage import Connections
 from lvqstore._system import _forks, _waiting
@@ -103,10 +104,12 @@ class Columns:
         return drafts
 
     def _draft(self, field: Field, last_key: int) -> Column:
-        saved = self._saved.get(field)
-        column = Column.empty() if saved is None else _saved_columns.decode(saved.read())
-        self._fill(field, column, last_key)
+        self._fill(field, column := self._saved_column(field), last_key)
         return column
+
+    def _saved_column(self, field: Field) -> Column:
+        saved = self._saved.get(field)
+        return Column.empty() if saved is None else _saved_columns.decode(saved.read())
 
     def load(self, fields: set[Field], last_key: int, drafts: Drafts | None = None) -> None:
         """The index must stay at `last_key` meanwhile."""
@@ -154,10 +157,20 @@ class Columns:
                 self._saved.pop(field, None)
                 self._columns.pop(field, None)
 
-    def attachments(self, slots: Slots, keys: Keys, last_key: int) -> Iterator[tuple[bytes, bytes]]:
-        """Yield the kept columns for a snapshot of these slots, which have these keys or -1."""
+    def attachments(
+        self, slots: Slots, keys: Keys, last_key: int, loaded: set[Field]
+    ) -> Iterator[tuple[bytes, bytes]]:
+        """Yield the kept columns for a snapshot of these slots, which have these keys or -1.
+
+        `loaded` are the fields that were loaded before the slots were listed.
+        """
         for field in list(self._kept):
-            column = self._columns.get(field) or self._draft(field, last_key)
+            if field not in loaded or (column := self._columns.get(field)) is None:
+                column = self._saved_column(field)
+                # Filling misses records deleted since. Their slots may have held erased ones.
+                later = slots[keys > column.last_key].astype(np.int64)
+                column.assign(later, [MISSING], np.zeros(len(later), np.intp))
+                self._fill(field, column, last_key)
             with self.locked():
                 frozen = column.frozen(slots, keys)
             yield _saved_columns.name_of(field), _saved_columns.encode(frozen)

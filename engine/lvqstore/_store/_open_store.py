@@ -226,8 +226,9 @@ class OpenStore:
     def _distrust_snapshot(self) -> None:
         """Have the next read verify all of the file, and build the view anew if that fails."""
         with _waiting.holding(self._view_lock):
-            if self.snapshot is not None and self.view.mapped_file is not None:
+            if self.view.mapped_file is not None:
                 self._switch_to(View.empty(self.connections, self.view.settings, self.limits, 1))
+            if self.snapshot is not None:  # The damage may be in a view that was being loaded.
                 self.snapshot.may_map = False
 
     def adopt(self, fresh: View, *, warm: bool = False) -> bool:

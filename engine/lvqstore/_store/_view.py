@@ -119,13 +119,13 @@ class View:
 
     def write(self, descriptor: int | None) -> tuple[bytes, Saved]:
         """Write a snapshot, or without a descriptor give its bytes. No task may run meanwhile."""
-        writer = _native.SnapshotWriter(descriptor)
+        writer, loaded = _native.SnapshotWriter(descriptor), self.columns.loaded
         slots, keys, stamp = writer.begin(self.index, self.tuning.to_bytes())
         commit = self.connections.run(_commits.commit_with, stamp) or NO_COMMIT
         words, saved = self.words, self.as_saved(commit)
         if self.drift is not None:
             writer.attach(_DRIFT, json.dumps(self.drift).encode())
-        for name, data in self.columns.attachments(slots, keys, commit.last_key):
+        for name, data in self.columns.attachments(slots, keys, commit.last_key, loaded):
             writer.attach(name, data)
         if words is not None:
             data, words_key = words.save(keys)

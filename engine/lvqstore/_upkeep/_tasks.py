@@ -1,12 +1,13 @@
 """The work that keeps a store fast and small. Long tasks are cancelled through `_waiting.poll`."""
 
 import copy
+import errno
 import logging
 import sys
 from dataclasses import replace
 from typing import Any
 
-from lvqstore._errors import CorruptionError, FormatVersionError
+from lvqstore._errors import CorruptionError, FormatVersionError, StorageError
 from lvqstore._storage import Access, _commits, _entry_table, _maintenance, _settings, _vector_table
 from lvqstore._store import OpenStore, Progress, View, no_progress
 from lvqstore._system import _waiting
@@ -61,12 +62,16 @@ def adopt(store: OpenStore) -> None:
     is_worth_warming = stats.walks + stats.scans > 0 and _snapshots.fits_in_memory(stats.bytes)
     try:
         snapshot, fresh = store.open_snapshot()
-        version, describes = snapshot.file, old.settings.describes
+        version = snapshot.file
+        describes = (fresh or old).settings.describes  # The old view's may be out of date.
         if fresh is not None and (describes(fresh.index) or not describes(old.index)):
             _keep_better_tuning(old, fresh)
             store.adopt(fresh, warm=is_worth_warming and snapshot.is_mapped)
     except (CorruptionError, FormatVersionError) as error:
         logger.warning("a new snapshot cannot be used, but no record is lost: %s", error)
+    except StorageError as error:
+        if error.errno != errno.ENOENT:  # One that has just been removed leaves nothing to do.
+            raise
     store.snapshot.examined = version
     if store.view is old or store.view.mapped_file is None:
         store.snapshot.unmappable = version
