@@ -7,7 +7,7 @@ JOBS := $(shell getconf _NPROCESSORS_ONLN)
 NATIVE := $(shell find native -name '*.cpp' -o -name '*.h')
 CPP := $(NATIVE) $(wildcard tests/native/*.cpp tests/native/*.h benchmarks/*.cpp platforms/windows/*)
 
-.PHONY: demo docs test lint format test-native test-threads test-arm test-package test-ray soak fuzz clean
+.PHONY: demo docs test lint format test-native test-threads test-arm test-package test-ray simulate soak fuzz clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-examples
@@ -75,14 +75,25 @@ test-ray: .venv/with-dev .venv/with-ray
 	$(ISOLATED) $(BIN)/python -m pytest -q tests/distributed
 
 FUZZ_SECONDS ?= 600
-fuzz: .venv/tools
+FUZZERS := snapshot words record
+## Fuzzes every parser of stored bytes: the native ones for ten minutes each, then the Python ones.
+fuzz: .venv/with-dev
 	$(call debian,clang-16 libclang-rt-16-dev)
 	$(call native,fuzz,$(CHECKED) -fsanitize=fuzzer-no-link -fsanitize=address -fsanitize=undefined \
 		-Wno-pass-failed -DFUZZING_BUILD_MODE_UNSAFE_FOR_PRODUCTION,-DCMAKE_CXX_COMPILER=clang++-16) \
-		snapshot_fuzzer snapshot_test
-	build/fuzz/tests/native/snapshot_test write build/fuzz/corpus
-	build/fuzz/tests/native/snapshot_fuzzer -max_total_time=$(FUZZ_SECONDS) -timeout=10 \
-		-malloc_limit_mb=64 -verbosity=0 -print_final_stats=1 -artifact_prefix=build/fuzz/ build/fuzz/corpus
+		$(FUZZERS:%=%_fuzzer) snapshot_test words_test
+	mkdir -p $(FUZZERS:%=build/fuzz/%)
+	build/fuzz/tests/native/snapshot_test write build/fuzz/snapshot
+	build/fuzz/tests/native/words_test write > build/fuzz/words/seed
+	printf '%s' '{"x":[1,{"y":"]"}],"a":{"b\"":{"":null}}}' > build/fuzz/record/seed
+	printf '%s\n' $(FUZZERS) | xargs -P $(JOBS) -I NAME build/fuzz/tests/native/NAME_fuzzer \
+		-max_total_time=$(FUZZ_SECONDS) -timeout=10 -malloc_limit_mb=64 -verbosity=0 \
+		-print_final_stats=1 -artifact_prefix=build/fuzz/ build/fuzz/NAME
+	LVQSTORE_SOAK=1 $(BIN)/python -m pytest -q -s --timeout=3600 tests/formats/test_fuzzed_attachments.py
+
+## Plays a million steps of several processes on one folder. `FIRST=seed RUNS=1` replays one run.
+simulate: .venv/with-dev
+	PYTHONPATH=tests $(BIN)/python -m simulation --first $(or $(FIRST),0) --runs $(or $(RUNS),4000) --jobs $(JOBS)
 
 ## Runs the durability tests at their full counts, in about 45 minutes.
 soak: .venv/with-dev test-native

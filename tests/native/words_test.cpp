@@ -1,5 +1,6 @@
 // The index of words under the sanitizers: damaged bytes, and threads. Python tests its scores.
 #include <atomic>
+#include <iostream>
 #include <thread>
 
 #include "words_support.h"
@@ -7,10 +8,15 @@
 namespace lvq {
 namespace {
 
-void damaged_bytes_are_safe() {
+void add_sample(WordIndex& index) {
   Random random(3);
-  WordIndex index(nullptr);
   add_texts(index, 1, random_texts(random, 300));
+}
+
+void damaged_bytes_are_safe() {
+  Random random(4);
+  WordIndex index(nullptr);
+  add_sample(index);
   const std::string saved = index.save(std::nullopt);
   CHECK(WordIndex(attachment_of(saved)).search(sample_query()) == index.search(sample_query()));
   std::size_t refused = 0;
@@ -59,7 +65,14 @@ void threads_share_an_index() {
 }  // namespace
 }  // namespace lvq
 
-int main(int argument_count, char** /*arguments*/) {
-  if (argument_count == 1) lvq::damaged_bytes_are_safe();  // Any argument leaves this out.
+// With "threads" it leaves the damage out. With "write" it only prints an index, for the fuzzer.
+int main(int argument_count, char** arguments) {
+  if (argument_count == 2 && std::string_view(arguments[1]) == "write") {
+    lvq::WordIndex index(nullptr);
+    lvq::add_sample(index);
+    std::cout << index.save(std::nullopt);
+    return 0;
+  }
+  if (argument_count == 1) lvq::damaged_bytes_are_safe();
   lvq::threads_share_an_index();
 }

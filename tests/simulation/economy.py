@@ -1,0 +1,37 @@
+"""Checks that dear work stays within a multiple of what the writes called for."""
+
+from collections import Counter
+
+LINKED, ANALYSED, LEARNT, SAVED = "vectors linked", "texts analysed", "things learnt", "snapshots"
+MULTIPLES = {LINKED: 1.5, ANALYSED: 1.5, LEARNT: 2, SAVED: 2}
+_LEARNT_AT_ONCE = 3  # The means, the guide and the search settings.
+_STALE_SHARE = 0.3  # Of a store. So much change calls for learning those again.
+
+
+class Economy:
+    def __init__(self, limits):
+        self.done, self.called_for = Counter(), Counter({LEARNT: _LEARNT_AT_ONCE})
+        self._limits = limits
+
+    def note_write(self, before, after):
+        """A write calls for linking and analysing its own records, and for a snapshot."""
+        old, new = set(before.records.values()), set(after.records.values())
+        added, changed = len(new - old), len(new ^ old)
+        size = max(len(new), self._limits.exact_below)
+        self.called_for.update({LINKED: added, ANALYSED: added})
+        self.called_for[SAVED] += bool(changed) + added / self._limits.most_scanned
+        self.called_for[LEARNT] += _LEARNT_AT_ONCE * min(1, changed / size / _STALE_SHARE)
+
+    def note_upheaval(self, records, kinds=tuple(MULTIPLES)):
+        """A change of options, or a fault, calls for doing some kinds of work once more in full."""
+        whole = {LINKED: records, ANALYSED: records, LEARNT: _LEARNT_AT_ONCE, SAVED: 1}
+        self.called_for.update({kind: whole[kind] for kind in kinds})
+
+    def ratios(self):
+        return {kind: self.done[kind] / max(1, self.called_for[kind]) for kind in MULTIPLES}
+
+    def check(self):
+        for kind, ratio in self.ratios().items():
+            assert ratio <= MULTIPLES[kind], (
+                f"too many {kind}: {self.done[kind]}, for {self.called_for[kind]:.0f} called for"
+            )

@@ -1,0 +1,116 @@
+"""Plays a list of steps; and shortens a list that fails."""
+
+import gc
+import logging
+import os
+import random
+import re
+import tempfile
+import warnings
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+from lvqstore import _process
+from lvqstore._system import _tally, _waiting
+from simulation import actions, progress
+from simulation.steps import FAULTS, SCHEDULE
+from simulation.world import World
+
+_LEAST_RECALL, _LEAST_JUDGED = 0.95, 200
+_IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+_NEED_NO_CALL = {*SCHEDULE, *FAULTS} - {"crash_holder", "crash_in_save"}
+
+
+class Outcome(NamedTuple):
+    steps: int  # That were begun.
+    counts: Counter
+    ratios: dict
+    failure: AssertionError | None
+
+    @property
+    def kind(self):
+        """The failure without its particulars."""
+        return self.failure and re.split("[:\n]", str(self.failure))[0]
+
+
+class _Complaints(logging.Handler):
+    def __init__(self, warned):
+        super().__init__(logging.WARNING)
+        self._warned = warned
+
+    def emit(self, record):
+        error = record.exc_info and record.exc_info[1]
+        self._warned.append(error or record.getMessage())
+
+
+def play(shape, steps):
+    """The last step is always followed by rest."""
+    with ExitStack() as stack:
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=_IN_MEMORY))).resolve()
+        world, taken, failure = World(root, shape), 0, None
+        complaints = _isolate(stack, world)
+        try:
+            world.create_store()
+            for taken, step in enumerate(steps, 1):  # noqa: B007
+                _take(world, step)
+                _check_complaints(world, complaints)
+            progress.come_to_rest(world)
+            _check_complaints(world, complaints)
+            found = world.found_nearest
+            is_enough = len(found) < _LEAST_JUDGED or sum(found) >= _LEAST_RECALL * len(found)
+            assert is_enough, f"recall is low: {sum(found)} of {len(found)}"
+        except AssertionError as error:
+            failure = error
+        for program in list(world.programs):
+            world.end(program)
+        return Outcome(taken, +world.counts, world.economy.ratios(), failure)
+
+
+def _isolate(stack, world):
+    """Keep real time and the collector out of the run. Gives the list of warnings and logs."""
+    stack.callback(_process.switch_to, _process.current())
+    stack.callback(_waiting.set_clock, _waiting.clock())
+    _waiting.set_clock(world.clock)
+    _tally.work.clear()
+    stack.callback(gc.enable)
+    gc.disable()
+    complaints = stack.enter_context(warnings.catch_warnings(record=True))
+    warnings.simplefilter("always")
+    logger, handler = logging.getLogger("lvqstore"), _Complaints(complaints)
+    logger.addHandler(handler)
+    stack.callback(logger.removeHandler, handler)
+    return complaints
+
+
+def _check_complaints(world, complaints):
+    while complaints:
+        if isinstance(complaint := complaints.pop(), Exception):
+            raise AssertionError(f"upkeep raised {type(complaint).__name__}") from complaint
+        text = getattr(complaint, "message", complaint)
+        assert world.is_disturbed, f"a complaint without a fault: {text}"
+        world.counts["warnings and logged failures"] += 1
+
+
+def _take(world, step):
+    program, choose = world.programs[step.process], random.Random(step.choice)
+    if program.call is not None and step.action not in _NEED_NO_CALL:
+        actions.resume(world, program, choose, step.points)
+    elif action := getattr(actions, step.action, None):
+        action(world, program, choose, step.points)
+    else:
+        world.call(program, step.action, choose, step.points)
+
+
+def shortened(shape, steps, outcome):
+    """Leave out ever smaller stretches of the steps, as long as the run fails in the same way."""
+    steps = steps[: outcome.steps]
+    size = len(steps) // 2
+    while size:
+        for start in reversed(range(0, len(steps), size)):
+            fewer = steps[:start] + steps[start + size :]
+            if len(fewer) < len(steps) and (tried := play(shape, fewer)).kind == outcome.kind:
+                steps = fewer[: tried.steps]
+        size //= 2
+    return steps
