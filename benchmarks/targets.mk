@@ -1,6 +1,6 @@
 # The benchmarks. Run them on an otherwise idle machine; results go to benchmarks/results.
 
-.PHONY: bench bench-full bench-data bench-paper bench-kernels bench-shards
+.PHONY: bench bench-full bench-data bench-paper bench-kernels bench-soak bench-shards
 SETS ?= gloss-384
 ALL_SETS := gloss-384 questions-384 wikiqa-768 gloss-1536 fashion-784 text-256
 PEERS := faiss-sq8 usearch svs intel-lvq intel-leanvec rabitq-hnsw symphonyqg
@@ -54,6 +54,10 @@ bench-kernels:
 	$(CXX) -std=c++20 -O3 -mavx2 -mfma -fopenmp-simd -Inative -o build/kernels benchmarks/kernels.cpp \
 		native/port/posix.cpp
 	build/kernels
+
+# Half an hour.
+bench-soak: bench-data
+	$(RUN).soak
 
 bench-shards:
 	$(MAKE) bench-data SETS=text-256
