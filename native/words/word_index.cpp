@@ -166,7 +166,8 @@ std::size_t WordIndex::live_holders(const std::string& term, const Lists& lists)
   if (deleted_.empty() || size == 0) return size;
   std::unique_lock guard(cache_mutex_);
   if (deleted_counts_.size() > kMostCachedTerms) deleted_counts_.clear();
-  auto [seen, count] = deleted_counts_[term];
+  const std::size_t seen = deleted_counts_[term].seen;
+  std::size_t count = deleted_counts_[term].count;
   if (seen == deleted_.size()) return size - count;
   guard.unlock();
   if ((deleted_.size() - seen) * kSeekCost > size) {
