@@ -86,7 +86,7 @@ fuzz: .venv/with-dev
 	build/fuzz/tests/native/snapshot_test write build/fuzz/snapshot
 	build/fuzz/tests/native/words_test write > build/fuzz/words/seed
 	printf '%s' '{"x":[1,{"y":"]"}],"a":{"b\"":{"":null}}}' > build/fuzz/record/seed
-	printf '%s\n' $(FUZZERS) | xargs -P $(JOBS) -I NAME build/fuzz/tests/native/NAME_fuzzer \
+	printf '%s\n' $(FUZZERS) | xargs -P $(JOBS) -I NAME env build/fuzz/tests/native/NAME_fuzzer \
 		-max_total_time=$(FUZZ_SECONDS) -timeout=10 -malloc_limit_mb=64 -verbosity=0 \
 		-print_final_stats=1 -artifact_prefix=build/fuzz/ build/fuzz/NAME
 	LVQSTORE_SOAK=1 $(BIN)/python -m pytest -q -s --timeout=3600 tests/formats/test_fuzzed_attachments.py
