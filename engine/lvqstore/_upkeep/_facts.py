@@ -41,6 +41,7 @@ class Facts(NamedTuple):
     unsaved_changes: int = 0  # Records added and removed, or texts indexed.
     unsaved_edits: int = 0  # Vectors linked and cut out.
     unsaved_links: int = 0
+    has_unsaved_words: bool = False
     has_news: bool = False  # Such as tuning; or the file is lost.
     is_recorded: bool = True
     # This process among the others.
@@ -92,6 +93,7 @@ def facts_of(store: OpenStore, occasion: Occasion) -> Facts:
         unsaved_changes=max(commit.changes - saved.commit.changes, words_key - saved.words_key),
         unsaved_edits=stats.edits - saved.edits,
         unsaved_links=min(stats.edits - saved.edits, view.unpublished - stats.unlinked),
+        has_unsaved_words=words_key > saved.words_key,
         has_news=commit.last_key > 0
         and (view.notes != saved.notes or has_new_column or not is_saved),
         is_recorded=not is_saved or recorded == saved.commit.sequence,

@@ -44,7 +44,7 @@ def plan(facts: Facts, skipped: Collection[Task] = ()) -> Task | None:
         return Task.SAVE if is_dear and Task.SAVE not in skipped else Task.RELEASE
     # A process that writes has first claim on the work. A read-only one does it for itself, last.
     has_claim = facts.own_changes > 0 or facts.unattended_for >= (2 if facts.may_write else 4)
-    will_save = facts.unsaved_edits and Task.SAVE not in skipped
+    will_save = (facts.unsaved_edits or facts.has_unsaved_words) and Task.SAVE not in skipped
     if facts.holds_lock and not (will_save or task is Task.RECORD or (task and has_claim)):
         return Task.RELEASE
     if task is None:
