@@ -21,10 +21,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 
 from benchmarks import datasets
-from benchmarks.measure import cache, report
+from benchmarks.measure import cache, own_megabytes, report
 from benchmarks.records import Records
 from benchmarks.sharing_contenders import STORES, Batch, K, Lance, Lvq
 
@@ -164,12 +163,6 @@ def recall(case: Case, stream: Stream, vectors: np.ndarray, searches: list[Searc
         )
         shares.append(max(len(set(truth) & set(search.found)) / K for truth in truths))
     return float(np.mean(shares))
-
-
-def own_megabytes() -> float:
-    """Resident memory that no file backs."""
-    memory = psutil.Process().memory_info()
-    return float(memory.rss - memory.shared) / 1e6
 
 
 def run(case: Case) -> list[str]:

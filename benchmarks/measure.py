@@ -62,6 +62,12 @@ def resident_megabytes() -> float:
     return float(psutil.Process().memory_info().rss / 1e6)
 
 
+def own_megabytes(pid: int | None = None) -> float:
+    """Resident memory that no file backs; by default, this process's."""
+    memory = psutil.Process(pid).memory_info()
+    return float(memory.rss - memory.shared) / 1e6
+
+
 def cache(folder: Path) -> None:
     """Bring a store into the page cache."""
     buffer = bytearray(2**24)

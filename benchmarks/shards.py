@@ -40,9 +40,8 @@ def main() -> None:
         for name, store in stores.items():  # One by one: background work would mix them up.
             batches = np.array_split(np.arange(len(data.base)), len(data.base) // BATCH)
             taken = sum(seconds(partial(store.upsert, rows, data.base[rows])) for rows in batches)
-            batch_seconds[name] = (taken + seconds(partial(wait_until_linked, store))) / len(
-                batches
-            )
+            taken += seconds(partial(wait_until_linked, store))
+            batch_seconds[name] = taken / len(batches)
             ask(store, data.learn[:500])
             store.consolidate()
         time.sleep(2)

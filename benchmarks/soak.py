@@ -21,7 +21,7 @@ import numpy as np
 import psutil
 
 from benchmarks import datasets
-from benchmarks.measure import report
+from benchmarks.measure import own_megabytes, report
 from benchmarks.records import Records
 from lvqstore import Collection
 
@@ -161,8 +161,7 @@ class Supervisor:
             with suppress(psutil.Error):
                 if role == "job" or time.time() < program.create_time() + 3:  # Still loading.
                     continue
-                memory = program.memory_info()
-                readings[f"{role}: own MB"] = (memory.rss - memory.shared) / 1e6
+                readings[f"{role}: own MB"] = own_megabytes(program.pid)
                 readings[f"{role}: descriptors"] = program.num_fds()
         with suppress(FileNotFoundError):
             readings["folder: MB"] = sum(f.stat().st_size for f in self.run.folder.iterdir()) / 1e6

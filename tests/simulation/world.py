@@ -76,7 +76,8 @@ class World:
         self.counts[event] += 1
         self.is_disturbed = True
         self.economy.note_upheaval(max(self.records, self.shape.ids // 2) * len(self.programs))
-        self.economy.called_for.update({LEARNT: 3 * len(self.programs), SAVED: len(self.programs)})
+        for _ in self.programs:
+            self.economy.note_upheaval(0, [LEARNT, SAVED])
 
     def end(self, program):
         """Replace a program that has exited or crashed by a new one."""
