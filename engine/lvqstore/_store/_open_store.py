@@ -76,6 +76,11 @@ class OpenStore:
     def holds_folder(self) -> bool:
         return self.folder_lock is not None and self.folder_lock.is_held
 
+    @property
+    def needs_view(self) -> bool:
+        """Whether a call has loaded the view. It may since have been dropped as damaged."""
+        return self.view.is_loaded or not (self.snapshot is None or self.snapshot.may_map)
+
     def is_in_use_here(self) -> bool:
         """True in a signal handler or a finaliser that has interrupted a call on the store."""
         is_reading = self.connections.pool.held() is not None

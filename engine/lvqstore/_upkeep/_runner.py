@@ -108,7 +108,7 @@ class Upkeep:
             task = planned
             return task if self._run(task, Occasion.BACKGROUND, access) else Task.WAIT
 
-        if not store.view.is_loaded:  # Loading it will call `wake`.
+        if not store.needs_view:  # Loading it will call `wake`.
             return self._rest()
         try:
             return Task.WAIT if Task.WAIT in skipped else store.retrying(plan_and_run)
@@ -258,7 +258,7 @@ class Upkeep:
 
     def _wind_down(self, patience: float, deadline: float) -> None:
         store, lock = self._store, self._store.folder_lock
-        if not (lock and store.is_used and store.view.is_loaded) or store.connections.read_only:
+        if not (lock and store.is_used and store.needs_view) or store.connections.read_only:
             return
         facts = facts_of(store, Occasion.CLOSING)
         # It waits for the lock only if its own writes are worth a snapshot.
