@@ -224,7 +224,7 @@ def hybrid(world, choose):
 def reconfigure(world, choose):
     options = {
         "encoding": ["lvq4x8", "lvq4x8", "lvq8", "lvq4", "float32"],
-        "means": [1, 1, 3],
+        "means": [1, 1, 32],  # So many that some are learnt from a single vector.
         "target_recall": [0.95, 0.98],
         "keywords": [True, True, False],
         "language": ["english", "german"],

@@ -4,7 +4,7 @@ from lvqstore._storage._store_folder import DATABASE, SNAPSHOT
 from simulation.model import serials_marked_in
 
 _OWN_FILES = {DATABASE, f"{DATABASE}-wal", f"{DATABASE}-shm", SNAPSHOT}
-_VECTORS_SOUGHT = 10
+_VECTORS_SOUGHT = 10  # In any file but the snapshot, which is small enough to search for all.
 
 
 class Space:
@@ -36,11 +36,12 @@ class Space:
 
     def require_absent(self, serials, folder):
         """Texts, words, metadata and entries carry a mark. Vectors are sought as plain floats."""
-        newest = sorted(serials)[-_VECTORS_SOUGHT:]
+        newest, vectors = sorted(serials)[-_VECTORS_SOUGHT:], self._world.catalogue.vectors
         for file in folder.iterdir() if serials else ():
             data = file.read_bytes()
             found = serials & serials_marked_in(data)
-            found |= {s for s in newest if self._world.catalogue.vectors[s, :4].tobytes() in data}
+            sought = serials if file.name == SNAPSHOT else newest
+            found |= {serial for serial in sought if vectors[serial, :4].tobytes() in data}
             assert not found, f"a file holds erased records: {file.name}, {sorted(found)[:5]}"
 
     def check_at_rest(self):
