@@ -9,7 +9,7 @@ pytestmark = pytest.mark.posix("a limit on the size of files")
 
 
 # Each of these once found a fault, which they meet for as long as the steps' weights stay the same.
-FINDERS = [181, 428, 478, 1200, 1272, 1645]
+FINDERS = [181, 428, 478, 1200, 1272, 1645, 1774]
 
 
 @pytest.mark.parametrize("seed", [*range(60), *FINDERS])

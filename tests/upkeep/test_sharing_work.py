@@ -13,7 +13,7 @@ import pytest
 from lvqstore import Collection
 from lvqstore._cli._check import find_problems
 from lvqstore._keywords import Analyser
-from lvqstore._system import _waiting
+from lvqstore._system import _tally, _waiting
 from lvqstore._upkeep import Task
 from support import (
     apart,
@@ -83,6 +83,20 @@ def test_the_writer_does_all_the_work_and_the_others_find_each_commit_at_once(st
         assert upkeep(store).is_at_rest
         assert (store.stats()["unlinked"], store.stats()["deleted"]) == (0, 0)
         assert view_of(store).mapped_file == view_of(writer).mapped_file is not None
+
+
+def test_one_keyword_search_does_not_have_a_process_index_every_later_text(stepped, filled):
+    writer, reader, analysed = apart(filled), apart(filled, read_only=True), []
+    assert reader.search(text="word1")
+    for start in range(SIZE, 2 * SIZE, 300):
+        write(writer, start, start + 300)
+        step_upkeep(writer)
+        write(writer, 0, 100)
+        before = _tally.work["texts analysed"]
+        if Task.ADOPT in step_upkeep(reader):
+            analysed.append(_tally.work["texts analysed"] - before)
+    assert analysed[0] >= 100
+    assert set(analysed[1:]) == {0}
 
 
 def test_a_writer_publishes_seldom_while_nobody_follows(stepped, filled):

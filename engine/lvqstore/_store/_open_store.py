@@ -246,7 +246,7 @@ class OpenStore:
             fresh.index.warm(_waiting.poll)
         if not read(lambda _: fresh.advance()):
             return False
-        if fresh.words and old.words and old.words.is_searched:
+        if fresh.words and old.words:
             fresh.words.take_over_from(old.words, fresh.commit)
         is_related = self.connections.run(_commits.commit_with, old.commit.stamp) is not None
         drafts = fresh.columns.draft_from(old.columns, fresh.commit.last_key) if is_related else {}

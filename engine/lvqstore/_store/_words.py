@@ -76,11 +76,14 @@ class Words:
                 raise
 
     def take_over_from(self, old: "Words", commit: Commit) -> None:
-        """Get ready for the searches that the old one served. Mid-stream, keep its vocabulary."""
-        if self.analyser is old.analyser and self.last_key < commit.last_key:
-            self._load().core.learn_from(old._load().core)
-        self.current(commit)
-        self.is_searched = True
+        """Mid-stream, keep the old one's vocabulary. If it served searches, get ready for more.
+
+        That lapses with the searches, or one would have this process index every later text.
+        """
+        if old._state and self.analyser is old.analyser and self.last_key < commit.last_key:
+            self._load().core.learn_from(old._state.core)
+        if old.is_searched:
+            self.current(commit)
 
     def compact(self, commit: Commit) -> None:
         """Erase the texts removed up to the commit. What searches add meanwhile is added again."""
