@@ -91,9 +91,10 @@ fuzz: .venv/with-dev
 		-print_final_stats=1 -artifact_prefix=build/fuzz/ build/fuzz/NAME
 	LVQSTORE_SOAK=1 $(BIN)/python -m pytest -q -s --timeout=3600 tests/formats/test_fuzzed_attachments.py
 
-## Plays a million steps of several processes on one folder. `FIRST=seed RUNS=1` replays one run.
+## Plays a million steps of several processes on one folder. `REPLAY=file` traces a saved failure.
 simulate: .venv/with-dev
-	PYTHONPATH=tests $(BIN)/python -m simulation --first $(or $(FIRST),0) --runs $(or $(RUNS),4000) --jobs $(JOBS)
+	PYTHONPATH=tests $(BIN)/python -m simulation --first $(or $(FIRST),0) --runs $(or $(RUNS),4000) \
+		--jobs $(JOBS) $(if $(REPLAY),--replay $(REPLAY))
 
 ## Runs the durability tests at their full counts, in about 45 minutes.
 soak: .venv/with-dev test-native

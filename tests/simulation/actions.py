@@ -7,9 +7,8 @@ import os
 
 from lvqstore._system import _files
 from simulation import progress
-from simulation.steps import LONG_CALLS, READS, TO_THE_END, WRITES
+from simulation.steps import TO_THE_END
 
-_JOBS = WRITES | READS | LONG_CALLS
 _MOST_STORM_ROUNDS = 1_500
 
 
@@ -24,14 +23,6 @@ def drop(world, program, choose, points):
 
 def exit(world, program, choose, points):
     world.start(program, "exit", program.exit, points)
-
-
-def job(world, program, choose, points):
-    """One call, and then the program ends."""
-    world.counts["job"] += 1
-    program.then = choose.choice(["close", "exit"]) if program.store is None else "exit"
-    [name] = choose.choices(list(_JOBS), list(_JOBS.values()))
-    world.call(program, name, choose, points)
 
 
 def resume(world, program, choose, points):

@@ -21,11 +21,15 @@ _TOLERANCE = {"cosine": 0.02, "dot": 0.1, "l2": 0.1}
 
 class Call(NamedTuple):
     run: Callable  # Takes the collection.
-    # Takes a state and the result. A write's must agree with the state that it changed; a read's,
-    # with any from the call's start to its end.
-    agrees: Callable = lambda state, result: True
+    # Takes a state and the result, and asserts that they agree. A write's result must agree with
+    # the state that it changed; a read's, with any from the call's start to its end.
+    check: Callable = lambda state, result: None
     change: Callable | None = None  # Gives the state after it.
     then: Callable = lambda state, result: None  # Further checks, with the state that agreed.
+
+
+def _require_equal(found, expected, what):
+    assert found == expected, f"{what}: {found!r:.200}, where the model has {expected!r:.200}"
 
 
 def _ids(world, choose, most):
@@ -37,10 +41,10 @@ def _without(state, is_gone):
 
 
 def _deleting(run, is_gone):
-    def agrees(state, count):
-        return count == sum(is_gone(*record) for record in state.records.items())
+    def check(state, count):
+        _require_equal(count, sum(is_gone(*record) for record in state.records.items()), "deleted")
 
-    return Call(run, agrees, lambda state: _without(state, is_gone))
+    return Call(run, check, lambda state: _without(state, is_gone))
 
 
 def _filter(world, choose):
@@ -55,18 +59,18 @@ def _filter(world, choose):
     )
 
 
-def _are_stored(state, records):
-    serials = [state.records.get(record.id) for record in records]
-    return None not in serials and all(
-        (record.text, record.metadata) == (text_of(serial), metadata_of(serial))
-        for record, serial in zip(records, serials, strict=True)
-    )
+def _require_stored(state, records):
+    assert len({record.id for record in records}) == len(records), "an id comes twice"
+    for record in records:
+        assert (serial := state.records.get(record.id)) is not None, f"{record.id} is not stored"
+        stored = text_of(serial), metadata_of(serial)
+        _require_equal((record.text, record.metadata), stored, f"record {record.id}")
 
 
 def upsert(world, choose, most=None):
     ids = _ids(world, choose, most or choose.choice([1, 5, 30, 30, world.shape.ids // 2]))
     serials = world.catalogue.new_serials(len(ids))
-    rows = world.catalogue.vectors[serials], map(text_of, serials), map(metadata_of, serials)
+    rows = world.catalogue.vectors[serials], [*map(text_of, serials)], [*map(metadata_of, serials)]
     written = dict(zip(ids, serials, strict=True))
     return Call(
         lambda store: store.upsert(ids, *rows),
@@ -85,7 +89,7 @@ def delete_by_filter(world, choose):
 
 
 def clear(world, choose):
-    return Call(Collection.clear, change=lambda state: state._replace(records={}))
+    return Call(lambda store: store.clear(), change=lambda state: state._replace(records={}))
 
 
 def put_entries(world, choose):
@@ -99,34 +103,48 @@ def put_entries(world, choose):
 
 
 def get_entries(world, choose):
-    def agrees(state, entries):
+    def check(state, entries):
         stored = {key: mark_of(serial).encode() for key, serial in state.entries.items()}
-        return {entry.key: entry.value for entry in entries} == stored
+        _require_equal({entry.key: entry.value for entry in entries}, stored, "entries")
 
-    return Call(lambda store: KeyValues(store).entries(_SPACE), agrees)
+    return Call(lambda store: KeyValues(store).entries(_SPACE), check)
 
 
 def get(world, choose, ids=None):
     ids = ids or _ids(world, choose, 20)
 
-    def agrees(state, records):
-        return (
-            [record.id for record in records] == [id_ for id_ in ids if id_ in state.records]
-            and _are_stored(state, records)
-            and all(
-                (r.vector == world.catalogue.vectors[state.records[r.id]]).all() for r in records
-            )
-        )
+    def check(state, records):
+        _require_equal([r.id for r in records], [i for i in ids if i in state.records], "ids")
+        _require_stored(state, records)
+        for record in records:
+            vector = world.catalogue.vectors[state.records[record.id]]
+            assert (record.vector == vector).all(), f"{record.id} has another vector"
 
-    return Call(lambda store: store.get(ids, vectors=True), agrees)
+    return Call(lambda store: store.get(ids, vectors=True), check)
 
 
 def count(world, choose):
     filter, passes = _filter(world, choose)
     return Call(
         lambda store: store.count(filter),
-        lambda state, count: count == sum(map(passes, state.records.values())),
+        lambda state, n: _require_equal(n, sum(map(passes, state.records.values())), "count"),
     )
+
+
+def iterate(world, choose):
+    """Its answer is of no one moment, so it is held against all the states since it began."""
+    first = len(world.history) - 1
+
+    def check(_, records):
+        states, ids = world.history[first:], {record.id for record in records}
+        assert len(ids) == len(records), "an id comes twice"
+        for record in records:
+            serial = record.metadata["serial"]
+            assert any(s.records.get(record.id) == serial for s in states), f"{record.id} is stale"
+        throughout = set(states[0].records).intersection(*(state.records for state in states))
+        assert throughout <= ids, f"it misses {sorted(throughout - ids)[:5]}"
+
+    return Call(lambda store: list(store.iterate()), check)
 
 
 def _query(world, choose):
@@ -140,14 +158,14 @@ def plain(world, choose, filter=None, passes=lambda serial: True):
     """The hits are checked at once. Which of the nearest were found is judged over the run."""
     query, k, metric = _query(world, choose), choose.choice([1, 4, 10]), world.shape.metric
 
-    def agrees(state, hits):
-        eligible = sum(map(passes, state.records.values()))
-        if not (len({h.id for h in hits}) == len(hits) == min(k, eligible)):
-            return False
+    def check(state, hits):
+        _require_stored(state, hits)
+        _require_equal(len(hits), min(k, sum(map(passes, state.records.values()))), "hits")
         serials, scores = [hit.metadata["serial"] for hit in hits], [hit.score for hit in hits]
+        assert all(map(passes, serials)), f"not all of these pass the filter: {serials}"
+        assert scores == sorted(scores, reverse=True), f"out of order: {scores}"
         errors = np.abs(world.catalogue.scores(serials, query, metric) - scores)
-        is_exact = scores == sorted(scores, reverse=True) and all(errors < _TOLERANCE[metric])
-        return is_exact and _are_stored(state, hits) and all(map(passes, serials))
+        assert all(errors < _TOLERANCE[metric]), f"the scores are off by {errors}"
 
     def then(state, hits):
         eligible = [serial for serial in state.records.values() if passes(serial)]
@@ -155,7 +173,7 @@ def plain(world, choose, filter=None, passes=lambda serial: True):
         found = {hit.metadata["serial"] for hit in hits}
         world.found_nearest += [eligible[place] in found for place in best]
 
-    return Call(lambda store: store.search(query, k, filter=filter), agrees, then=then)
+    return Call(lambda store: store.search(query, k, filter=filter), check, then=then)
 
 
 def filtered(world, choose):
@@ -181,31 +199,34 @@ def many_searches(world, choose):
     return Call(lambda store: [store.search(query, 1) for query in queries])
 
 
-def _with_words(search, agrees):
+def _with_words(search, check):
     def run(store):
         try:
             return search(store)
         except InvalidArgumentError as error:
             return error
 
-    def agrees_or_is_refused(state, hits):
-        if isinstance(hits, InvalidArgumentError):
-            return not state.settings["keywords"]
-        return state.settings["keywords"] and _are_stored(state, hits) and agrees(state, hits)
+    def check_unless_refused(state, hits):
+        is_answered = not isinstance(hits, InvalidArgumentError)
+        _require_equal(is_answered, state.settings["keywords"], "keywords are on")
+        if is_answered:
+            _require_stored(state, hits)
+            check(state, hits)
 
-    return Call(run, agrees_or_is_refused)
+    return Call(run, check_unless_refused)
 
 
 def keyword(world, choose):
     word = choose.choice(["haus", choose.choice(TOPICS)])
     filter, passes = choose.choice([(None, lambda serial: True), _filter(world, choose)])
 
-    def agrees(state, hits):
+    def check(state, hits):
         language = state.settings["language"]
         holders = (i for i, s in state.records.items() if model.holds_word(s, word, language))
-        return sorted(h.id for h in hits) == sorted(i for i in holders if passes(state.records[i]))
+        expected = sorted(i for i in holders if passes(state.records[i]))
+        _require_equal(sorted(hit.id for hit in hits), expected, "ids")
 
-    return _with_words(lambda s: s.search(text=word, k=world.shape.ids, filter=filter), agrees)
+    return _with_words(lambda s: s.search(text=word, k=world.shape.ids, filter=filter), check)
 
 
 def hybrid(world, choose):
@@ -213,12 +234,12 @@ def hybrid(world, choose):
     serials, query = list(world.history[-1].records.values()), _query(world, choose)
     serial = choose.choice(serials or [0])
 
-    def agrees(state, hits):
+    def check(state, hits):
+        _require_equal(len(hits), min(5, len(state.records)), "hits")
         is_first = bool(hits) and hits[0].metadata["serial"] == serial
-        is_full = len({hit.id for hit in hits}) == min(5, len(state.records))
-        return is_full and is_first == (serial in state.records.values())
+        _require_equal(is_first, serial in state.records.values(), f"{serial} comes first")
 
-    return _with_words(lambda store: store.search(query, 5, text=mark_of(serial)), agrees)
+    return _with_words(lambda store: store.search(query, 5, text=mark_of(serial)), check)
 
 
 def reconfigure(world, choose):
@@ -238,35 +259,35 @@ def reconfigure(world, choose):
 
 
 def consolidate(world, choose):
-    return Call(Collection.consolidate, then=world.space.begin_erasing())
+    return Call(lambda store: store.consolidate(), then=world.space.begin_erasing())
 
 
 def read_all(world, choose):
     """For a store in which nothing changes meanwhile."""
     parts = [get(world, None, list(map(str, range(world.shape.ids)))), get_entries(world, None)]
 
-    def agrees(state, results):
+    def check(state, results):
         *results, stats = results
-        return state.settings.items() <= stats.items() and all(
-            part.agrees(state, result) for part, result in zip(parts, results, strict=True)
-        )
+        _require_equal({name: stats[name] for name in state.settings}, state.settings, "settings")
+        for part, result in zip(parts, results, strict=True):
+            part.check(state, result)
 
-    return Call(lambda store: [*(part.run(store) for part in parts), store.stats()], agrees)
+    return Call(lambda store: [*(part.run(store) for part in parts), store.stats()], check)
 
 
 def backup(world, choose):
-    target, check, erased = world.new_folder(), read_all(world, choose), set(world.space.erased)
+    target, whole, erased = world.new_folder(), read_all(world, choose), set(world.space.erased)
 
     def run(store):
         store.backup(target)
         with Collection(target, read_only=True) as copy:
-            return check.run(copy)
+            return whole.run(copy)
 
     def then(state, _):
         world.space.require_absent(erased & world.space.erased, target)
         world.backups.append((target, state))
 
-    return Call(run, check.agrees, then=then)
+    return Call(run, whole.check, then=then)
 
 
 def restore(world, choose):

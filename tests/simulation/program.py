@@ -2,10 +2,10 @@
 
 from contextlib import suppress
 
-from lvqstore import Collection
 from lvqstore._collection import handle_of
 from lvqstore._process import Process
 from lvqstore._system import _waiting
+from simulation.tracing import TracedCollection
 
 
 class Program:
@@ -15,6 +15,7 @@ class Program:
         self.call = self.upkeep = None  # Strands.
         self.on_pause = None  # For the call: sees what it has done, each time that it has run.
         self.then = None  # The action that follows the call.
+        self.searched_view = None  # The one that has last answered a search by keyword.
         self.has_exited = self._is_exiting = False
         self._folder, self._extra_store = folder, None
 
@@ -25,6 +26,12 @@ class Program:
     @property
     def is_writable(self):
         return self.store is not None and not handle_of(self.store).access.read_only
+
+    @property
+    def view(self):
+        """Of the shared folder; None if that is not open."""
+        views = [s.view for s in self.process.upkeeps if s.location.folder == self._folder]
+        return views[-1] if views else None
 
     @property
     def holds_folder(self):
@@ -45,7 +52,7 @@ class Program:
         return self._extra_store
 
     def _connect(self, read_only):
-        return Collection(self._folder, read_only=read_only, sync=False, threads=1)
+        return TracedCollection(self._folder, read_only=read_only, sync=False, threads=1)
 
     def close(self):
         if self._extra_store is None:

@@ -15,24 +15,24 @@ from typing import NamedTuple
 from lvqstore import _process
 from lvqstore._system import _tally, _waiting
 from simulation import actions, progress
-from simulation.steps import FAULTS, SCHEDULE
+from simulation.steps import CALLS, FAULTS, SCHEDULE
+from simulation.tracing import trace
 from simulation.world import World
 
 _LEAST_RECALL, _LEAST_JUDGED = 0.95, 200
 _IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
-_NEED_NO_CALL = {*SCHEDULE, *FAULTS} - {"crash_holder", "crash_in_save"}
 
 
 class Outcome(NamedTuple):
     steps: int  # That were begun.
     counts: Counter
     ratios: dict
-    failure: AssertionError | None
+    failure: Exception | None
 
     @property
     def kind(self):
         """The failure without its particulars."""
-        return self.failure and re.split("[:\n]", str(self.failure))[0]
+        return self.failure and re.split("[:\n]", str(self.failure) or repr(self.failure))[0]
 
 
 class _Complaints(logging.Handler):
@@ -61,7 +61,7 @@ def play(shape, steps):
             found = world.found_nearest
             is_enough = len(found) < _LEAST_JUDGED or sum(found) >= _LEAST_RECALL * len(found)
             assert is_enough, f"recall is low: {sum(found)} of {len(found)}"
-        except AssertionError as error:
+        except Exception as error:
             failure = error
         for program in list(world.programs):
             world.end(program)
@@ -95,11 +95,15 @@ def _check_complaints(world, complaints):
 
 def _take(world, step):
     program, choose = world.programs[step.process], random.Random(step.choice)
-    if program.call is not None and step.action not in _NEED_NO_CALL:
+    trace(world.clock, "step: %s", step)
+    if program.call is not None and step.action not in SCHEDULE | FAULTS:
         actions.resume(world, program, choose, step.points)
-    elif action := getattr(actions, step.action, None):
-        action(world, program, choose, step.points)
+    elif step.action not in CALLS:
+        getattr(actions, step.action)(world, program, choose, step.points)
     else:
+        if step.is_job:
+            world.counts["job"] += 1
+            program.then = choose.choice(["close", "exit"]) if program.store is None else "exit"
         world.call(program, step.action, choose, step.points)
 
 

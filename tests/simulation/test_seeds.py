@@ -1,21 +1,28 @@
 """A minute of the simulator's seeds. `make simulate` plays a million steps."""
 
+from pathlib import Path
+
 import pytest
 
 from lvqstore import Collection
-from simulation import runs, steps
+from simulation import runs, steps, tracing
 
 pytestmark = pytest.mark.posix("a limit on the size of files")
 
 
-# Each of these once found a fault, which they meet for as long as the steps' weights stay the same.
-FINDERS = [181, 428, 478, 1200, 1272, 1645, 1774]
+FOUND = sorted((Path(__file__).parent / "found").iterdir())
 
 
-@pytest.mark.parametrize("seed", [*range(60), *FINDERS])
+@pytest.mark.parametrize("seed", range(60))
 def test_run_passes(seed):
     if failure := runs.play(*steps.from_seed(seed)).failure:
         raise AssertionError(f"shorten it with `make simulate FIRST={seed} RUNS=1`") from failure
+
+
+@pytest.mark.parametrize("file", FOUND, ids=lambda file: file.stem)
+def test_steps_that_once_found_a_fault_pass(file):
+    if failure := runs.play(*steps.from_text(file.read_text())).failure:
+        raise failure
 
 
 @pytest.mark.parametrize("seed", [1, 2, 4])
@@ -25,7 +32,7 @@ def test_run_replays_exactly(seed):
     assert first.counts["task LINK"] > 0
 
 
-def test_fault_is_found_and_its_steps_are_shortened(monkeypatch):
+def test_fault_is_found_and_its_steps_are_shortened(monkeypatch, capsys):
     count = Collection.count
     monkeypatch.setattr(Collection, "count", lambda *arguments: min(3, count(*arguments)))
     for shape, listed in map(steps.from_seed, range(20)):
@@ -34,4 +41,7 @@ def test_fault_is_found_and_its_steps_are_shortened(monkeypatch):
     assert outcome.kind == "count gave a wrong answer"
     fewer = runs.shortened(shape, listed, outcome)
     assert len(fewer) <= 5 < outcome.steps
-    assert runs.play(shape, fewer).kind == outcome.kind
+    with tracing.shown():
+        again = runs.play(*steps.from_text(steps.to_text(shape, fewer)))
+    assert (again.kind, "where the model has" in str(again.failure)) == (outcome.kind, True)
+    assert "  count({" in capsys.readouterr().out

@@ -15,6 +15,7 @@ from simulation.program import Program
 from simulation.space import Space
 from simulation.steps import READS, TO_THE_END
 from simulation.strands import Clock, Strand
+from simulation.tracing import trace
 
 MOST_POINTS = 3_000  # That a call or a tick may pass, not counting its waits.
 _TIMEOUT = 30  # The handles' default.
@@ -32,6 +33,19 @@ def files_limited_to(size):
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def _agreeing(name, call, states, result):
+    """Give the latest of the states that the result agrees with."""
+    complaints = []
+    for state in reversed(states):
+        try:
+            call.check(state, result)
+        except AssertionError as complaint:
+            complaints.append(complaint)
+        else:
+            return state
+    raise AssertionError(f"{name} gave a wrong answer: {complaints[0]}") from complaints[0]
 
 
 class World:
@@ -73,6 +87,7 @@ class World:
 
     def disturb(self, event):
         """After a fault or a restore, each process may have to do everything once more."""
+        trace(self.clock, "  %s", event)
         self.counts[event] += 1
         self.is_disturbed = True
         self.economy.note_upheaval(max(self.records, self.shape.ids // 2) * len(self.programs))
@@ -86,6 +101,7 @@ class World:
         self.programs[self.programs.index(program)] = self._new_program()
 
     def start(self, program, name, work, points, on_pause=None):
+        assert program.call is None, "a fault that starts a call belongs in FAULTS_THAT_CALL"
         program.call, program.on_pause = Strand(name, work, self.clock, self.root), on_pause
         self.counts[name] += 1
         self.resume(program, program.call, points)
@@ -119,9 +135,7 @@ class World:
                 changed.append(self.history[-1])
                 self._commit(name, call.change(self.history[-1]))
             if has_returned:
-                states = changed or self.history[first:]
-                state = next((s for s in reversed(states) if call.agrees(s, strand.result)), None)
-                assert state is not None, f"{name} gave a wrong answer: {strand.result!r:.300}"
+                state = _agreeing(name, call, changed or self.history[first:], strand.result)
                 call.then(state, strand.result)
                 self._allow_for_call(program, name, is_opening)
 
@@ -139,6 +153,7 @@ class World:
 
     def _commit(self, name, state):
         before = self.history[-1]
+        trace(self.clock, "  %s has committed: %d records", name, len(state.records))
         self.history.append(state)
         self.space.note(state)
         self.economy.note_write(before, state)
@@ -148,8 +163,7 @@ class World:
             self.economy.note_upheaval(self.records)
 
     def _allow_for_call(self, program, name, is_opening):
-        [view] = [s.view for s in program.process.upkeeps if s.location.folder == self.folder][-1:]
-        called_for = self.economy.called_for
+        view, called_for = program.view, self.economy.called_for
         if name == "consolidate":
             relearns = self.history[-1].settings["means"] > 1
             self.economy.note_upheaval(
@@ -157,10 +171,16 @@ class World:
             )
         elif name == "many_searches":
             self.economy.note_upheaval(self.records, [LEARNT, SAVED])
-        elif name in ("keyword", "hybrid"):  # It may index the texts that no snapshot has yet.
-            called_for[ANALYSED] += min(self.records, view.commit.last_key - view.saved.words_key)
+        elif name in ("keyword", "hybrid"):
+            self._allow_for_words(view)
+            program.searched_view = view
         if is_opening and not program.is_writable:  # It links for itself what nobody else does.
             called_for[LINKED] += view.index.stats().unlinked
+
+    def _allow_for_words(self, view):
+        """A search indexes the texts that its snapshot lacks; so does the move to the next one."""
+        lacking = view.commit.last_key - view.saved.words_key
+        self.economy.called_for[ANALYSED] += min(self.records, lacking)
 
     def resume(self, program, strand, points):
         """Run a strand for so many points, and check it if it ends."""
@@ -174,13 +194,23 @@ class World:
         with watch(strand) if watch else files_limited_to(None):
             with files_limited_to(limit):
                 strand.resume(min(points, MOST_POINTS + 1))
-            self._count_work(strand)
+            self._count_work(program, strand)
         assert strand.points <= MOST_POINTS, f"{strand.name} does not end"
         if strand.is_done:
             self._finish(program, strand, points)
 
-    def _count_work(self, strand):
+    def _count_work(self, program, strand):
         work, done = _tally.work, self.economy.done
+        if +work or strand is program.call:
+            outcome = "ends" if strand.is_done else "waits" if strand.is_waiting else "is paused"
+            place = self.programs.index(program)
+            trace(
+                self.clock, "  process %d: %s %s %s", place, strand.name, outcome, dict(+work) or ""
+            )
+        if program.searched_view and program.view is not program.searched_view:
+            program.searched_view = None
+            if program.view is not None:
+                self._allow_for_words(program.view)
         done.update({LINKED: work.pop(LINKED, 0), ANALYSED: work.pop(ANALYSED, 0)})
         done[LEARNT] += sum(work[task.name] for task in _LEARNING)
         done[SAVED] += strand.renamed.count(str(self.snapshot))

@@ -6,8 +6,7 @@ import pytest
 
 from lvqstore import ClosedError, Collection
 from lvqstore._storage import _record_table
-from lvqstore._store import _iteration
-from support import apart, embeddings, ids_of
+from support import apart, embeddings, ids_of, set_limits
 
 X = embeddings(2500, 8)
 
@@ -34,8 +33,8 @@ def test_a_loop_that_upserts_visits_each_record_once(store):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_records_that_others_replace_ahead_of_the_walk_are_not_missed(folder, monkeypatch, seed):
-    monkeypatch.setattr(_iteration, "PAGE_SIZE", 7)
+def test_records_that_others_replace_ahead_of_the_walk_are_not_missed(folder, seed):
+    set_limits(iterated_at_once=7)
     store, other, chance = (
         Collection(folder, sync=False),
         apart(folder, sync=False),
@@ -54,7 +53,7 @@ def test_records_that_others_replace_ahead_of_the_walk_are_not_missed(folder, mo
 
 
 def test_a_loop_that_adds_a_record_for_each_ends_and_reads_each_page_once(monkeypatch):
-    monkeypatch.setattr(_iteration, "PAGE_SIZE", 10)
+    set_limits(iterated_at_once=10)
     store, read, keys_between = Collection(), [], _record_table.keys_between
     monkeypatch.setattr(
         _record_table, "keys_between", lambda *a: read.append(a[1]) or keys_between(*a)

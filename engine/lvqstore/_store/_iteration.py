@@ -14,8 +14,6 @@ from lvqstore._storage import _record_table
 from lvqstore._store import _reads
 from lvqstore._store._view import View
 
-PAGE_SIZE = 1_000
-
 
 class Place(NamedTuple):
     after: int = 0  # The last key read.
@@ -31,16 +29,16 @@ class Page(NamedTuple):
 def read_page(
     view: View, selection: Selection | None, place: Place, vectors: bool
 ) -> tuple[Page, None]:
-    after, last, unread = place
+    (after, last, unread), size = place, view.limits.iterated_at_once
     if last is None:
         last, unread = view.commit.last_key, view.commit.records
         if after:
             unread = view.connections.run(_record_table.count_after, after)
-    keys = view.connections.run(_record_table.keys_between, after, last, PAGE_SIZE)
+    keys = view.connections.run(_record_table.keys_between, after, last, size)
     records = _reads.records(view, _reads.admitted(selection, keys), vectors)
     if (unread := unread - len(keys)) <= 0:
         return Page(records, None), None
-    following = Place(keys[-1], last, unread) if len(keys) == PAGE_SIZE else Place(last)
+    following = Place(keys[-1], last, unread) if len(keys) == size else Place(last)
     return Page(records, following), None
 
 

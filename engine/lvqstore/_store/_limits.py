@@ -11,6 +11,7 @@ class Limits(NamedTuple):
     most_scanned: int = 20_000  # Unlinked vectors, past which writers wait. A scan takes 0.3 ms.
     least_published: int = 5_000  # Vectors linked, before a store that is being written is saved.
     linked_at_once: int = 2_048  # In the background, before planning again.
+    iterated_at_once: int = 1_000  # Records in a page of `iterate`.
     least_busy_texts: int = 1_000  # While writes go on, fewer wait until the next save.
     least_trained_at_once: int = 20_000  # Fewer wait as floats, until upkeep learns their means.
     least_guide_sample: int = 1_024  # Fewer vectors have no guide.
