@@ -102,7 +102,8 @@ class Collection(BaseCollection):
         """Write a consistent copy of the store to a new or empty folder, while writes go on.
 
         Named collections follow, each as of its own moment. With `overwrite`, the folder may hold
-        another store, whose records are replaced in one step.
+        another store, whose records are replaced in one step. Named collections that only that
+        store has are left as they are.
         """
         target, inner_stores = _files.absolute(path), self._backend.inner_stores()
         self._backend.back_up(target, overwrite)

@@ -271,10 +271,9 @@ class Handle:
     def back_up(self, target: Path, overwrite: bool) -> None:
         store = self.enter()
         with self.upkeep.on_this_thread(self.access):
-            if store.snapshot is not None and store.folder_lock is not None:
+            if store.folder_lock is not None:
                 store.folder_lock.release()  # Two backups into each other's folder would deadlock.
-                if store.snapshot.is_new():  # The view may hold what has been erased since.
-                    store.retrying(_tasks.adopt, store)
+            store.retrying(_tasks.prepare_to_write, store)
             store.retrying(_copies.back_up, store, target, overwrite)
 
     def to_bytes(self) -> dict[str, bytes]:

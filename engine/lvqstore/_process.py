@@ -167,7 +167,9 @@ class Process:
             if self._thread.is_stopping or (make_room and self._leases.get(store)):
                 continue
             count, size = count + 1, size + store.view.index.stats().bytes
-            is_due = self.clock.now() - dropped_at >= self.limits.linger_seconds
+            # Closing would do a backlog in one go, while all the other stores wait for their turns.
+            has_backlog = (upkeep := self.upkeeps.get(store)) and upkeep.due_at <= self.clock.now()
+            is_due = not has_backlog and self.clock.now() - dropped_at >= self.limits.linger_seconds
             is_excess = make_room and (count > _LINGERING_STORES or size > _LINGERING_BYTES)
             if (is_due or is_excess or store.location is None) and not store.is_in_use_here():
                 self._settle(store)
@@ -195,16 +197,16 @@ class Process:
         with suppress(KeyboardInterrupt, _waiting.Cancelled):
             _forks.notice()
             self._thread.stop()
-            stats = {store: store.view.index.stats() for store in self.upkeeps.copy()}
-            now, total = self.clock.now, sum(each.bytes for each in stats.values())
+            sizes = {store: store.index_bytes for store in self.upkeeps.copy()}
+            now, total = self.clock.now, sum(sizes.values())
             deadline = now() + self.limits.exit_seconds + total / _EXIT_BYTES_PER_SECOND
             end = deadline + _SAVING_SECONDS + total / _EXIT_BYTES_PER_SECOND
             with _waiting.cancelled_when(lambda: now() > end):
                 # First those whose lock it holds, for which another process may be waiting.
-                for store in sorted(stats, key=lambda s: (not s.holds_folder, -stats[s].bytes)):
+                for store in sorted(sizes, key=lambda s: (not s.holds_folder, -sizes[s])):
                     # Past the deadline only a store with a graph is saved: the rest load quickly.
                     upkeep = self.upkeeps.get(store)
-                    if upkeep and (now() < deadline or stats[store].has_graph):
+                    if upkeep and (now() < deadline or store.view.index.stats().has_graph):
                         upkeep.close(lambda: None, self.limits.exit_seconds, deadline, is_last=True)
                 _pool.retire_idle()
 

@@ -290,3 +290,11 @@ def test_at_exit_other_work_gives_way_to_saving(folder, process, no_upkeep):
     with apart(folder, read_only=True) as store:
         assert mapped_file(store)
         assert store.stats()["estimated_recall"] is None
+
+
+def test_exit_has_as_long_for_a_view_that_was_dropped_as_for_a_loaded_one(snapshot, no_upkeep):
+    store = Collection(snapshot.parent)
+    before = owner(store).index_bytes
+    owner(store)._distrust_snapshot()
+    assert not view_of(store).is_loaded
+    assert owner(store).index_bytes > 0.9 * before

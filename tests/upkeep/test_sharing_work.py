@@ -13,8 +13,9 @@ import pytest
 from lvqstore import Collection
 from lvqstore._cli._check import find_problems
 from lvqstore._keywords import Analyser
+from lvqstore._store import _view
 from lvqstore._system import _tally, _waiting
-from lvqstore._upkeep import Task
+from lvqstore._upkeep import TURN_SECONDS, Task
 from support import (
     apart,
     core,
@@ -97,6 +98,41 @@ def test_one_keyword_search_does_not_have_a_process_index_every_later_text(stepp
             analysed.append(_tally.work["texts analysed"] - before)
     assert analysed[0] >= 100
     assert set(analysed[1:]) == {0}
+
+
+def test_two_versions_of_the_stemmer_do_not_replace_each_others_words_for_ever(
+    stepped, filled, monkeypatch
+):
+    analysers, stores = [Analyser("english"), Analyser("english")], []
+    analysers[1].name = analysers[1].name.replace("snowball ", "snowball 0.")
+
+    def turns():
+        for place, analyser in enumerate(analysers):
+            monkeypatch.setattr(_view, "analyser_for", lambda _, own=analyser: own)
+            stores[place:] = stores[place:] or [apart(filled)]
+            yield stores[place]
+
+    for _ in range(20):
+        for store in turns():
+            step_upkeep(store, idle_times=1)
+    for store in turns():
+        assert ids_of(store.search(text="word7", k=1)) == ["7"]
+        settle(store)
+    assert [upkeep(store).done[Task.SAVE] for store in stores] == [0, 1]
+
+
+def test_a_dropped_store_with_a_backlog_takes_turns_with_the_others(stepped, process, tmp_path):
+    set_limits(linked_at_once=100, linger_seconds=0)
+    store = Collection(tmp_path, sync=False)
+    write(store, 0, SIZE)
+    done, link = upkeep(store).done, view_of(store).link
+    view_of(store).link = lambda most: process.clock.sleep(TURN_SECONDS) or link(most)
+    del store
+    while process.upkeeps:
+        before = done[Task.LINK]
+        process.tick()
+        assert done[Task.LINK] <= before + 1
+    assert (done[Task.LINK] > 10, unlinked_on_opening(tmp_path)) == (True, 0)
 
 
 def test_a_writer_publishes_seldom_while_nobody_follows(stepped, filled):
@@ -370,7 +406,11 @@ def test_a_read_never_indexes_many_texts_while_it_holds_the_view(folder, no_upke
     assert was_held[:3] == [False] * 3
 
 
-def test_a_deleted_vector_does_not_stay_as_a_mean(folder, tmp_path, no_upkeep):
+@pytest.mark.parametrize("is_snapshot_lost", [False, True])
+@pytest.mark.parametrize("saving", ["backup", "language", "upkeep"])
+def test_a_deleted_vector_does_not_stay_as_a_mean(
+    folder, tmp_path, stepped, saving, is_snapshot_lost
+):
     def holds_it(path):
         return any(lonely.tobytes() in file.read_bytes() for file in path.iterdir())
 
@@ -382,8 +422,16 @@ def test_a_deleted_vector_does_not_stay_as_a_mean(folder, tmp_path, no_upkeep):
         behind = apart(folder)
         store.delete([0])
         store.consolidate()
-        behind.backup(tmp_path / "copy")
-        assert (holds_it(folder), holds_it(tmp_path / "copy")) == (False, False)
+        assert not holds_it(folder)
+    if is_snapshot_lost:
+        (folder / "index.lvq").unlink()
+    if saving == "backup":
+        behind.backup(folder := tmp_path / "copy")
+    elif saving == "language":
+        behind.reconfigure(language="german")
+    else:
+        settle(behind)
+    assert ((folder / "index.lvq").exists(), holds_it(folder)) == (True, False)
 
 
 def test_an_extreme_outlier_leaves_no_trace_in_what_is_learnt():

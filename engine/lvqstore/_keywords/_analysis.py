@@ -95,6 +95,10 @@ class Analyser:
         self._function_words = _FUNCTION_WORDS if latin == DEFAULT_LANGUAGE else frozenset()
         self._remembered = lru_cache(8_192)(self._weigh)
 
+    def is_for_language_of(self, name: str) -> bool:
+        """Of the analyser with this name, whatever its versions."""
+        return name.split()[-1:] == self.name.split()[-1:]
+
     def terms(self, chunk: str) -> list[str]:
         """Give a chunk's terms, with repeats."""
         return [term for term, _ in self._weigh(chunk, is_query=False)]

@@ -48,6 +48,7 @@ def require_empty(target: Path) -> None:
 def _write_backup(view: View, target: Path) -> None:
     file, snapshot = target / _store_folder.DATABASE, target / _store_folder.SNAPSHOT
     is_restore, leads_on = file.exists(), [True]
+    _store_folder.remove_leftovers(target)
     with _files.replacing(snapshot) as temporary:
         stamp = write_view(view, temporary).commit.stamp
 

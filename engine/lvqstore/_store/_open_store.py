@@ -81,6 +81,20 @@ class OpenStore:
         """Whether a call has loaded the view. It may since have been dropped as damaged."""
         return self.view.is_loaded or not (self.snapshot is None or self.snapshot.may_map)
 
+    @property
+    def index_bytes(self) -> int:
+        """Of the view; or while that waits to be rebuilt, of the damaged snapshot."""
+        if self.needs_view and not self.view.is_loaded and self.snapshot is not None:
+            return version.size if (version := self.snapshot.version()) else 0
+        return self.view.index.stats().bytes
+
+    def has_means_of_the_erased(self) -> bool:
+        """Whether another process has erased records, and this one has missed its new means."""
+        view, file = self.view, self.snapshot
+        if file is None or view.index.stats().means <= 1 or view.saved.file == file.version():
+            return False
+        return view.removed_at_learning < self.connections.run(_settings.scrubbed_count)
+
     def is_in_use_here(self) -> bool:
         """True in a signal handler or a finaliser that has interrupted a call on the store."""
         is_reading = self.connections.pool.held() is not None

@@ -185,6 +185,15 @@ class View:
             self.words = Words(self.connections, self.index, analyser, start)
         self.settings = settings
 
+    def accept_saved_words(self) -> None:
+        """Let the snapshot's words stand, though another version of the stemmer made them.
+
+        Or two processes would replace each other's for ever. A search still indexes its own.
+        """
+        analyser = analyser_for(self.settings.language)
+        if self.saved.notes and any(map(analyser.is_for_language_of, self._saved_words)):
+            self.saved = self.saved._replace(notes=(analyser.name, *self.saved.notes[1:]))
+
     def link(self, most: int) -> int:
         edits = self.index.stats().edits
         try:

@@ -65,10 +65,12 @@ def facts_of(store: OpenStore, occasion: Occasion) -> Facts:
     is_saved = version == saved.file and saved.commit.sequence >= 0
     is_unmapped = is_saved and version != view.mapped_file
     words_key = 0 if words is None else min(words.last_key, commit.last_key)
+    saved_words_key = saved.words_key if saved.notes and saved.notes[0] == view.notes[0] else 0
     has_new_column = bool(view.columns.kept - saved.columns) and len(saved.columns) < MAX_COLUMNS
     has_new_column &= commit.records >= store.limits.least_saved_for_a_column
     # Each of several means is near the few vectors that it was learnt from.
     may_means_hold_deleted = stats.means > 1 and commit.removed > view.removed_at_learning
+    must_relearn = may_means_hold_deleted and (is_erasing or store.has_means_of_the_erased())
     is_tuned = stats.has_graph and stats.live >= 2
     has_queries = is_tuned and bool(store.queries.enough(view.index.options.dim))
     recorded = store.connections.run(_settings.snapshot_sequence)
@@ -81,10 +83,10 @@ def facts_of(store: OpenStore, occasion: Occasion) -> Facts:
         index_bytes=stats.bytes,
         unlinked=stats.unlinked,
         deleted=stats.deleted,
-        unread_texts=0 if words is None else commit.last_key - words_key,
+        unread_texts=0 if words is None else commit.last_key - max(words_key, saved_words_key),
         is_guide_due=view.index.is_guide_due(),
         are_means_due=stats.has_graph and view.is_drift_stale(is_erasing),
-        is_encoding_wrong=view.is_encoding_wrong or (is_erasing and may_means_hold_deleted),
+        is_encoding_wrong=view.is_encoding_wrong or must_relearn,
         is_tuning_stale=is_tuned and view.tuning_is_stale,
         has_real_queries=has_queries and not view.tuning.real_queries,
         tuned_for=(now - store.tuned_at) / idle,
@@ -94,7 +96,7 @@ def facts_of(store: OpenStore, occasion: Occasion) -> Facts:
         unsaved_edits=stats.edits - saved.edits,
         unsaved_links=min(stats.edits - saved.edits, view.unpublished - stats.unlinked),
         has_unsaved_words=words_key > saved.words_key,
-        has_news=commit.last_key > 0
+        has_news=(commit.last_key > 0 or recorded is not None)
         and (view.notes != saved.notes or has_new_column or not is_saved),
         is_recorded=not is_saved or recorded == saved.commit.sequence,
         may_write=not store.connections.read_only,

@@ -66,6 +66,7 @@ def adopt(store: OpenStore) -> None:
         describes = (fresh or old).settings.describes  # The old view's may be out of date.
         if fresh is not None and (describes(fresh.index) or not describes(old.index)):
             _keep_better_tuning(old, fresh)
+            fresh.accept_saved_words()
             store.adopt(fresh, warm=is_worth_warming and snapshot.is_mapped)
     except (CorruptionError, FormatVersionError) as error:
         logger.warning("a new snapshot cannot be used, but no record is lost: %s", error)
@@ -75,6 +76,14 @@ def adopt(store: OpenStore) -> None:
     store.snapshot.examined = version
     if store.view is old or store.view.mapped_file is None:
         store.snapshot.unmappable = version
+
+
+def prepare_to_write(store: OpenStore) -> None:
+    """Before the view is written outside the plan. It may hold what has been erased since."""
+    if store.snapshot is not None and store.snapshot.is_new():
+        adopt(store)
+    if store.has_means_of_the_erased():
+        reencode(store, {}, links=False)
 
 
 def _keep_better_tuning(old: View, fresh: View) -> None:
@@ -109,6 +118,7 @@ def reencode(
 
 def publish_words(store: OpenStore, changes: dict[str, Any]) -> None:
     """Before the language changes, save the new words, so that no other process indexes them."""
+    prepare_to_write(store)
     aside = copy.copy(view := store.current())
     aside.take_settings(replace(view.settings, **changes))
     if store.snapshot and aside.words and aside.words is not view.words and view.commit.records:
