@@ -61,7 +61,9 @@ class Run:
         text = " ".join(data.texts[number % len(data.texts)].split()[:8]) if kind == 2 else None
         where = {"bucket": number % 100} if kind == 1 else None
         hits = store.search(data.query[number % len(data.query)], 10, text=text, filter=where)
-        assert len(hits) == 10
+        assert len({hit.id for hit in hits}) == 10
+        assert all(a.score >= b.score for a, b in itertools.pairwise(hits))
+        assert all((where or {}).items() <= hit.metadata.items() for hit in hits)
 
 
 def writer(run: Run, store: Collection, seed: int) -> None:
@@ -220,8 +222,7 @@ def main() -> None:
     columns |= {name: [f"{peak:,.0f}" for peak in each] for name, each in peaks.items()}
     minutes = [f"{seconds / 60 * (period + 1) / PERIODS:g}" for period in range(PERIODS)]
     report("soak", ["to minute", *columns], zip(minutes, *columns.values(), strict=True))
-    half = PERIODS // 2
-    growing = [n for n, each in peaks.items() if np.median(each[half:]) > 1.1 * max(each[:half])]
+    growing = [n for n, each in peaks.items() if np.median(each[-3:]) > 1.05 * max(each[:5])]
     assert not growing, f"these do not level off: {growing}"
 
 

@@ -76,6 +76,7 @@ def play_seeds(seeds, jobs):
         print(f"{count:>12,}  {name}")
     for kind, ratio in worst.items():
         print(f"{kind}: at most {ratio:.2f} times what was called for; {MULTIPLES[kind]} allowed")
+    runs.check_recall(counts)
     missing = len(seeds) >= _LEAST_RUNS_FOR_A_CENSUS and census.missing_from(counts)
     print(f"These never happened: {', '.join(missing)}" if missing else "Passed.")
     return not missing

@@ -19,6 +19,7 @@ def close(world, program, choose, points):
 def drop(world, program, choose, points):
     world.counts["drop"] += program.store is not None
     program.store = None
+    world.economy.note_pause()
 
 
 def exit(world, program, choose, points):
@@ -74,7 +75,8 @@ def storm(world, program, choose, points):
 
 def crash(world, program, choose, points):
     if program.process.upkeeps:
-        world.disturb("crash with the folder's lock" if program.holds_folder else "crash")
+        event = "crash with the folder's lock" if program.holds_folder else "crash"
+        world.disturb(event, spoils_snapshot=False)
         world.end(program)
 
 
@@ -100,7 +102,7 @@ def crash_in_save(world, program, choose, points):
     earlier = half_written()
     _write_and_close_until(world, program, choose, half_written)
     for file in half_written():
-        world.disturb("crash in a save")
+        world.disturb("crash in a save", spoils_snapshot=False)
         world.end(program)
         os.truncate(file, choose.randint(0, file.stat().st_size))
 
@@ -115,7 +117,7 @@ def fill_disk(world, program, choose, points):
 def stall(world, program, choose, points):
     """Time passes while no process runs, as when the machine is suspended."""
     world.clock.time += choose.choice([1.5, 5, 40])
-    world.disturb("stall")
+    world.disturb("stall", spoils_snapshot=False)
 
 
 def _replace_snapshot(world, data):

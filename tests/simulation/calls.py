@@ -62,9 +62,15 @@ def _filter(world, choose):
 def _require_stored(state, records):
     assert len({record.id for record in records}) == len(records), "an id comes twice"
     for record in records:
-        assert (serial := state.records.get(record.id)) is not None, f"{record.id} is not stored"
+        serial = state.records.get(record.id)
+        assert serial is not None, f"{record.id} is not stored"
         stored = text_of(serial), metadata_of(serial)
         _require_equal((record.text, record.metadata), stored, f"record {record.id}")
+
+
+def _require_best_first(hits):
+    scores = [hit.score for hit in hits]
+    assert scores == sorted(scores, reverse=True), f"out of order: {scores}"
 
 
 def upsert(world, choose, most=None):
@@ -163,7 +169,7 @@ def plain(world, choose, filter=None, passes=lambda serial: True):
         _require_equal(len(hits), min(k, sum(map(passes, state.records.values()))), "hits")
         serials, scores = [hit.metadata["serial"] for hit in hits], [hit.score for hit in hits]
         assert all(map(passes, serials)), f"not all of these pass the filter: {serials}"
-        assert scores == sorted(scores, reverse=True), f"out of order: {scores}"
+        _require_best_first(hits)
         errors = np.abs(world.catalogue.scores(serials, query, metric) - scores)
         assert all(errors < _TOLERANCE[metric]), f"the scores are off by {errors}"
 
@@ -171,9 +177,20 @@ def plain(world, choose, filter=None, passes=lambda serial: True):
         eligible = [serial for serial in state.records.values() if passes(serial)]
         best = np.argsort(-world.catalogue.scores(eligible, query, metric))[:k]
         found = {hit.metadata["serial"] for hit in hits}
-        world.found_nearest += [eligible[place] in found for place in best]
+        way = "walks" if walked else "scans"
+        world.counts[f"neighbours sought by {way}"] += len(best)
+        world.counts[f"neighbours missed by {way}"] += sum(eligible[n] not in found for n in best)
 
-    return Call(lambda store: store.search(query, k, filter=filter), check, then=then)
+    def run(store):
+        nonlocal walked
+        owner = handle_of(store).store
+        before = (index := owner.view.index).stats().walks
+        hits = store.search(query, k, filter=filter)
+        walked = owner.view.index.stats().walks > before * (owner.view.index is index)
+        return hits
+
+    walked = False
+    return Call(run, check, then=then)
 
 
 def filtered(world, choose):
@@ -211,6 +228,7 @@ def _with_words(search, check):
         _require_equal(is_answered, state.settings["keywords"], "keywords are on")
         if is_answered:
             _require_stored(state, hits)
+            _require_best_first(hits)
             check(state, hits)
 
     return Call(run, check_unless_refused)

@@ -19,7 +19,8 @@ from simulation.steps import CALLS, FAULTS, SCHEDULE
 from simulation.tracing import trace
 from simulation.world import World
 
-_LEAST_RECALL, _LEAST_JUDGED = 0.95, 200
+_MOST_MISSED = {"walks": 0.05, "scans": 0.01}  # The lowest `target_recall` in a run is 0.95.
+_MISSED_BY_CHANCE = 3
 _IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
 
@@ -37,12 +38,13 @@ class Outcome(NamedTuple):
 
 class _Complaints(logging.Handler):
     def __init__(self, warned):
-        super().__init__(logging.WARNING)
+        super().__init__()
         self._warned = warned
 
     def emit(self, record):
-        error = record.exc_info and record.exc_info[1]
-        self._warned.append(error or record.getMessage())
+        """An error that is not the engine's own comes with its traceback, even at a low level."""
+        if record.exc_info or record.levelno >= logging.WARNING:
+            self._warned.append(record.exc_info[1] if record.exc_info else record.getMessage())
 
 
 def play(shape, steps):
@@ -58,14 +60,20 @@ def play(shape, steps):
                 _check_complaints(world, complaints)
             progress.come_to_rest(world)
             _check_complaints(world, complaints)
-            found = world.found_nearest
-            is_enough = len(found) < _LEAST_JUDGED or sum(found) >= _LEAST_RECALL * len(found)
-            assert is_enough, f"recall is low: {sum(found)} of {len(found)}"
+            check_recall(world.counts)
         except Exception as error:
             failure = error
         for program in list(world.programs):
             world.end(program)
         return Outcome(taken, +world.counts, world.economy.ratios(), failure)
+
+
+def check_recall(counts):
+    """Of one run's counts, or of the sum of many."""
+    for way, share in _MOST_MISSED.items():
+        sought, missed = (counts[f"neighbours {what} by {way}"] for what in ("sought", "missed"))
+        most = _MISSED_BY_CHANCE + share * sought
+        assert missed <= most, f"recall is low: {way} missed {missed} of {sought} neighbours"
 
 
 def _isolate(stack, world):
@@ -79,6 +87,8 @@ def _isolate(stack, world):
     complaints = stack.enter_context(warnings.catch_warnings(record=True))
     warnings.simplefilter("always")
     logger, handler = logging.getLogger("lvqstore"), _Complaints(complaints)
+    stack.callback(logger.setLevel, logger.level)
+    logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     stack.callback(logger.removeHandler, handler)
     return complaints

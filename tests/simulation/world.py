@@ -9,11 +9,11 @@ from lvqstore._storage import _commits, _entry_table, _store_folder
 from lvqstore._system import _tally
 from lvqstore._upkeep import Task
 from simulation import calls
-from simulation.economy import ANALYSED, LEARNT, LINKED, SAVED, Economy
+from simulation.economy import ANALYSED, LEARNT, LINKED, PASSES, SAVED, Economy
 from simulation.model import Catalogue, State
 from simulation.program import Program
 from simulation.space import Space
-from simulation.steps import READS, TO_THE_END
+from simulation.steps import LONG_CALLS, READS, TO_THE_END
 from simulation.strands import Clock, Strand
 from simulation.tracing import trace
 
@@ -56,7 +56,6 @@ class World:
         self.history = [State({}, {}, _SETTINGS)]
         self.space, self.economy = Space(self), Economy(shape.limits)
         self.counts = Counter()  # Of what has happened: actions, faults and tasks.
-        self.found_nearest = []  # For each true neighbour of each search.
         self.backups = []  # Each is a folder and its state.
         self.old_snapshots = []
         self.damaged = None  # The version of a snapshot whose damage no process need have met.
@@ -85,14 +84,17 @@ class World:
     def is_restoring(self):
         return any(p.call and p.call.name == "restore" for p in self.programs)
 
-    def disturb(self, event):
-        """After a fault or a restore, each process may have to do everything once more."""
+    def disturb(self, event, *, spoils_snapshot=True):
+        """After a fault or a restore, everything may have to be done once more.
+
+        With the snapshot spoilt, each process may do so; otherwise one, and those that only read.
+        """
         trace(self.clock, "  %s", event)
         self.counts[event] += 1
         self.is_disturbed = True
-        self.economy.note_upheaval(max(self.records, self.shape.ids // 2) * len(self.programs))
-        for _ in self.programs:
-            self.economy.note_upheaval(0, [LEARNT, SAVED])
+        readers = sum(p.store is not None and not p.is_writable for p in self.programs)
+        for _ in range(len(self.programs) if spoils_snapshot else 1 + readers):
+            self.economy.note_upheaval(max(self.records, self.shape.ids // 2))
 
     def end(self, program):
         """Replace a program that has exited or crashed by a new one."""
@@ -156,7 +158,7 @@ class World:
         trace(self.clock, "  %s has committed: %d records", name, len(state.records))
         self.history.append(state)
         self.space.note(state)
-        self.economy.note_write(before, state)
+        self.economy.note_write(before, state, self.clock.now())
         if name == "restore":
             self.disturb("restored")
         elif name == "reconfigure":
@@ -167,7 +169,7 @@ class World:
         if name == "consolidate":
             relearns = self.history[-1].settings["means"] > 1
             self.economy.note_upheaval(
-                self.records, [LEARNT, SAVED, *[LINKED, ANALYSED] * relearns]
+                self.records, [LEARNT, SAVED, PASSES, *[LINKED, ANALYSED] * relearns]
             )
         elif name == "many_searches":
             self.economy.note_upheaval(self.records, [LEARNT, SAVED])
@@ -191,6 +193,8 @@ class World:
             self.disk_full_for, self._disk_failed_at = self.disk_full_for - 1, self.clock.now()
         limit = self.disk_limit if self._disk_failed_at == self.clock.now() else None
         watch = program.on_pause if strand is program.call else None
+        others = [other for other in self.programs if other is not program]
+        strand.has_met_a_free_lock |= not any(other.holds_folder for other in others)
         with watch(strand) if watch else files_limited_to(None):
             with files_limited_to(limit):
                 strand.resume(min(points, MOST_POINTS + 1))
@@ -213,6 +217,11 @@ class World:
                 self._allow_for_words(program.view)
         done.update({LINKED: work.pop(LINKED, 0), ANALYSED: work.pop(ANALYSED, 0)})
         done[LEARNT] += sum(work[task.name] for task in _LEARNING)
+        done[PASSES] += work[Task.CONSOLIDATE.name]
+        if strand.name in ("tick", "upsert") and work[Task.LINK.name]:
+            assert strand.has_met_a_free_lock, "a process links while another holds the folder"
+        if strand.name in ("close", "exit", *LONG_CALLS):
+            self.economy.note_pause()
         done[SAVED] += strand.renamed.count(str(self.snapshot))
         self.counts.update({f"task {name}": count for name, count in work.items()})
         if work[Task.REENCODE.name] and self.shape.drifts:
