@@ -421,6 +421,7 @@ def test_a_deleted_vector_does_not_stay_as_a_mean(
         assert holds_it(folder)
         behind = apart(folder)
         store.delete([0])
+        assert behind.stats()["count"] == SIZE
         store.consolidate()
         assert not holds_it(folder)
     if is_snapshot_lost:

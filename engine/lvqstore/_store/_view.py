@@ -55,7 +55,7 @@ class Saved(NamedTuple):
     unlinked: int = 0
     words_key: int = 0
     columns: frozenset[Field] = frozenset()
-    notes: object = None
+    notes: tuple[object, ...] | None = None
 
 
 class View:
