@@ -50,13 +50,15 @@ def _deleting(run, is_gone):
 def _filter(world, choose):
     """Give a filter, and its test of a serial number."""
     tag, least = choose.randrange(TAGS), choose.randrange(len(world.catalogue.vectors) + 1)
-    return choose.choice(
+    filter, passes = choose.choice(
         [
             ({"tag": tag}, lambda s: s % TAGS == tag),
             ({"serial": {"$gte": least}}, lambda s: s >= least),
             ({"mark": {"$ne": ""}, "tag": {"$lt": tag}}, lambda s: s % TAGS < tag),
         ]
     )
+    world.economy.note_filter(filter)
+    return filter, passes
 
 
 def _require_stored(state, records):

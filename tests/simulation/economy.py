@@ -2,6 +2,8 @@
 
 from collections import Counter
 
+from lvqstore._upkeep._plan import publishing_step
+
 LINKED, ANALYSED, LEARNT, SAVED = "vectors linked", "texts analysed", "things learnt", "snapshots"
 PASSES = "consolidations"
 MULTIPLES = {LINKED: 1.5, ANALYSED: 1.5, LEARNT: 2, SAVED: 2, PASSES: 2}
@@ -13,12 +15,17 @@ _STALE_SHARE = 0.3  # Of a store. So much change calls for learning those again.
 class Economy:
     def __init__(self, limits):
         self.done, self.called_for = Counter(), Counter({LEARNT: _LEARNT_AT_ONCE})
-        self._limits = limits
+        self._limits, self._filtered = limits, set()
         self._bursts_end = dict.fromkeys([SAVED, PASSES], -1.0)  # When a write would start another.
 
     def note_pause(self):
         """A handle closes, or a call wants the work finished. That ends a burst of writes."""
         self._bursts_end = dict.fromkeys(self._bursts_end, -1.0)
+
+    def note_filter(self, fields):
+        """The first filter on a field calls for a snapshot with its column."""
+        self.called_for[SAVED] += bool(set(fields) - self._filtered)
+        self._filtered.update(fields)
 
     def note_write(self, before, after, now):
         """A write calls for linking and analysing its own records.
@@ -29,7 +36,7 @@ class Economy:
         added, removed, changed = len(new - old), len(old - new), len(new ^ old)
         size = max(len(new), self._limits.exact_below)
         self.called_for.update({LINKED: added, ANALYSED: added})
-        self.called_for[SAVED] += added / self._limits.most_scanned
+        self.called_for[SAVED] += added / publishing_step(self._limits, size)
         self.called_for[PASSES] += min(1, removed / max(1, len(new)) / _DELETED_SHARE)
         for kind, amount in ((SAVED, changed), (PASSES, removed)):
             if amount:
