@@ -217,7 +217,8 @@ class World:
                 self._allow_for_words(program.view)
         done.update({LINKED: work.pop(LINKED, 0), ANALYSED: work.pop(ANALYSED, 0)})
         done[LEARNT] += sum(work[task.name] for task in _LEARNING)
-        done[PASSES] += work[Task.CONSOLIDATE.name]
+        if program.view is None or not program.view.connections.read_only:  # A reader's is its own.
+            done[PASSES] += work[Task.CONSOLIDATE.name]
         if strand.name in ("tick", "upsert") and work[Task.LINK.name]:
             assert strand.has_met_a_free_lock, "a process links while another holds the folder"
         if strand.name in ("close", "exit", *LONG_CALLS):
