@@ -51,7 +51,7 @@ class Strand:
         self.points = 0  # Passed while working, as against waiting.
         self.renamed = []  # The files that it has replaced since the list was last emptied.
         self.is_done = self.is_waiting = self.is_killed = False
-        self.has_met_a_free_lock = False  # In some turn, no other process held the folder.
+        self.may_link = False  # In some turn, the folder's lock was free, or its own process's.
         self.result = self.error = None
         self._root, self._budget = str(root), 0
         self._may_run, self._has_paused = threading.Lock(), threading.Lock()

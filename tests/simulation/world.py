@@ -193,8 +193,7 @@ class World:
             self.disk_full_for, self._disk_failed_at = self.disk_full_for - 1, self.clock.now()
         limit = self.disk_limit if self._disk_failed_at == self.clock.now() else None
         watch = program.on_pause if strand is program.call else None
-        others = [other for other in self.programs if other is not program]
-        strand.has_met_a_free_lock |= not any(other.holds_folder for other in others)
+        strand.may_link |= program.holds_folder or not any(p.holds_folder for p in self.programs)
         with watch(strand) if watch else files_limited_to(None):
             with files_limited_to(limit):
                 strand.resume(min(points, MOST_POINTS + 1))
@@ -220,7 +219,7 @@ class World:
         if program.view is None or not program.view.connections.read_only:  # A reader's is its own.
             done[PASSES] += work[Task.CONSOLIDATE.name]
         if strand.name in ("tick", "upsert") and work[Task.LINK.name]:
-            assert strand.has_met_a_free_lock, "a process links while another holds the folder"
+            assert strand.may_link, "a process links while another holds the folder"
         if strand.name in ("close", "exit", *LONG_CALLS):
             self.economy.note_pause()
         done[SAVED] += strand.renamed.count(str(self.snapshot))
