@@ -138,10 +138,12 @@ def keys_tagged_below(connection: Connection, space: str, bound: float, limit: i
 
 def scan(connection: Connection, space: str | None = None) -> Iterator[tuple[str, Entry]]:
     """Yield a space's entries, or all, oldest first. It needs a transaction."""
-    if _schema.version(connection) > 1:
-        where, values = ("", ()) if space is None else ("space = ? AND", (to_stored(space),))
-        statement = f"SELECT space, {_COLUMNS} FROM entries WHERE {where} {_STANDS} ORDER BY rowid"
-        for row in connection.execute(statement, values):
+    where, values = ("", ()) if space is None else ("space = ? AND", (to_stored(space),))
+    listing = f"SELECT rowid FROM entries WHERE {where} {_STANDS} ORDER BY rowid"
+    # No statement runs between yields: a generator that is left half read would keep it running.
+    for marks, chunk in _chunks([rowid for (rowid,) in _select(connection, listing, values)]):
+        statement = f"SELECT space, {_COLUMNS} FROM entries WHERE rowid IN ({marks}) ORDER BY rowid"
+        for row in _select(connection, statement, chunk):
             yield from_stored(row[0]), _entry(row[1:])
 
 

@@ -6,7 +6,6 @@ Ctrl-C at any point loses none.
 
 import threading
 import time
-import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
@@ -16,6 +15,7 @@ import apsw
 from lvqstore import _native
 from lvqstore._storage._sqlite import BusyWait, Connection
 from lvqstore._system import _forks, _platform, _waiting
+from lvqstore._system._weak import WeakSet
 
 T = TypeVar("T")
 
@@ -126,7 +126,7 @@ class _Process:
         # SQLite keeps a closed connection's descriptor until the database's last one closes, so a
         # pool is charged for the most connections it has had since it had none.
         self.charges: dict[Pool, int] = {}
-        self._members: weakref.WeakSet[Pooled] = weakref.WeakSet()
+        self._members: WeakSet[Pooled] = WeakSet()
         self._held_for_fork: list[threading.RLock] = []
         self._abandoned: list[Connection | None] = []
 
@@ -166,7 +166,7 @@ class _Process:
 
     def _hold_all(self) -> bool:
         self._creation.acquire()
-        members = list(self._members)
+        members = self._members.items()
         if any(_waiting.is_held_here(member.lock) for member in members):
             return True  # From inside a call, which the other threads may be waiting for.
         for member in members:
@@ -188,7 +188,7 @@ class _Process:
     def after_fork(self) -> None:
         """Let go of the connections that crossed a fork which could not be prepared for."""
         self._creation, self.lock, self._held_for_fork = threading.RLock(), threading.RLock(), []
-        for member in list(self._members):
+        for member in self._members.items():
             if member.user == threading.get_ident():
                 continue
             if member.user is not None:  # In the middle of a call, so it cannot even be closed.

@@ -9,7 +9,7 @@ import numpy as np
 
 from lvqstore._records import Floats, Row, Stored
 from lvqstore._storage import _vector_table
-from lvqstore._storage._sqlite import MOST_VALUES, Connection, where_in
+from lvqstore._storage._sqlite import MOST_VALUES, Connection, first_column, where_in
 
 _COLUMNS = "id, source, text, metadata, payload"
 _TEXTS_AT_ONCE, _TEXT_BYTES_AT_ONCE = 4_096, 2**20
@@ -60,12 +60,12 @@ def newest_of_source(connection: Connection, source: Stored) -> int | None:
 
 def key_page(connection: Connection, limit: int = -1, offset: int = 0) -> list[int]:
     statement = "SELECT key FROM records ORDER BY key LIMIT ? OFFSET ?"
-    return [key for (key,) in connection.execute(statement, (limit, offset))]
+    return first_column(connection, statement, (limit, offset))
 
 
 def keys_between(connection: Connection, after: int, last: int, limit: int) -> list[int]:
     statement = "SELECT key FROM records WHERE key > ? AND key <= ? ORDER BY key LIMIT ?"
-    return [key for (key,) in connection.execute(statement, (after, last, limit))]
+    return first_column(connection, statement, (after, last, limit))
 
 
 def count_after(connection: Connection, key: int) -> int:
@@ -83,7 +83,7 @@ def rows_of(
     rows = {}
     for start in range(0, len(keys), MOST_VALUES):
         chunk = keys[start : start + MOST_VALUES]
-        for row in connection.execute(_rows_statement(len(chunk)), chunk):
+        for row in list(connection.execute(_rows_statement(len(chunk)), chunk)):
             rows[row[0]] = row[1:]
     return rows, rows.pop(0)[0] if keys else None
 

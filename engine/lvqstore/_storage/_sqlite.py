@@ -91,6 +91,11 @@ def _as_store_files(
     return result
 
 
+def first_column(connection: Connection, statement: str, values: Sequence[Any]) -> list[Any]:
+    """Never loop over a cursor in Python: after Ctrl-C, a traceback would keep it running."""
+    return [row[0] for row in list(connection.execute(statement, values))]
+
+
 def where_in(connection: Connection, statement: str, values: Sequence[Any]) -> list[Any]:
     """Run a statement that ends where `IN (values)` would follow, and give all its rows."""
     rows: list[Any] = []

@@ -10,7 +10,7 @@ from lvqstore import _native
 from lvqstore._errors import CorruptionError
 from lvqstore._records import Floats, Keys
 from lvqstore._storage import _schema, _settings
-from lvqstore._storage._sqlite import Connection, where_in
+from lvqstore._storage._sqlite import Connection, first_column, where_in
 
 # SQLite's figures for 16 KiB pages.
 _LEAF_BYTES = 16_376
@@ -117,7 +117,7 @@ def pack_some(connection: Connection) -> bool:
         return False
     dim = _settings.read(connection).dim or 1
     statement = "SELECT key FROM vectors WHERE key <= ? ORDER BY key DESC LIMIT ?"
-    chosen = [key for (key,) in connection.execute(statement, (last, _chunk_rows(dim)))]
+    chosen = first_column(connection, statement, (last, _chunk_rows(dim)))
     keys, vectors = vectors_of(connection, chosen, dim)
     remove(connection, chosen)
     insert(connection, keys.tolist(), vectors)

@@ -3,11 +3,11 @@
 import os
 import sys
 import threading
-import weakref
 from collections.abc import Callable
 from typing import Protocol
 
 from lvqstore._system import _platform
+from lvqstore._system._weak import WeakSet
 
 
 class Inherited(Protocol):
@@ -15,7 +15,7 @@ class Inherited(Protocol):
         """Replace the locks that the parent's other threads may have held. May not use others."""
 
 
-_inherited: weakref.WeakSet[Inherited] = weakref.WeakSet()
+_inherited: WeakSet[Inherited] = WeakSet()
 _process = os.getpid()
 _locks: dict[int, threading.RLock] = {}  # By process, so that none is inherited while held.
 
@@ -32,7 +32,7 @@ def notice() -> None:
     with _locks.setdefault(os.getpid(), threading.RLock()):
         if _process != os.getpid():
             _platform.drop_inherited_locks()
-            for item in list(_inherited):
+            for item in _inherited.items():
                 item.after_fork()
             _process = os.getpid()
 
