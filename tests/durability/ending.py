@@ -83,7 +83,7 @@ def begin(chore, folder):
     from lvqstore._handle import Handle
     from lvqstore._records import check_rows
     from lvqstore._storage import _sqlite
-    from lvqstore._store import OpenStore, View
+    from lvqstore._store import OpenStore, View, _copies
     from lvqstore._upkeep import Task, _tasks
     from lvqstore._vectors import _snapshots
     from support import apart, set_limits, writing
@@ -122,7 +122,7 @@ def begin(chore, folder):
     if chore == "vacuum":
         return store, watch(_sqlite, "vacuum"), lambda n: (store.delete([n]), store.consolidate())
     if chore == "backup":
-        running = watch(_snapshots, "write")
+        running = watch(_copies, "back_up")
         return store, running, lambda _: store.backup(f"{folder}-copy", overwrite=True)
     if chore == "write":
         return store, watch(Handle, "upsert"), lambda n: store.upsert(range(999), vectors(999, n))
