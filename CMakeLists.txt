@@ -85,10 +85,18 @@ function(add_kernels name)
   set_source_files_properties(native/simd/${name}.cpp PROPERTIES COMPILE_OPTIONS "${ARGN}")
 endfunction()
 
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
+# On a Mac, CMAKE_SYSTEM_PROCESSOR names the machine that builds, and not the one built for.
+set(processor "${CMAKE_SYSTEM_PROCESSOR}")
+if(APPLE AND CMAKE_OSX_ARCHITECTURES)
+  set(processor "${CMAKE_OSX_ARCHITECTURES}")
+endif()
+
+if(processor MATCHES ";")
+  message(FATAL_ERROR "lvqstore is built for one architecture at a time, not for ${processor}")
+elseif(processor MATCHES "x86_64|AMD64|amd64")
   add_kernels(avx2 -mavx2 -mfma)
   add_kernels(avx512 -mfma -mavx512f -mavx512bw -mavx512vl -mavx512vnni)
-elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
+elseif(processor MATCHES "aarch64|arm64")
   add_kernels(neon)
   add_kernels(neon_dot $<$<NOT:$<BOOL:${APPLE}>>:-march=armv8.2-a+dotprod>)  # A Mac's baseline has it.
 endif()

@@ -5,6 +5,12 @@ list(APPEND CMAKE_TRY_COMPILE_PLATFORM_VARIABLES LVQ_ZIG_TARGET LVQ_ZIG)
 if(NOT LVQ_ZIG)
   find_program(Python_EXECUTABLE NAMES python python3 REQUIRED)
   execute_process(
+    COMMAND "${Python_EXECUTABLE}" -c "import sysconfig; print(sysconfig.get_platform(), end='')"
+    OUTPUT_VARIABLE python_platform COMMAND_ERROR_IS_FATAL ANY)
+  if(python_platform MATCHES "^win" AND NOT python_platform STREQUAL "win-amd64")
+    message(FATAL_ERROR "On Windows, lvqstore needs the 64-bit x86 Python, not ${python_platform}")
+  endif()
+  execute_process(
     COMMAND "${Python_EXECUTABLE}" -c "import ziglang; print(ziglang.__path__[0], end='')"
     OUTPUT_VARIABLE zig_folder COMMAND_ERROR_IS_FATAL ANY)
   find_program(LVQ_ZIG zig PATHS "${zig_folder}" NO_DEFAULT_PATH REQUIRED)

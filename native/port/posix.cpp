@@ -2,6 +2,7 @@
 #include <fcntl.h>
 #include <pthread.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <unistd.h>
 #ifdef __GLIBC__
@@ -159,8 +160,13 @@ bool read_all_at(int descriptor, std::uint64_t offset, void* data, std::size_t b
   return true;
 }
 
-std::uint8_t* map_file(int descriptor, std::uint64_t offset, std::size_t bytes, std::size_t room,
-                       Reading reading) {
+bool has_address_limit() {
+  rlimit limit{};
+  return getrlimit(RLIMIT_AS, &limit) == 0 && limit.rlim_cur != RLIM_INFINITY;
+}
+
+Mapping map_file(int descriptor, std::uint64_t offset, std::size_t bytes, std::size_t room,
+                 Reading reading) {
   std::uint8_t* start = map_aligned(room, PROT_NONE, kUnreserved);
   if (mmap(start, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_FIXED | kUnreserved, descriptor,
            static_cast<off_t>(offset)) == MAP_FAILED) {
@@ -173,7 +179,7 @@ std::uint8_t* map_file(int descriptor, std::uint64_t offset, std::size_t bytes, 
   } else {
     madvise(start, bytes, MADV_RANDOM);
   }
-  return start;
+  return {.start = start, .bytes = bytes, .room = room};
 }
 
 void use_room(std::uint8_t* start, std::size_t bytes) {
@@ -184,7 +190,7 @@ void use_room(std::uint8_t* start, std::size_t bytes) {
 
 void read_ahead(std::uint8_t* start, std::size_t bytes) { madvise(start, bytes, MADV_WILLNEED); }
 
-void unmap(std::uint8_t* start, std::size_t /*bytes*/, std::size_t room) { munmap(start, room); }
+void unmap(const Mapping& mapping) { munmap(mapping.start, mapping.room); }
 
 // Sanitizer builds define LVQ_HEAP_ROWS: they cannot see inside mapped pages.
 #ifndef LVQ_HEAP_ROWS

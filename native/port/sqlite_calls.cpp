@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <array>
 #include <cerrno>
 #include <cstdarg>
 #include <cstring>
@@ -37,6 +38,8 @@ class StoreFiles {
   bool add(int descriptor, const char* path, bool is_writable) {
     const std::optional<Identity> identity = identity_of(descriptor);
     if (!identity) return false;
+    // Closing a descriptor of our own would drop the classic locks that SQLite falls back on.
+    if (!has_lasting_locks(descriptor)) return true;
     const std::lock_guard guard(mutex_);
     File& file = files_[*identity];
     identities_[descriptor] = *identity;
@@ -66,7 +69,14 @@ class StoreFiles {
     files_.erase(removed.mapped());
   }
 
-  // As fcntl. Nothing for a file that is not a store's, or where the system lacks these locks.
+  bool contains(const std::string& path) {
+    struct stat status{};
+    if (stat(path.c_str(), &status) != 0) return false;
+    const std::lock_guard guard(mutex_);
+    return files_.contains(Identity(status.st_dev, status.st_ino));
+  }
+
+  // As fcntl. Nothing for a file that was not added.
   std::optional<int> lock(int descriptor, int command, struct flock& range) {
     std::unique_lock guard(mutex_);
     const auto found = identities_.find(descriptor);
@@ -77,7 +87,6 @@ class StoreFiles {
     if (command == F_SETLKW) guard.unlock();
     const int setting = command == F_SETLK ? F_OFD_SETLK : F_OFD_SETLKW;
     const int result = fcntl(holder, command == F_GETLK ? F_OFD_GETLK : setting, &range);
-    if (result != 0 && errno == EINVAL) return std::nullopt;
     if (result == 0 && command == F_SETLK) {
       if (range.l_type == F_RDLCK) file.read_lock = range;
       if (range.l_type == F_UNLCK && range.l_len == 0) file.read_lock.reset();
@@ -99,6 +108,12 @@ class StoreFiles {
     struct stat status{};
     if (fstat(descriptor, &status) != 0) return std::nullopt;
     return Identity(status.st_dev, status.st_ino);
+  }
+
+  static bool has_lasting_locks(int descriptor) {
+    struct flock probe{};
+    probe.l_type = F_RDLCK;
+    return fcntl(descriptor, F_OFD_GETLK, &probe) == 0;
   }
 
   // Closing alone would leave the locks with a child that is about to exec.
@@ -126,6 +141,7 @@ struct StoreFiles {
   static StoreFiles get() { return {}; }
   bool add(int /*descriptor*/, const char* /*path*/, bool /*is_writable*/) { return true; }
   void remove(int /*descriptor*/) {}
+  bool contains(const std::string& /*path*/) { return false; }
   std::optional<int> lock(int /*descriptor*/, int /*command*/, struct flock& /*range*/) {
     return std::nullopt;
   }
@@ -147,10 +163,20 @@ int open_temporary(const char* path, int flags, int mode) {
   return descriptor;
 }
 
+bool has_store_header(int descriptor) {
+  constexpr off_t kApplicationIdAt = 68;
+  std::array<char, 4> id{};
+  return pread(descriptor, id.data(), id.size(), kApplicationIdAt) == std::ssize(id) &&
+         std::string_view(id.data(), id.size()) == "LVQS";
+}
+
 // The application's own connections to a store share SQLite's locks with ours, so they count too.
-bool needs_lasting_locks(std::string_view path) {
+bool needs_lasting_locks(int descriptor, std::string_view path) {
+  constexpr std::string_view kShared = "-shm";
   if (!store_folder.empty()) return !path.ends_with("-wal");
-  return path.ends_with("/records.sqlite") || path.ends_with("/records.sqlite-shm");
+  if (path.ends_with("/records.sqlite")) return has_store_header(descriptor);
+  return path.ends_with(kShared) &&
+         StoreFiles::get().contains(std::string(path.substr(0, path.size() - kShared.size())));
 }
 
 int open_file(const char* path, int flags, int mode) {
@@ -159,7 +185,7 @@ int open_file(const char* path, int flags, int mode) {
   try {
     descriptor = is_temporary ? open_temporary(path, flags, mode) : open(path, flags, mode);
     if (descriptor >= 0 &&
-        (is_temporary || !needs_lasting_locks(path) ||
+        (is_temporary || !needs_lasting_locks(descriptor, path) ||
          StoreFiles::get().add(descriptor, path, (flags & O_ACCMODE) != O_RDONLY))) {
       return descriptor;
     }

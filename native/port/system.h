@@ -48,14 +48,22 @@ enum class Reading : std::uint8_t {
   kSeldom,  // Fetch only the pages that are touched.
 };
 
+struct Mapping {
+  std::uint8_t* start = nullptr;
+  std::size_t bytes = 0;  // Of the file.
+  std::size_t room = 0;   // The addresses set aside, the file's included.
+  void* file = nullptr;   // On Windows, a handle that keeps the file in being.
+};
+
+// Whether addresses that are merely set aside count against a limit, as under `ulimit -v`.
+[[nodiscard]] bool has_address_limit();
 // Sets `room` bytes of addresses aside, and maps part of a file at their start. Writes stay
-// private. It outlives the descriptor. Throws std::system_error.
-[[nodiscard]] std::uint8_t* map_file(int descriptor, std::uint64_t offset, std::size_t bytes,
-                                     std::size_t room, Reading reading);
+// private. It outlives the descriptor, and the file's name. Throws std::system_error.
+[[nodiscard]] Mapping map_file(int descriptor, std::uint64_t offset, std::size_t bytes,
+                               std::size_t room, Reading reading);
 // Turns part of the room into zeroed memory. Throws std::bad_alloc.
 void use_room(std::uint8_t* start, std::size_t bytes);
 void read_ahead(std::uint8_t* start, std::size_t bytes);
-// With the sizes that map_file() was given.
-void unmap(std::uint8_t* start, std::size_t bytes, std::size_t room);
+void unmap(const Mapping& mapping);
 
 }  // namespace lvq::port

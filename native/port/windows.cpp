@@ -143,14 +143,23 @@ bool read_all_at(int descriptor, std::uint64_t offset, void* data, std::size_t b
   return true;
 }
 
+bool has_address_limit() { return false; }
+
 // A view cannot be laid over reserved addresses. So a free range is found, let go, and taken again
 // in two parts; another thread may get there first.
-std::uint8_t* map_file(int descriptor, std::uint64_t offset, std::size_t bytes, std::size_t room,
-                       Reading /*reading*/) {
+Mapping map_file(int descriptor, std::uint64_t offset, std::size_t bytes, std::size_t room,
+                 Reading /*reading*/) {
   const OwnedHandle mapping(
       CreateFileMappingW(handle_of(descriptor), nullptr, PAGE_WRITECOPY, 0, 0, nullptr),
       &CloseHandle);
   if (!mapping) throw_last_error();
+  // A view alone does not keep a deleted file in being, and may then read invalid data.
+  HANDLE copy = nullptr;
+  if (!DuplicateHandle(GetCurrentProcess(), handle_of(descriptor), GetCurrentProcess(), &copy, 0,
+                       FALSE, DUPLICATE_SAME_ACCESS)) {
+    throw_last_error();
+  }
+  OwnedHandle file(copy, &CloseHandle);
   for (int tries = 0; tries < kMappingTries; ++tries) {
     auto* start =
         static_cast<std::uint8_t*>(VirtualAlloc(nullptr, room, MEM_RESERVE, PAGE_NOACCESS));
@@ -160,7 +169,9 @@ std::uint8_t* map_file(int descriptor, std::uint64_t offset, std::size_t bytes, 
                         static_cast<DWORD>(offset), bytes, start) == nullptr) {
       continue;
     }
-    if (VirtualAlloc(start + bytes, room - bytes, MEM_RESERVE, PAGE_NOACCESS)) return start;
+    if (VirtualAlloc(start + bytes, room - bytes, MEM_RESERVE, PAGE_NOACCESS)) {
+      return {.start = start, .bytes = bytes, .room = room, .file = file.release()};
+    }
     UnmapViewOfFile(start);
   }
   throw std::bad_alloc();
@@ -175,9 +186,10 @@ void read_ahead(std::uint8_t* start, std::size_t bytes) {
   PrefetchVirtualMemory(GetCurrentProcess(), 1, &range, 0);
 }
 
-void unmap(std::uint8_t* start, std::size_t bytes, std::size_t /*room*/) {
-  UnmapViewOfFile(start);
-  VirtualFree(start + bytes, 0, MEM_RELEASE);
+void unmap(const Mapping& mapping) {
+  UnmapViewOfFile(mapping.start);
+  VirtualFree(mapping.start + mapping.bytes, 0, MEM_RELEASE);
+  CloseHandle(mapping.file);
 }
 
 std::size_t block_size(std::size_t least_bytes) { return round_up(least_bytes, kMapGranule); }

@@ -13,9 +13,8 @@ constexpr std::size_t kMappedGrowth = 8;
 }  // namespace
 
 void RowArray::release() {
-  if (room_ != 0) {
-    port::unmap(data_, room_ / kMappedGrowth, room_);
-    room_ = 0;
+  if (mapping_.room != 0) {
+    port::unmap(std::exchange(mapping_, {}));
   } else if (data_ != nullptr) {
     port::release_block(data_, bytes_);
   }
@@ -23,13 +22,14 @@ void RowArray::release() {
 
 void RowArray::reserve(std::size_t rows) {
   if (rows * stride_ <= bytes_) return;
-  if (const std::size_t bytes = round_up(rows * stride_, port::kMapGranule); bytes <= room_) {
+  if (const std::size_t bytes = round_up(rows * stride_, port::kMapGranule);
+      bytes <= mapping_.room) {
     port::use_room(data_ + bytes_, bytes - bytes_);
     bytes_ = bytes;
     return;
   }
   const std::size_t bytes = port::block_size(rows * stride_);
-  if (room_ == 0) {
+  if (mapping_.room == 0) {
     data_ = port::grow_block(data_, bytes_, bytes);
   } else {
     std::uint8_t* own = port::grow_block(nullptr, 0, bytes);
@@ -41,9 +41,11 @@ void RowArray::reserve(std::size_t rows) {
 }
 
 void RowArray::map(int descriptor, std::uint64_t offset, std::size_t bytes, port::Reading reading) {
-  data_ = port::map_file(descriptor, offset, bytes, kMappedGrowth * bytes, reading);
+  // Under a limit, spare addresses would be taken from the application.
+  const std::size_t room = port::has_address_limit() ? bytes : kMappedGrowth * bytes;
+  mapping_ = port::map_file(descriptor, offset, bytes, room, reading);
+  data_ = mapping_.start;
   bytes_ = bytes;
-  room_ = kMappedGrowth * bytes;
 }
 
 void RowArray::seal(std::unique_ptr<Seal> seal) {
@@ -65,7 +67,7 @@ void RowArray::verify_range(std::size_t begin, std::size_t end) const {
 void RowArray::read_ahead(std::size_t begin, std::size_t end) const {
   const std::size_t from = begin * stride_ / port::kMapGranule * port::kMapGranule;
   const std::size_t to = std::min(end * stride_, bytes_);
-  if (room_ != 0 && from < to) port::read_ahead(data_ + from, to - from);
+  if (mapping_.room != 0 && from < to) port::read_ahead(data_ + from, to - from);
 }
 
 }  // namespace lvq

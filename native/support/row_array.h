@@ -79,7 +79,7 @@ class RowArray {
   mutable std::atomic<const Seal*> pending_{nullptr};  // seal_, until all of it is verified.
   std::unique_ptr<Seal> seal_;
   std::size_t bytes_ = 0;
-  std::size_t room_ = 0;  // The addresses set aside for a mapped array; 0 for any other.
+  port::Mapping mapping_;  // Its room is 0 unless the array is mapped.
 };
 
 // One integer or enum per row, which one thread may read while another writes it. Never sealed.
