@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol, Self
@@ -159,17 +160,19 @@ class BaseCollection(ABC):
         """Upsert all of another collection, in batches. It may be written to meanwhile."""
         if source is self or (self.path is not None and source.path == self.path):
             raise InvalidArgumentError("a collection cannot be copied into itself")
+        model = source.stats()["embedding_model"]
         with tqdm(desc="copying", total=source.count(), unit=" records", disable=None) as bar:
             remaining = source.iterate(vectors=True)
             while records := list(islice(remaining, _COPY_BATCH)):
-                self.upsert(
+                batch = check_rows(
                     [record.id for record in records],
                     np.array([record.vector for record in records]),
                     [record.text for record in records],
                     [record.metadata for record in records],
-                    sources=[record.source for record in records],
-                    payloads=[record.payload for record in records],
+                    [record.source for record in records],
+                    [record.payload for record in records],
                 )
+                self._backend.upsert(replace(batch, model=model))
                 bar.update(len(records))
 
     def reconfigure(

@@ -1,13 +1,16 @@
 """`Collection`, the public handle on a store."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from lvqstore._base import BaseCollection
 from lvqstore._handle import Handle
 from lvqstore._storage import _settings, _store_folder
 from lvqstore._system import _files
+
+T = TypeVar("T")
 
 
 class Collection(BaseCollection):
@@ -74,7 +77,7 @@ class Collection(BaseCollection):
             threads=threads,
         )
         try:
-            _settings.warn_of_another_model(self._backend.agree_on(given), given)
+            self._backend.agree_on(given)
         except BaseException:
             self.close()
             raise
@@ -118,13 +121,22 @@ class Collection(BaseCollection):
     def __reduce__(self) -> tuple[Any, ...]:
         """One with a path is opened again. One in memory is copied."""
         opener = partial(type(self), self.path, **self._backend.options)
-        return (opener, ()) if self.path is not None else (opener, (), self._backend.to_bytes())
+        if self.path is None:
+            return opener, (), self._backend.to_bytes()
+        return reopen, (self.path, opener)
 
     def __setstate__(self, image: dict[str, bytes]) -> None:
         self._backend.load_bytes(image)
 
     def __repr__(self) -> str:
         return f"Collection({None if self.path is None else str(self.path)!r})"
+
+
+def reopen(path: Path, opener: Callable[[], T]) -> T:
+    """For unpickling: a store that is missing must not come back empty. Pickles name this."""
+    with _files.reporting(f"open a store at {path}"):
+        _store_folder.require_store(path)
+    return opener()
 
 
 def handle_of(collection: Collection) -> Handle:

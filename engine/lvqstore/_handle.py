@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, TypeVar, TypeVarTuple
 
 from lvqstore import _native, _process
-from lvqstore._errors import InvalidArgumentError
+from lvqstore._errors import InvalidArgumentError, LockTimeoutError
 from lvqstore._filters import Node, functions_in
 from lvqstore._keywords import TermCounts
 from lvqstore._ranking import Query
@@ -18,6 +19,7 @@ from lvqstore._storage import (
     Settings,
     _commits,
     _entry_table,
+    _named_collections,
     _record_table,
     _schema,
     _settings,
@@ -33,7 +35,8 @@ from lvqstore._store import (
     _search,
     no_progress,
 )
-from lvqstore._system import _files, _forks, _platform
+from lvqstore._system import _files, _forks, _platform, _warnings
+from lvqstore._system._late_writes import LateWrites
 from lvqstore._upkeep import Occasion, _tasks
 from lvqstore._vectors import _index_options
 
@@ -65,6 +68,9 @@ class Handle:
         self.access = Access(bool(read_only), bool(sync), timeout, count, guard=guard)
         self.options: dict[str, Any] = {"read_only": bool(read_only), "sync": bool(sync)}
         self.options |= {"timeout": timeout, "threads": threads}
+        self.model: str | None = None  # The user's name for what makes its vectors.
+        self.late_writes: LateWrites | None = None  # Made on first use.
+        self._warnings = _warnings.Once()
         self.path = None if path is None else _files.absolute(path)
         self._file = os.fsencode(self.path / _store_folder.DATABASE) if self.path else None
         if self.path is None and read_only:
@@ -92,7 +98,12 @@ class Handle:
 
     def close(self) -> None:
         _forks.notice()
-        self._process.release(self._lease)
+        try:
+            if self.late_writes is not None and not self.access.is_closed:
+                with suppress(LockTimeoutError):  # Each is logged as it fails.
+                    self.late_writes.finish(self.access.timeout)
+        finally:
+            self._process.release(self._lease)
 
     def enter(self) -> OpenStore:
         """Every call starts here, so that none answers from a store that has left its folder."""
@@ -105,8 +116,14 @@ class Handle:
             self.upkeep.wake()
         return self.store
 
-    def transaction(self, progress: Progress = no_progress) -> "_native.Scope[Transaction]":
-        return self.enter().transaction(self.access, progress)
+    def transaction(
+        self, progress: Progress = no_progress, **unusual: Any
+    ) -> "_native.Scope[Transaction]":
+        """`unusual` are fields of `Access` that differ for this one."""
+        store = self.enter()
+        return store.transaction(
+            replace(self.access, **unusual) if unusual else self.access, progress
+        )
 
     def read(self, work: Callable[[Connection, *A], T], *arguments: *A) -> T:
         """Read the database alone, as of one commit."""
@@ -123,22 +140,40 @@ class Handle:
             if self.access.read_only:
                 given = {}
             else:
-                with self.transaction() as transaction:
+                with self.transaction(is_incidental=True) as transaction:
                     if _settings.is_undecided(transaction.connection):
                         transaction.restart(Settings(**given))
         stored = self.read(_settings.read)
         _settings.require_agreement(stored, given)
         unset = {name: value for name, value in given.items() if getattr(stored, name) is None}
         if unset and not self.access.read_only:
-            with self.transaction() as transaction:
+            with self.transaction(is_incidental=True) as transaction:
                 transaction.reconfigure(unset)
-        return self.store.current().settings
+        settings = self.store.current().settings
+        self.model = given.get("embedding_model")
+        self._compare_model(settings, self.model)
+        return settings
+
+    def meet_model(self, model: str) -> None:
+        """For a name that the user has not vouched for: only an empty store takes it."""
+        settings = self.read(_settings.read)
+        if settings.embedding_model != model and not (self.access.read_only or self.count(None)):
+            with self.transaction(is_incidental=True) as transaction:
+                transaction.note_model(model)
+                settings = transaction.settings
+        self._compare_model(settings, model)
+
+    def _compare_model(self, settings: Settings, model: str | None) -> None:
+        if message := _settings.mismatch_of_models(settings.embedding_model, model):
+            self._warnings.warn(message, message)
 
     def upsert(self, batch: Rows) -> None:
         self.require_writable()
         if batch.rows:
+            model = self.model if batch.model is None else batch.model
             with self.store.transaction(self.access) as transaction:
-                transaction.upsert(batch)
+                transaction.upsert(replace(batch, model=model))
+            self._compare_model(transaction.settings, model)
 
     def delete(
         self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
@@ -187,6 +222,7 @@ class Handle:
             self.store.retrying(_tasks.publish_words, self.store, changes)
             with self.transaction() as transaction:
                 transaction.reconfigure(changes)
+            self.model = changes.get("embedding_model", self.model)
             self.upkeep.finish(Occasion.FINISHING, self.access)
 
     def get(
@@ -208,6 +244,8 @@ class Handle:
 
     def search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:
         hits = self.enter().read(node, _search.search, query, vectors, words=bool(query.text))
+        if query.text:
+            _settings.warn_of_missing_stemmer(self.store.view.settings)
         if hits and query.vector is not None and self.store.queries.add(query.vector):
             self.upkeep.wake()
         return hits
@@ -243,7 +281,7 @@ class Handle:
             "index_bytes": index.bytes,
             "disk_bytes": 0 if self.path is None else _store_folder.size(self.path),
             "entries": self.read(_entry_table.counts),
-            "collections": list(self.inner_stores()),
+            "collections": [] if self.path is None else _named_collections.names_in(self.path),
             "simd": _native.simd_level(),
             "background_error": self.upkeep.error,
         }

@@ -7,7 +7,6 @@ next opening read. Its store then lingers a little, for programs that open one i
 import atexit
 import math
 import sys
-import threading
 import weakref
 from collections import deque
 from contextlib import suppress
@@ -16,7 +15,7 @@ import numpy as np
 
 from lvqstore._storage import Access, Location, _pool
 from lvqstore._store import Limits, OpenStore
-from lvqstore._system import _forks, _waiting
+from lvqstore._system import _forks, _threads, _waiting
 from lvqstore._upkeep import TURN_SECONDS, Upkeep, UpkeepThread
 
 IDLE_CONNECTION_SECONDS = 10.0
@@ -64,7 +63,7 @@ class Process:
         _forks.track(self)
 
     def after_fork(self) -> None:
-        self._lock = threading.RLock()  # Guards the tables. Never held while waiting.
+        self._lock = _threads.RLock()  # Guards the tables. Never held while waiting.
         self._is_exit_arranged = False
 
     def acquire(self, location: Location | None, access: Access) -> tuple[Lease, object]:

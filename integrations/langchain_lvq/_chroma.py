@@ -1,15 +1,16 @@
 """Chroma's habits: its constructor's arguments, and the shape of what `get` returns."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from langchain_lvq._documents import Texts
-from lvqstore import BaseCollection, InvalidArgumentError
-from lvqstore.adapters import KeywordReader, convert_metadata
+from lvqstore import BaseCollection, ClosedError, InvalidArgumentError
+from lvqstore.adapters import KeywordReader, convert_metadata, warn
 
 DEFAULT_NAME = "langchain"
 METRICS = {"l2": "l2", "cosine": "cosine", "ip": "dot"}
@@ -32,6 +33,8 @@ _OF_A_SERVER = (
     "database",
 )
 _PARTS = ("metadatas", "documents", "embeddings", "uris", "data")
+
+_in_memory: WeakValueDictionary[str | None, BaseCollection] = WeakValueDictionary()
 
 
 class Opening(NamedTuple):
@@ -67,6 +70,17 @@ def take_options(options: dict[str, Any], persist_directory: Any) -> Opening:
     )
 
 
+def note_in_memory(name: str | None, collection: BaseCollection) -> None:
+    earlier = _in_memory.get(name)
+    with suppress(ClosedError):
+        if earlier is not None and earlier.count():
+            warn(
+                f"another store in memory is also named {name or DEFAULT_NAME!r}; in Chroma they "
+                "would share their records, but this one is new. Give both a persist_directory=."
+            )
+    _in_memory[name] = collection
+
+
 def space_of(configuration: Any, metadata: Any) -> str | None:
     index = (configuration or {}).get("hnsw") or (configuration or {}).get("spann") or {}
     space: str | None = index.get("space") or (metadata or {}).get("hnsw:space")
@@ -81,7 +95,7 @@ def updated(collection: BaseCollection, changes: Texts) -> Texts:
         changes.texts, changes.metadatas or (), changes.names, strict=True
     ):
         if id_ not in stored:
-            warnings.warn(f"there is no document with the id {id_!r} to update", stacklevel=3)
+            warn(f"there is no document with the id {id_!r} to update")
             continue
         merged = stored[id_] | convert_metadata(metadata)
         metadatas.append({k: v for k, v in merged.items() if metadata.get(k, ...) is not None})
@@ -120,7 +134,7 @@ class CollectionView:
         records = self._collection.get(
             [ids] if isinstance(ids, str) else ids,
             filter=self._reader.restriction(
-                {"where": where, "where_document": where_document, **kwargs}
+                self._collection, {"where": where, "where_document": where_document, **kwargs}
             ),
             limit=limit,
             offset=offset or 0,
@@ -138,4 +152,4 @@ class CollectionView:
 
     def delete(self, ids: str | Iterable[str] | None = None, **kwargs: Any) -> None:
         names = [ids] if isinstance(ids, str) else ids
-        self._collection.delete(names, filter=self._reader.restriction(kwargs))
+        self._collection.delete(names, filter=self._reader.restriction(self._collection, kwargs))

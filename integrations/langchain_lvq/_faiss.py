@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lvqstore import InvalidArgumentError, StorageError
+from lvqstore.adapters import warn
 
 _STRATEGIES = {
     "COSINE": "cosine",
@@ -14,18 +15,25 @@ _STRATEGIES = {
 }
 
 
-def take_options(options: dict[str, Any]) -> None:
-    """Turn `distance_strategy` and `normalize_L2` into a metric."""
+def take_options(options: dict[str, Any], *, warns: bool) -> bool:
+    """Turn `distance_strategy` and `normalize_L2` into a metric. Gives whether either was there."""
+    is_given = bool(options.keys() & {"distance_strategy", "normalize_L2"})
     strategy = options.pop("distance_strategy", None)
     normalized = options.pop("normalize_L2", False)
     if strategy is None and not normalized:
-        return
+        return is_given
     name = str(getattr(strategy, "value", strategy or "COSINE")).upper()
     if name not in _STRATEGIES:
         raise InvalidArgumentError(f"distance_strategy must be one of {', '.join(_STRATEGIES)}")
     metric = "cosine" if normalized else _STRATEGIES[name]
     if options.setdefault("metric", metric) != metric:
         raise InvalidArgumentError(f"metric={options['metric']!r} contradicts {name}")
+    if warns and not normalized and name in ("COSINE", "DOT_PRODUCT"):
+        warn(
+            f"distance_strategy={name} ranks by {metric} here, and by Euclidean distance in FAISS; "
+            f"they differ unless vectors are of one length. Write metric={metric!r}."
+        )
+    return True
 
 
 def saved_at(folder_path: str | os.PathLike[str], index_name: str) -> Path:

@@ -13,6 +13,8 @@ from langchain_core.vectorstores import VectorStoreRetriever
 from lvqstore import InvalidArgumentError
 from lvqstore.adapters import all_of
 
+_OPTIONAL = ("k", "filter", "fetch_k", "lambda_mult", "alpha", "score_threshold")
+
 
 class LVQRetriever(VectorStoreRetriever):
     """What `LVQVectorStore.as_retriever` returns.
@@ -27,8 +29,10 @@ class LVQRetriever(VectorStoreRetriever):
 
     def __init__(self, **fields: Any) -> None:
         loose = {name: fields.pop(name) for name in fields.keys() - type(self).model_fields.keys()}
-        if given := {name: value for name, value in loose.items() if value is not None}:
-            stated = fields.get("search_kwargs", {})
+        stated = fields.get("search_kwargs", {})
+        # A None that adds nothing is still passed on, since it may be meant for a field.
+        unset = {name for name, value in loose.items() if value is None} & {*stated, *_OPTIONAL}
+        if given := {name: value for name, value in loose.items() if name not in unset}:
             for name in given.keys() & stated.keys():
                 if name in ("filter", "where"):
                     given[name] = all_of(stated[name], given[name])

@@ -1,9 +1,10 @@
 """LangChain's byte store and record manager, in a store's folder."""
 
 import math
+import operator
 import os
 from collections.abc import AsyncIterator, Iterator, Sequence
-from itertools import compress, islice
+from itertools import islice
 from typing import Any, Self
 
 from langchain_core.indexing import RecordManager
@@ -11,11 +12,12 @@ from langchain_core.runnables.config import run_in_executor
 from langchain_core.stores import ByteStore
 
 from lvqstore import BaseCollection, InvalidArgumentError
-from lvqstore.adapters import Entry, KeyValues, as_list, checked_keys
+from lvqstore.adapters import Entry, KeyValues, as_list, checked_keys, warn
 
 Place = str | os.PathLike[str] | BaseCollection | None
 
 _NO_LIMIT = 2**62
+_RUNS = "index runs"  # For each namespace, the last record's key when its latest run began.
 
 
 class _InFolder:
@@ -78,7 +80,8 @@ class LVQRecordManager(_InFolder, RecordManager):
     """What LangChain's `index()` remembers between runs.
 
     In the vector store's own folder it agrees with the records: a key goes when the record with
-    that id is deleted, and exists as soon as that record does. Other keys are simply kept.
+    that id is deleted. While the folder has no other namespace, a key also exists as soon as that
+    record does. Other keys are simply kept.
 
     Args:
         path: The vector store's folder, `store.collection.path`; or that collection.
@@ -94,7 +97,14 @@ class LVQRecordManager(_InFolder, RecordManager):
 
     def get_time(self) -> float:
         """Seconds since 1970. It is always later than the last, in any process."""
-        return self._entries.tick()
+        entries = self._entries
+
+        def begin_run() -> float:
+            reached = str(entries.last_record_key()).encode()
+            entries.put(_RUNS, [Entry(self.namespace, reached)])
+            return entries.tick()
+
+        return entries.tick() if entries.read_only else entries.atomically(begin_run)
 
     def update(
         self,
@@ -109,29 +119,62 @@ class LVQRecordManager(_InFolder, RecordManager):
         if len(groups) != len(names):
             raise InvalidArgumentError(f"got {len(names)} keys but {len(groups)} group_ids")
 
-        def write() -> None:
-            now, tags = entries.tick(), list(map(_tag_of, groups))
+        def write() -> str | None:
+            now, tags, olds = (
+                entries.tick(),
+                list(map(_tag_of, groups)),
+                entries.get(self._space, names),
+            )
             if time_at_least and now < time_at_least:
                 raise InvalidArgumentError(f"time_at_least={time_at_least} is past the time, {now}")
             if group_ids is None and time_at_least:  # Or a run killed here would lose the groups.
-                tags = [entry and entry.tag for entry in entries.get(self._space, names)]
-            rows = zip(names, tags, entries.are_records(names), strict=True)
-            entries.put(self._space, [Entry(key, b"", tag, now, has) for key, tag, has in rows])
+                tags = [old and old.tag for old in olds]
+            are_own = self._are_own_records(names, olds)
+            rows = zip(names, tags, are_own, strict=True)
+            entries.put(self._space, [Entry(key, b"", tag, now, own) for key, tag, own in rows])
+            new = [
+                key for key, own, old in zip(names, are_own, olds, strict=True) if own and not old
+            ]
+            return self._rival_for(new)
 
-        entries.atomically(write)
+        if rival := entries.atomically(write):
+            warn(
+                f"the record managers {self.namespace!r} and {rival!r} both index the same "
+                "document into one collection, so either's cleanup deletes it for both; give each "
+                "a collection of its own, with collection_name="
+            )
+
+    def _are_own_records(self, keys: list[str], olds: list[Entry | None]) -> list[bool]:
+        """Another namespace's record may have the id, while this one fills another vector store."""
+        [run] = self._entries.get(_RUNS, [self.namespace])
+        earlier = 0 if self._is_alone() else int(run.value) if run else math.inf
+        return [
+            key is not None and (key > earlier or bool(old and old.follows_record))
+            for key, old in zip(self._entries.record_keys(keys), olds, strict=True)
+        ]
+
+    def _other_spaces(self) -> list[str]:
+        return [space for space in self._entries.spaces("index/") if space != self._space]
+
+    def _is_alone(self) -> bool:
+        has_no_rival = all(name == self.namespace for name in islice(self._entries.keys(_RUNS), 2))
+        return has_no_rival and not self._other_spaces()
+
+    def _rival_for(self, keys: list[str]) -> str | None:
+        for space in self._other_spaces() if keys else ():
+            if any(entry and entry.follows_record for entry in self._entries.get(space, keys)):
+                return space.removeprefix("index/")
+        return None
 
     def exists(self, keys: Sequence[str]) -> list[bool]:
         names, entries = checked_keys(keys), self._entries
 
         def read() -> list[bool]:
-            pairs = zip(names, entries.get(self._space, names), strict=True)
-            if not (missing := {name for name, entry in pairs if entry is None}):
-                return [True] * len(names)
-            # A record that no namespace knows was stored by a run that was then cut short.
-            stored = list(compress(missing, entries.are_records(missing)))
-            claimed = entries.are_elsewhere(self._space, "index/", stored)
-            missing -= set(stored).difference(compress(stored, claimed))
-            return [name not in missing for name in names]
+            known = [entry is not None for entry in entries.get(self._space, names)]
+            if all(known) or not self._is_alone():
+                return known
+            # A record that it does not know was stored by a run that was then cut short.
+            return list(map(operator.or_, known, entries.are_records(names)))
 
         return entries.consistently(read)
 

@@ -19,29 +19,30 @@ from langchain_lvq._documents import (
     read_texts,
     to_document,
 )
-from langchain_lvq._retriever import LVQRetriever
-from lvqstore import BaseCollection, Collection, Filter, Hit, InvalidArgumentError
-from lvqstore.adapters import KeywordReader, PendingBatch, all_of, open_collection, reset_collection
+from langchain_lvq._habits import Habits, Origin
+from langchain_lvq._searches import Searches, Vector
+from lvqstore import BaseCollection, Collection, Filter, InvalidArgumentError
+from lvqstore.adapters import (
+    KeywordReader,
+    PendingBatch,
+    all_of,
+    introduce_model,
+    open_collection,
+    reset_collection,
+    warn,
+)
 
-Scored = list[tuple[Document, float]]
-Vector = Sequence[float]
 Folder = str | os.PathLike[str]
 
-# What LangChain's own retrievers and indexing pass, whatever the call.
-_SEARCH_KEYWORDS = ("score_threshold", "fetch_k", "lambda_mult", "verbose")
-_ADD_KEYWORDS = ("batch_size", "current_time")
-_BEST_SCORES = {"cosine": 1.0, "l2": 0.0}
+_ADD_KEYWORDS = ("batch_size", "current_time")  # LangChain's indexing and retrievers pass these.
 
 
-def _documents(hits: list[Hit]) -> list[Document]:
-    return [to_document(hit) for hit in hits]
+def _is_ours(options: Mapping[str, Any]) -> bool:
+    """Whether they were written for this store: neither FAISS nor Chroma takes these."""
+    return any(options.get(name) is not None for name in ("path", "collection", "metric"))
 
 
-def _scored(hits: list[Hit]) -> Scored:
-    return [(to_document(hit), hit.score) for hit in hits]
-
-
-class LVQVectorStore(VectorStore):
+class LVQVectorStore(Searches):
     """A LangChain vector store in a folder, or in memory.
 
     ```python
@@ -58,11 +59,13 @@ class LVQVectorStore(VectorStore):
 
     Args:
         embedding: The model that embeds texts and queries. Or, as for Chroma, a collection's name.
-        embedding_function: Chroma's name for `embedding`.
+        embedding_function: Chroma's name for `embedding`. With it, or any other of Chroma's
+            arguments, a new store's metric is `l2`, as there.
         persist_directory: Chroma's name for `path`.
         path: The store's folder, created if need be. None keeps the store in memory.
         collection: An open collection to use instead of a path.
-        relevance_score_fn: Replaces the mapping from scores to relevance in [0, 1].
+        relevance_score_fn: Replaces the mapping from scores to relevance in [0, 1]. One that falls
+            as its argument grows is given a distance, with a warning.
         **options: For `lvqstore.Collection`: `metric`, `encoding`, `read_only` and the rest. Also
             Chroma's `collection_name` and `collection_metadata`, and FAISS's `distance_strategy`.
     """
@@ -83,14 +86,14 @@ class LVQVectorStore(VectorStore):
         if embedding is not None and embedding_function is not None:
             raise InvalidArgumentError("give embedding= or embedding_function=; not both")
         model: Any = embedding_function if embedding is None else embedding
-        _faiss.take_options(options)
+        is_ours = _is_ours(options | {"path": path, "collection": collection})
+        is_faiss = _faiss.take_options(options, warns=not is_ours)
         chroma = _chroma.take_options(options, persist_directory)
         if not hasattr(model, "embed_query") and not (model is None and chroma.is_asked):
             raise InvalidArgumentError(f"embedding must be an Embeddings, not {model!r:.80}")
         if path is not None and chroma.path is not None:
             raise InvalidArgumentError("give path= or persist_directory=; not both")
-        if collection is None:
-            options.setdefault("embedding_model", _embedding.model_name(model))
+        is_chroma = chroma.is_asked or embedding_function is not None
         self._embedding: Embeddings = _embedding.NoModel() if model is None else model
         self._name = chroma.name
         self._records = open_collection(
@@ -98,16 +101,33 @@ class LVQVectorStore(VectorStore):
             collection,
             options,
             name=chroma.name,
-            new_metric="l2" if chroma.is_asked or embedding_function is not None else None,
+            new_metric="l2" if is_chroma else None,
             create=chroma.create,
         )
-        self._relevance_score_fn = relevance_score_fn
+        name = _embedding.model_name(model)
+        self._model = introduce_model(self._records, name, is_own=collection is None)
         self._keywords = KeywordReader()
+        peer = Origin.CHROMA if is_chroma else Origin.FAISS if is_faiss else Origin.OURS
+        self._habits = Habits(Origin.OURS if is_ours else peer)
+        if self._habits.origin is Origin.CHROMA and self._records.path is None:
+            _chroma.note_in_memory(chroma.name, self._records)
+        self._relevance_score_fn = relevance_score_fn and self._habits.adapted(
+            relevance_score_fn, self._records.metric
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_name": None, "_keywords": KeywordReader()} | state)
+        later = {"_name": None, "_model": None, "_keywords": KeywordReader(), "_habits": Habits()}
+        self.__dict__.update(later | state)
         if "_collection" in state:  # Its name in pickles of the first release.
             self._records = self.__dict__.pop("_collection")
+
+    @classmethod
+    def _create(cls, embedding: Embeddings, options: dict[str, Any]) -> Self:
+        """For the factories, which every store has."""
+        store = cls(embedding, **options)
+        if store._habits.origin is Origin.OURS and not _is_ours(options):
+            store._habits.origin = Origin.ANY
+        return store
 
     @property
     def embeddings(self) -> Embeddings:
@@ -129,7 +149,7 @@ class LVQVectorStore(VectorStore):
         **kwargs: Any,
     ) -> Self:
         """Open or create a store, and add the texts."""
-        store = cls(embedding, **kwargs)
+        store = cls._create(embedding, kwargs)
         store.add_texts(texts, metadatas, ids=ids)
         return store
 
@@ -142,7 +162,7 @@ class LVQVectorStore(VectorStore):
         ids: Iterable[Any] | None = None,
         **kwargs: Any,
     ) -> Self:
-        store = await run_in_executor(None, lambda: cls(embedding, **kwargs))
+        store = await run_in_executor(None, lambda: cls._create(embedding, kwargs))
         await store.aadd_texts(texts, metadatas, ids=ids)
         return store
 
@@ -178,7 +198,7 @@ class LVQVectorStore(VectorStore):
         **kwargs: Any,
     ) -> Self:
         """Open or create a store, and add (text, vector) pairs without embedding."""
-        store = cls(embedding, **kwargs)
+        store = cls._create(embedding, kwargs)
         store.add_embeddings(text_embeddings, metadatas, ids)
         return store
 
@@ -281,237 +301,58 @@ class LVQVectorStore(VectorStore):
             lacking = [text for text, row in zip(batch.texts, vectors, strict=True) if row is None]
             made = iter(_embedding.embed(self._embedding, lacking))
             vectors = [next(made) if row is None else row for row in vectors]
-        pending.store(vectors)
+        pending.store(vectors, self._model)
         return batch.names
 
     def _checked(self, batch: Texts, keywords: Mapping[str, Any]) -> PendingBatch:
         self._keywords.ignore(keywords, _ADD_KEYWORDS)
-        return PendingBatch(self._records, batch.ids, batch.texts, batch.metadatas)
+        pending = PendingBatch(self._records, batch.ids, batch.texts, batch.metadatas)
+        self._habits.check_write()
+        self._habits.check_replacing(self._records, batch.names, batch.metadatas)
+        return pending
 
     def _add(self, batch: Texts, keywords: Mapping[str, Any]) -> list[str]:
         pending = self._checked(batch, keywords)
-        pending.store(_embedding.embed(self._embedding, batch.texts))
+        pending.store(_embedding.embed(self._embedding, batch.texts), self._model)
         return batch.names
 
     async def _aadd(self, batch: Texts, keywords: Mapping[str, Any]) -> list[str]:
         pending = await run_in_executor(None, self._checked, batch, keywords)
         vectors = await _embedding.aembed(self._embedding, batch.texts)
-        await run_in_executor(None, pending.store, vectors)
+        await run_in_executor(None, pending.store, vectors, self._model)
         return batch.names
 
     def merge_from(self, target: VectorStore) -> None:
-        """Upsert all of another store, which is left as it is."""
+        """Upsert all of another store, which is left as it is. Another model gives a warning."""
+        self._habits.check_write()
+        made_by = _embedding.model_name(target.embeddings)
         if isinstance(target, LVQVectorStore):
             self._records.copy_from(target.collection)
-            return
-        for ids, texts, metadatas, vectors in _moving_in.batches(target):
-            self.add_embeddings(zip(texts, vectors, strict=True), metadatas, ids)
+            made_by = target.collection.stats()["embedding_model"]
+        else:
+            for ids, texts, metadatas, vectors in _moving_in.batches(target):
+                batch = read_texts(texts, metadatas, ids)
+                pending = PendingBatch(self._records, batch.ids, batch.texts, batch.metadatas)
+                pending.store(vectors, made_by or self._model)
+        if made_by and self._model and made_by != self._model:
+            warn(
+                f"the copied vectors were made by {made_by!r}, but this store embeds with "
+                f"{self._model!r}; vectors of different models do not compare"
+            )
 
     def delete(
         self, ids: Iterable[Any] | None = None, *, filter: Filter | None = None, **kwargs: Any
     ) -> bool:
         """Delete by id, by filter, or what meets both. With neither it raises."""
-        self._records.delete(ids, filter=all_of(filter, self._keywords.restriction(kwargs)))
+        self._habits.check_write()
+        self._records.delete(
+            ids, filter=all_of(filter, self._keywords.restriction(self._records, kwargs))
+        )
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
         """Return the documents in the order asked, skipping unknown ids."""
         return [to_document(record) for record in self._records.get(listed("ids", ids))]
-
-    # Searching. The async forms embed with aembed_query, and search on a worker thread.
-
-    def _searcher(
-        self, k: int, filter: Filter | None, keywords: Mapping[str, Any], **how: Any
-    ) -> Callable[[Vector], list[Hit]]:
-        if keywords:
-            filter = all_of(filter, self._keywords.restriction(keywords, _SEARCH_KEYWORDS))
-        search: Callable[[Vector], list[Hit]] = partial(
-            self._records.search, k=k, filter=filter, **how
-        )
-        if (least := keywords.get("score_threshold")) is None:
-            return search
-        self._check_threshold(least, "hybrid" if "text" in how else self._records.metric)
-        return lambda vector: [hit for hit in search(vector) if hit.score >= least]
-
-    def _check_threshold(self, least: float, scale: str) -> None:
-        if least > (best := 1.0 if scale == "hybrid" else _BEST_SCORES.get(scale, least)):
-            self._keywords.warn_once(
-                "score_threshold",
-                f"score_threshold={least} can never be met: it is the least score to keep, and "
-                f"{scale} scores are at most {best:g}"
-                + "; they are minus the distance"
-                * (scale == "l2"),
-            )
-
-    def _select_relevance_score_fn(self) -> Callable[[float], float]:
-        return self._relevance_score_fn or self._records.relevance
-
-    def as_retriever(self, **kwargs: Any) -> LVQRetriever:
-        """As LangChain's, with `search_type="hybrid"` besides. `k=` and `filter=` work here too."""
-        tags = kwargs.pop("tags", None) or self._get_retriever_tags()
-        return LVQRetriever(vectorstore=self, tags=tags, **kwargs)
-
-    def search(self, query: str, search_type: str, **kwargs: Any) -> list[Document]:
-        if search_type == "hybrid":
-            return self.hybrid_search(query, **kwargs)
-        return super().search(query, search_type, **kwargs)
-
-    async def asearch(self, query: str, search_type: str, **kwargs: Any) -> list[Document]:
-        if search_type == "hybrid":
-            return await self.ahybrid_search(query, **kwargs)
-        return await super().asearch(query, search_type, **kwargs)
-
-    def similarity_search(
-        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> list[Document]:
-        return [d for d, _ in self.similarity_search_with_score(query, k, filter, **kwargs)]
-
-    async def asimilarity_search(
-        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> list[Document]:
-        return [d for d, _ in await self.asimilarity_search_with_score(query, k, filter, **kwargs)]
-
-    def similarity_search_with_score(
-        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> Scored:
-        return _scored(self._searcher(k, filter, kwargs)(self._embedding.embed_query(query)))
-
-    async def asimilarity_search_with_score(
-        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> Scored:
-        vector = await self._embedding.aembed_query(query)
-        return await self.asimilarity_search_with_score_by_vector(vector, k, filter, **kwargs)
-
-    def similarity_search_by_vector(
-        self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> list[Document]:
-        return _documents(self._searcher(k, filter, kwargs)(embedding))
-
-    async def asimilarity_search_by_vector(
-        self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> list[Document]:
-        search = self.similarity_search_by_vector
-        return await run_in_executor(None, partial(search, embedding, k, filter, **kwargs))
-
-    def similarity_search_with_score_by_vector(
-        self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> Scored:
-        return _scored(self._searcher(k, filter, kwargs)(embedding))
-
-    async def asimilarity_search_with_score_by_vector(
-        self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> Scored:
-        search = self.similarity_search_with_score_by_vector
-        return await run_in_executor(None, partial(search, embedding, k, filter, **kwargs))
-
-    def max_marginal_relevance_search(
-        self,
-        query: str,
-        k: int = 4,
-        fetch_k: int = 20,
-        lambda_mult: float = 0.5,
-        filter: Filter | None = None,
-        **kwargs: Any,
-    ) -> list[Document]:
-        vector = self._embedding.embed_query(query)
-        return self.max_marginal_relevance_search_by_vector(
-            vector, k, fetch_k, lambda_mult, filter, **kwargs
-        )
-
-    async def amax_marginal_relevance_search(
-        self,
-        query: str,
-        k: int = 4,
-        fetch_k: int = 20,
-        lambda_mult: float = 0.5,
-        filter: Filter | None = None,
-        **kwargs: Any,
-    ) -> list[Document]:
-        vector = await self._embedding.aembed_query(query)
-        return await self.amax_marginal_relevance_search_by_vector(
-            vector, k, fetch_k, lambda_mult, filter, **kwargs
-        )
-
-    def max_marginal_relevance_search_by_vector(
-        self,
-        embedding: Vector,
-        k: int = 4,
-        fetch_k: int = 20,
-        lambda_mult: float = 0.5,
-        filter: Filter | None = None,
-        **kwargs: Any,
-    ) -> list[Document]:
-        search = self._searcher(k, filter, kwargs, mmr=lambda_mult, fetch_k=fetch_k)
-        return _documents(search(embedding))
-
-    async def amax_marginal_relevance_search_by_vector(
-        self,
-        embedding: Vector,
-        k: int = 4,
-        fetch_k: int = 20,
-        lambda_mult: float = 0.5,
-        filter: Filter | None = None,
-        **kwargs: Any,
-    ) -> list[Document]:
-        search = partial(self.max_marginal_relevance_search_by_vector, **kwargs)
-        return await run_in_executor(None, search, embedding, k, fetch_k, lambda_mult, filter)
-
-    def max_marginal_relevance_search_with_score_by_vector(
-        self,
-        embedding: Vector,
-        k: int = 4,
-        fetch_k: int = 20,
-        lambda_mult: float = 0.5,
-        filter: Filter | None = None,
-        **kwargs: Any,
-    ) -> Scored:
-        """Results come in the order picked, with their ordinary scores."""
-        return _scored(
-            self._searcher(k, filter, kwargs, mmr=lambda_mult, fetch_k=fetch_k)(embedding)
-        )
-
-    async def amax_marginal_relevance_search_with_score_by_vector(
-        self,
-        embedding: Vector,
-        k: int = 4,
-        fetch_k: int = 20,
-        lambda_mult: float = 0.5,
-        filter: Filter | None = None,
-        **kwargs: Any,
-    ) -> Scored:
-        search = partial(self.max_marginal_relevance_search_with_score_by_vector, **kwargs)
-        return await run_in_executor(None, search, embedding, k, fetch_k, lambda_mult, filter)
-
-    def hybrid_search(
-        self,
-        query: str,
-        k: int = 4,
-        filter: Filter | None = None,
-        *,
-        alpha: float | None = None,
-        fetch_k: int | None = None,
-        **kwargs: Any,
-    ) -> list[Document]:
-        """Search by meaning and by keyword at once.
-
-        `alpha` is the vectors' weight from 0 to 1, and 0.4 by default.
-        """
-        search = self._searcher(k, filter, kwargs, text=query, alpha=alpha, fetch_k=fetch_k)
-        return _documents(search(self._embedding.embed_query(query)))
-
-    async def ahybrid_search(
-        self,
-        query: str,
-        k: int = 4,
-        filter: Filter | None = None,
-        *,
-        alpha: float | None = None,
-        fetch_k: int | None = None,
-        **kwargs: Any,
-    ) -> list[Document]:
-        search = self._searcher(k, filter, kwargs, text=query, alpha=alpha, fetch_k=fetch_k)
-        vector = await self._embedding.aembed_query(query)
-        return _documents(await run_in_executor(None, search, vector))
 
     # FAISS's habits.
 
@@ -536,7 +377,10 @@ class LVQVectorStore(VectorStore):
 
         Nothing is unpickled, so FAISS's two flags are accepted and have no effect.
         """
-        return cls(embeddings, path=_faiss.find_saved(folder_path, index_name), **kwargs)
+        store = cls(embeddings, path=_faiss.find_saved(folder_path, index_name), **kwargs)
+        if not _is_ours(kwargs):
+            store._habits.origin, store._habits.is_loaded_copy = Origin.FAISS, True
+        return store
 
     # Chroma's habits.
 
@@ -562,7 +406,9 @@ class LVQVectorStore(VectorStore):
 
     def update_documents(self, ids: Iterable[str], documents: Iterable[Document]) -> None:
         """Replace the texts, and merge the metadata in. An unknown id gives a warning."""
-        self._add(_chroma.updated(self._records, read_documents(documents, ids)), {})
+        batch = _chroma.updated(self._records, read_documents(documents, ids))
+        pending = PendingBatch(self._records, batch.ids, batch.texts, batch.metadatas)
+        pending.store(_embedding.embed(self._embedding, batch.texts), self._model)
 
     def reset_collection(self) -> None:
         """Delete every document. The next ones may come from another model, of any dimension."""
@@ -574,18 +420,3 @@ class LVQVectorStore(VectorStore):
 
     def persist(self) -> None:
         """For scripts from before Chroma saved by itself. Every write is saved already."""
-
-    def similarity_search_by_vector_with_relevance_scores(
-        self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> Scored:
-        """The scores, and `score_threshold`, are relevances in [0, 1]. Chroma's are distances."""
-        least, relevance = kwargs.pop("score_threshold", None), self._select_relevance_score_fn()
-        scored = self.similarity_search_with_score_by_vector(embedding, k, filter, **kwargs)
-        rated = [(document, relevance(score)) for document, score in scored]
-        return [pair for pair in rated if least is None or pair[1] >= least]
-
-    def similarity_search_with_vectors(
-        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> list[tuple[Document, Any]]:
-        hits = self._searcher(k, filter, kwargs, vectors=True)(self._embedding.embed_query(query))
-        return [(to_document(hit), hit.vector) for hit in hits]

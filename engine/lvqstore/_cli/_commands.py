@@ -135,7 +135,7 @@ def _export(arguments: argparse.Namespace) -> _Outcome:
             target = _files.absolute(arguments.file)
             for folder in stores.values():
                 _store_folder.refuse_own_file(folder, target)
-            _files.write_for_user(target, write)
+            _files.write_for_user(target, write, _store_folder.most_private(stores.values()))
         elif sys.stdout is None:
             raise StorageError("cannot write to standard output: it is closed")
         else:

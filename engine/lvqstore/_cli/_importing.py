@@ -102,17 +102,17 @@ def _import_store(
     with Handle(folder, Settings(**options) if options else None) as handle:
         shown = tqdm(lines, "reading", header.records, unit=" records", disable=None, leave=False)
         try:
-            _settings.warn_of_another_model(settings := handle.agree_on(options), options)
+            settings = handle.agree_on(options)
             with handle.transaction(progress) as transaction:
                 for rows, listed in _batches(shown, settings, header):
                     if rows:
-                        transaction.upsert(_joined(rows))
+                        transaction.upsert(_joined(rows, handle.model))
                     if listed:
                         _put_entries(transaction.connection, listed)
                     records, entries = records + len(rows), entries + len(listed)
         except BaseException:
             stats = handle.stats()
-            if is_new and not (stats["count"] or stats["entries"] or stats["collections"]):
+            if is_new and not (stats["count"] or stats["entries"] or handle.inner_stores()):
                 handle.close()
                 shutil.rmtree(folder)
             raise
@@ -159,9 +159,10 @@ def _put_entries(connection: Connection, entries: list[tuple[str, Entry]]) -> No
     _entry_table.tick(connection, at_least=max(entry.time or 0 for _, entry in entries))
 
 
-def _joined(singles: list[Rows]) -> Rows:
+def _joined(singles: list[Rows], model: str | None) -> Rows:
     return Rows(
         [single.rows[0] for single in singles],
         np.vstack([single.vectors for single in singles]),
         [single.metadatas[0] for single in singles],
+        model,
     )

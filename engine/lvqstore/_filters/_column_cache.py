@@ -1,6 +1,5 @@
 """Loads the fields that filters ask about, and keeps them in step with the index."""
 
-import threading
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeAlias
 
@@ -14,7 +13,7 @@ from lvqstore._filters._tree import Field
 from lvqstore._filters._values import MISSING
 from lvqstore._records import Keys, Rows
 from lvqstore._storage import Connections
-from lvqstore._system import _forks, _waiting
+from lvqstore._system import _forks, _threads, _waiting
 
 Drafts: TypeAlias = dict[Field, Column]  # Columns that writes do not keep up yet.
 
@@ -46,7 +45,7 @@ class Columns:
         _forks.track(self)
 
     def after_fork(self) -> None:
-        self._lock = threading.RLock()
+        self._lock = _threads.RLock()
 
     def locked(self) -> "_native.Scope[None]":
         """Any use of a loaded column is made in this block. No connection is awaited in it."""

@@ -2,5 +2,13 @@
 
 from lvqstore._keywords._analysis import DEFAULT_LANGUAGE, LANGUAGES, Analyser, analyser_for
 from lvqstore._keywords._counts import TermCounts
+from lvqstore._keywords._stemmers import version as stemmer_version
 
-__all__ = ["DEFAULT_LANGUAGE", "LANGUAGES", "Analyser", "TermCounts", "analyser_for"]
+__all__ = [
+    "DEFAULT_LANGUAGE",
+    "LANGUAGES",
+    "Analyser",
+    "TermCounts",
+    "analyser_for",
+    "stemmer_version",
+]

@@ -13,15 +13,14 @@ from functools import cache, lru_cache
 from itertools import chain, islice, pairwise, repeat
 from typing import TypeAlias
 
-import Stemmer
-
+from lvqstore._keywords import _stemmers
 from lvqstore._keywords._characters import CLEANED, FOLDED, HIDDEN_JOIN, KINDS, script_of
 from lvqstore._system._waiting import giving_way
 
 _RULES_VERSION = 1  # Raise it whenever a text's terms change: indexes are then made anew.
 
 DEFAULT_LANGUAGE, NO_LANGUAGE = "english", "none"
-LANGUAGES = (*(name for name in Stemmer.algorithms() if "porter" not in name), NO_LANGUAGE)
+LANGUAGES = (*_stemmers.INSTALLED, NO_LANGUAGE)
 # The first of a script's languages is its default. All that are not here are written in Latin.
 _LANGUAGES_BY_SCRIPT = {
     "CYRILLIC": ("russian", "serbian"),
@@ -79,15 +78,14 @@ class Analyser:
     """Thread-safe. Get one from `analyser_for`."""
 
     def __init__(self, language: str) -> None:
-        self.name = f"rules {_RULES_VERSION}, snowball {Stemmer.version()}, {language}"
+        self.name = f"rules {_RULES_VERSION}, snowball {_stemmers.version()}, {language}"
         latin = DEFAULT_LANGUAGE if language in _NOT_IN_LATIN else language
         chosen = {"LATIN": latin} | {
             script: language if language in names else names[0]
             for script, names in _LANGUAGES_BY_SCRIPT.items()
         }
-        # With no cache of its own, a stemmer's call runs wholly under the GIL.
         self._stemmers = {
-            script: Stemmer.Stemmer(name, 0).stemWord
+            script: _stemmers.stemmer_of(name)
             for script, name in chosen.items()
             if NO_LANGUAGE not in (name, language)
         }

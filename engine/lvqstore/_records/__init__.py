@@ -2,6 +2,7 @@
 
 from lvqstore._records._numbers import MAX_K, NO_KEYS, Floats, Keys
 from lvqstore._records._rows import (
+    UNNAMED_MODEL,
     Hit,
     Id,
     Record,
@@ -22,6 +23,7 @@ from lvqstore._records._rows import (
 __all__ = [
     "MAX_K",
     "NO_KEYS",
+    "UNNAMED_MODEL",
     "Floats",
     "Hit",
     "Id",

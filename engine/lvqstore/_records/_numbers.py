@@ -67,7 +67,7 @@ def matrix(vectors: Any, noun: str = "vector") -> Floats:
         raise InvalidArgumentError(f"expected one {noun} per row, not the shape {array.shape}")
     if _is_native(array):
         return array
-    with np.errstate(over="ignore"):  # An overflow is reported as an infinity, with its row.
+    with np.errstate(all="ignore"):  # An overflow is reported as an infinity, with its row.
         return array.astype(np.float32, order="C")
 
 

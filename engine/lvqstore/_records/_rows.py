@@ -16,6 +16,7 @@ from lvqstore._system._waiting import giving_way
 Id: TypeAlias = str | int | uuid.UUID
 Stored: TypeAlias = str | bytes  # A string as SQLite holds it.
 
+UNNAMED_MODEL = ""
 MAX_ID_LENGTH = 8_192
 MAX_FIELD_LENGTH = 64 * 2**20
 
@@ -62,10 +63,11 @@ class Rows:
     rows: list[Row]
     vectors: Floats
     metadatas: list[dict[str, Any]]
+    model: str | None = None  # The name of what made the vectors. None says nothing of it.
 
     def take(self, positions: list[int]) -> "Rows":
         rows, metadatas = [self.rows[i] for i in positions], [self.metadatas[i] for i in positions]
-        return Rows(rows, self.vectors[positions], metadatas)
+        return Rows(rows, self.vectors[positions], metadatas, self.model)
 
 
 def to_stored(text: str) -> Stored:

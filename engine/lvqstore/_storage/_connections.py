@@ -1,6 +1,5 @@
 """Lends the connections to one database to any thread, and runs reads on them."""
 
-import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar, TypeVarTuple
@@ -10,7 +9,7 @@ from lvqstore._storage import _sqlite
 from lvqstore._storage._database_file import DatabaseFile
 from lvqstore._storage._pool import Pool, Pooled
 from lvqstore._storage._sqlite import Connection
-from lvqstore._system import _forks, _waiting
+from lvqstore._system import _forks, _threads, _waiting
 
 T = TypeVar("T")
 A = TypeVarTuple("A")
@@ -84,7 +83,7 @@ class Connections:
                 # Another thread, or a fork, may have taken it since it was picked.
                 if member.lock.acquire(True, 0.002) and not member.is_retired:
                     try:
-                        member.user = threading.get_ident()
+                        member.user = _threads.current_id()
                         if (
                             member.connection is None
                             or member.read_only != self.read_only

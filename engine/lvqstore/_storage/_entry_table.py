@@ -149,12 +149,13 @@ def scan(connection: Connection, space: str | None = None) -> Iterator[tuple[str
 
 def spaces(connection: Connection, prefix: str) -> list[str]:
     """Give those in use that have this prefix, at the cost of one look-up each."""
-    found, statement = [prefix], "SELECT space FROM entries WHERE space > ? ORDER BY space LIMIT 1"
-    while rows := _select(connection, statement, (found[-1],)):
-        if not (isinstance(rows[0][0], str) and rows[0][0].startswith(prefix)):
-            break
-        found.append(rows[0][0])
-    return found[1:]
+    statement = """WITH RECURSIVE used (space) AS (
+            SELECT min(space) FROM entries WHERE space >= ?1
+            UNION ALL SELECT (SELECT min(space) FROM entries WHERE space > used.space)
+            FROM used WHERE substr(space, 1, length(?1)) = ?1
+        ) SELECT space FROM used WHERE substr(space, 1, length(?1)) = ?1"""
+    kinds = prefix, _raw(prefix)  # A name with a lone surrogate is a blob.
+    return [from_stored(s) for kind in kinds for (s,) in _select(connection, statement, (kind,))]
 
 
 def counts(connection: Connection) -> dict[str, int]:

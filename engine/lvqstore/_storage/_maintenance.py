@@ -72,6 +72,8 @@ def copy(source: Connection, target: Connection, file: Path | None) -> None:
 
 def batches_of_free_pages(connection: Connection) -> int:
     """Give how often to call `release_some_free_pages`, to leave at most a quarter of them free."""
+    if not _sqlite.can_release_pages(connection):
+        return 0
     [(free,)] = connection.execute("PRAGMA freelist_count")
     [(pages,)] = connection.execute("PRAGMA page_count")
     return math.ceil(max(0, int(free) - 64 - int(pages) / 4) / 0.75 / _PAGES_BETWEEN_POLLS)
@@ -89,7 +91,8 @@ def scrubbing_marks(connection: Connection) -> tuple[int, int]:
 def is_scrubbed(connection: Connection, marks: tuple[int, int]) -> bool:
     entry_writes = _settings.read_value(connection, _ENTRIES_SCRUBBED) or 0
     stored = _settings.scrubbed_count(connection), entry_writes
-    return stored == marks and _vector_table.is_packed(connection)
+    is_sound = _vector_table.is_packed(connection) and _sqlite.can_release_pages(connection)
+    return stored == marks and is_sound
 
 
 def mark_scrubbed(connection: Connection, marks: tuple[int, int]) -> None:

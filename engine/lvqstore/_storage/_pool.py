@@ -4,8 +4,6 @@ Nothing is checked out or handed back: a connection belongs to whoever holds its
 Ctrl-C at any point loses none.
 """
 
-import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
@@ -14,7 +12,7 @@ import apsw
 
 from lvqstore import _native
 from lvqstore._storage._sqlite import BusyWait, Connection
-from lvqstore._system import _forks, _platform, _waiting
+from lvqstore._system import _forks, _platform, _threads, _waiting
 from lvqstore._system._weak import WeakSet
 
 T = TypeVar("T")
@@ -29,7 +27,7 @@ class Pooled:
     """One connection, opened on demand and used only under the lock."""
 
     def __init__(self, *, in_memory: bool = False) -> None:
-        self.lock = threading.RLock()
+        self.lock = _threads.RLock()
         self.user: int | None = None  # The thread that holds the lock for a call.
         self.used_at = _waiting.clock().now()
         self.is_retired = False  # Its pool has let it go: pick another.
@@ -57,11 +55,11 @@ class Pool:
     def __init__(self, *, in_memory: bool) -> None:
         self.members: tuple[Pooled, ...] = (_process.new_member(True),) if in_memory else ()
         self._in_memory = in_memory
-        self._queue = threading.RLock()  # Only the first of the waiting threads polls.
+        self._queue = _threads.RLock()  # Only the first of the waiting threads polls.
 
     def held(self) -> Pooled | None:
         """Give the connection that this thread is using further up its stack."""
-        me = threading.get_ident()
+        me = _threads.current_id()
         for member in self.members:
             if member.user == me:
                 return member
@@ -114,20 +112,20 @@ class Pool:
                 self.retire(member)
 
     def after_fork(self) -> None:
-        self._queue = threading.RLock()
+        self._queue = _threads.RLock()
 
 
 class _Process:
     """All connections of the process."""
 
     def __init__(self) -> None:
-        self._creation = threading.RLock()  # Held to make a connection, and by fork. Taken first.
-        self.lock = threading.RLock()  # Guards the charges and each pool's list of connections.
+        self._creation = _threads.RLock()  # Held to make a connection, and by fork. Taken first.
+        self.lock = _threads.RLock()  # Guards the charges and each pool's list of connections.
         # SQLite keeps a closed connection's descriptor until the database's last one closes, so a
         # pool is charged for the most connections it has had since it had none.
         self.charges: dict[Pool, int] = {}
         self._members: WeakSet[Pooled] = WeakSet()
-        self._held_for_fork: list[threading.RLock] = []
+        self._held_for_fork: list[_threads.RLock] = []
         self._abandoned: list[Connection | None] = []
 
     def new_member(self, in_memory: bool = False) -> Pooled:
@@ -162,7 +160,7 @@ class _Process:
         """SQLite keeps lock state per process, so a child must inherit no connection to a file."""
         while not self._hold_all():
             self.release_all()  # A connection's holder may be waiting for one of the others.
-            time.sleep(0.001)
+            _threads.sleep(0.001)
 
     def _hold_all(self) -> bool:
         self._creation.acquire()
@@ -187,9 +185,9 @@ class _Process:
 
     def after_fork(self) -> None:
         """Let go of the connections that crossed a fork which could not be prepared for."""
-        self._creation, self.lock, self._held_for_fork = threading.RLock(), threading.RLock(), []
+        self._creation, self.lock, self._held_for_fork = _threads.RLock(), _threads.RLock(), []
         for member in self._members.items():
-            if member.user == threading.get_ident():
+            if member.user == _threads.current_id():
                 continue
             if member.user is not None:  # In the middle of a call, so it cannot even be closed.
                 self._abandoned.append(member.connection)
@@ -198,7 +196,7 @@ class _Process:
                 with suppress(apsw.Error):
                     member.connection.config(apsw.SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1)
                 member.disconnect()
-            member.lock, member.user = threading.RLock(), None
+            member.lock, member.user = _threads.RLock(), None
 
 
 def _last_use(pool: Pool) -> float:

@@ -33,9 +33,13 @@ def remove_all(connection: Connection) -> None:
     _vector_table.remove_all(connection)
 
 
+def keys_by_id(connection: Connection, ids: Sequence[Stored]) -> dict[Stored, int]:
+    return dict(where_in(connection, "SELECT id, key FROM records WHERE id", ids))
+
+
 def keys_of(connection: Connection, ids: Sequence[Stored]) -> list[int]:
     """Give the keys of the known ids, once each, in the order asked."""
-    found = dict(where_in(connection, "SELECT id, key FROM records WHERE id", ids))
+    found = keys_by_id(connection, ids)
     return [found[id_] for id_ in dict.fromkeys(ids) if id_ in found]
 
 
@@ -48,10 +52,6 @@ def keys_from_sources(connection: Connection, sources: Sequence[Stored]) -> set[
 
 def existing(connection: Connection, keys: Sequence[int]) -> list[int]:
     return [key for (key,) in where_in(connection, "SELECT key FROM records WHERE key", keys)]
-
-
-def known_ids(connection: Connection, ids: Sequence[Stored]) -> set[Stored]:
-    return {id_ for (id_,) in where_in(connection, "SELECT id FROM records WHERE id", ids)}
 
 
 def newest_of_source(connection: Connection, source: Stored) -> int | None:

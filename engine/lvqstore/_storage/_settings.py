@@ -1,14 +1,15 @@
 """The settings table: the options that a store remembers, and a few values of its own state."""
 
-import warnings
+import re
 from dataclasses import asdict, dataclass, fields
 from typing import Any, cast
 
 from lvqstore import _native
 from lvqstore._errors import CorruptionError, InvalidArgumentError
-from lvqstore._keywords import DEFAULT_LANGUAGE, LANGUAGES
+from lvqstore._keywords import DEFAULT_LANGUAGE, LANGUAGES, stemmer_version
 from lvqstore._records import _numbers
 from lvqstore._storage._sqlite import Connection
+from lvqstore._system import _warnings
 from lvqstore._vectors import _index_options
 
 CHANGEABLE = ("encoding", "means", "target_recall", "keywords", "language", "embedding_model")
@@ -46,10 +47,25 @@ def checked(**given: Any) -> dict[str, Any]:
         "means": lambda value: _numbers.integer("means", value, 1, _index_options.MAX_MEANS),
         "target_recall": lambda value: _numbers.number("target_recall", value, 0.5, 1),
         "keywords": bool,
-        "language": lambda value: _numbers.choice("language", value, LANGUAGES),
+        "language": _checked_language,
         "embedding_model": lambda value: str(value).encode(errors="replace").decode(),
     }
     return {name: checks[name](value) for name, value in given.items() if value is not None}
+
+
+def _checked_language(value: Any) -> str:
+    try:
+        return _numbers.choice("language", value, LANGUAGES)
+    except InvalidArgumentError as error:
+        raise InvalidArgumentError(f"with PyStemmer {stemmer_version()}, {error}") from None
+
+
+def warn_of_missing_stemmer(stored: Settings) -> None:
+    if stored.language not in LANGUAGES:
+        _warnings.warn(
+            f"PyStemmer {stemmer_version()} has no stemmer for this store's language, "
+            f"{stored.language}, so a word finds only its exact spelling; upgrade PyStemmer"
+        )
 
 
 def require_agreement(stored: Settings, given: dict[str, Any]) -> None:
@@ -63,21 +79,25 @@ def require_agreement(stored: Settings, given: dict[str, Any]) -> None:
             )
 
 
-def warn_of_another_model(stored: Settings, given: dict[str, Any]) -> None:
-    model = given.get("embedding_model")
-    if model is not None and stored.embedding_model not in (None, model):
-        warnings.warn(
-            f"this store was embedded by {stored.embedding_model!r}, but is opened with {model!r}; "
-            "vectors of different models do not compare",
-            stacklevel=2,
-        )
+def mismatch_of_models(stored: str | None, used: str | None) -> str | None:
+    """Give the warning, if both are known and they differ."""
+    if not (stored and used) or stored == used:
+        return None
+    return (
+        f"this store was embedded by {stored!r}, but is used with {used!r}; "
+        "vectors of different models do not compare"
+    )
 
 
 def read(connection: Connection) -> Settings:
     stored = dict(connection.execute("SELECT name, value FROM settings"))
-    stored.setdefault("language", DEFAULT_LANGUAGE)  # Format 1 has none.
+    language = stored.get("language", DEFAULT_LANGUAGE)  # Format 1 has none.
+    # Another version of PyStemmer may have languages that this one lacks.
+    is_a_name = isinstance(language, str) and re.fullmatch("[a-z_]+", language)
+    stored["language"] = None if is_a_name else language
     try:
-        return Settings(**checked(**{field.name: stored[field.name] for field in fields(Settings)}))
+        given = checked(**{field.name: stored[field.name] for field in fields(Settings)})
+        return Settings(**{"language": language} | given)
     except (KeyError, InvalidArgumentError) as error:
         raise CorruptionError(f"the store's settings are damaged: {error}") from None
 

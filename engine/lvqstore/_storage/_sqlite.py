@@ -11,6 +11,7 @@ import apsw
 
 from lvqstore import _native
 from lvqstore._errors import CorruptionError, LockTimeoutError, LVQStoreError, StorageError
+from lvqstore._storage import _hooks
 from lvqstore._system import _platform, _waiting
 
 T = TypeVar("T")
@@ -47,14 +48,17 @@ def connect(file: Path | None, parameters: str, setup: str, wait: BusyWait) -> C
     """Open a database with these URI parameters, and run `setup`, which must read it."""
     _require_safe_version()
     flags = apsw.SQLITE_OPEN_READWRITE | apsw.SQLITE_OPEN_CREATE | apsw.SQLITE_OPEN_URI
+    flags |= (
+        apsw.SQLITE_OPEN_PRIVATECACHE
+    )  # Like the layer and mmap_size, others may set a default.
     uri = f"file:{quote(os.fsencode(file), safe='')}?{parameters}" if file else ":memory:"
     connection = None
 
     def open_and_set_up() -> Connection:
         nonlocal connection
-        connection = Connection(uri, flags)
+        connection = _hooks.connect_without_hooks(uri, flags, _platform.SQLITE_LAYER)
         connection.set_busy_handler(wait)
-        list(connection.execute(f"PRAGMA temp_store = MEMORY; {setup}"))
+        list(connection.execute(f"PRAGMA temp_store = MEMORY; PRAGMA mmap_size = 0; {setup}"))
         return connection
 
     try:
@@ -116,6 +120,7 @@ def interruptible(connection: Connection, statement: str) -> None:
 
 def vacuum(connection: Connection, file: Path | None) -> None:
     """Rewrite the database, through a copy on its own disk."""
+    list(connection.execute("PRAGMA auto_vacuum = INCREMENTAL"))  # See `can_release_pages`.
     if file is None:
         interruptible(connection, "VACUUM")
         return
@@ -124,6 +129,16 @@ def vacuum(connection: Connection, file: Path | None) -> None:
         _as_store_files(file, lambda: interruptible(connection, "VACUUM"), lambda: connection)
     finally:
         connection.execute("PRAGMA temp_store = MEMORY")
+
+
+def can_release_pages(connection: Connection) -> bool:
+    """False in a store that an earlier release made under APSW's hooks, until it is vacuumed."""
+    return list(connection.execute("PRAGMA auto_vacuum")) != [(0,)]
+
+
+def page_size(connection: Connection) -> int:
+    [(size,)] = connection.execute("PRAGMA page_size")
+    return int(size)
 
 
 def translate(

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -107,10 +107,26 @@ def require_store(folder: Path) -> None:
 
 
 def refuse_own_file(folder: Path, target: Path) -> None:
-    file = (folder / DATABASE).resolve()
-    own = (file, Path(f"{file}-wal"), Path(f"{file}-shm"), (folder / SNAPSHOT).resolve())
-    if Path(os.path.realpath(target)) in own:
-        raise InvalidArgumentError(f"{target} is one of the store's own files")
+    """By identity, not by spelling: a disk may ignore case."""
+    file, real = (folder / DATABASE).resolve(), Path(os.path.realpath(target))
+    for own in (file, Path(f"{file}-wal"), Path(f"{file}-shm"), (folder / SNAPSHOT).resolve()):
+        # One that is absent now may be made later.
+        is_named_so = real.name.casefold() == own.name.casefold()
+        if _is_same(real, own) or (is_named_so and _is_same(real.parent, own.parent)):
+            raise InvalidArgumentError(f"{target} is one of the store's own files")
+
+
+def _is_same(path: Path, other: Path) -> bool:
+    try:
+        return path.samefile(other)
+    except OSError:
+        return False
+
+
+def most_private(folders: Iterable[Path]) -> Path:
+    """Give the database that the fewest may read, as the model for a file that holds them all."""
+    files = (folder / DATABASE for folder in folders)
+    return min(files, key=lambda file: (file.stat().st_mode & 0o044).bit_count())
 
 
 def refuse_shards(folder: Path) -> None:
@@ -165,23 +181,32 @@ def _create(folder: Path, settings: Settings | None) -> None:
             f"{folder} is not a store: it has no {DATABASE}, but holds {names[0]!r}; "
             "give a new or empty folder"
         )
+    outer = folder.parent.parent / DATABASE if folder.parent.name == COLLECTIONS else None
     with _files.replacing(folder / DATABASE) as temporary:
-        write_database(temporary, lambda connection: _schema.create(connection, settings))
+        write_database(temporary, lambda connection: _schema.create(connection, settings), outer)
 
 
-def write_database(file: Path, fill: Callable[[Connection], None]) -> None:
-    """The caller syncs the file, and discards it on failure."""
+def write_database(file: Path, fill: Callable[[Connection], None], like: Path | None) -> None:
+    """Make one as private as `like`. The caller syncs the file, and discards it on failure."""
+    _files.create(file, like).close()
 
-    def write() -> None:
+    def run(work: Callable[[Connection], None]) -> None:
         setup = "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF"
         with closing(_sqlite.connect(file, "mode=rwc", setup, _sqlite.BusyWait())) as connection:
             try:
-                fill(connection)
-                list(connection.execute("PRAGMA journal_mode = WAL"))
+                work(connection)
+                [(mode,)] = connection.execute("PRAGMA journal_mode = WAL")
             except _sqlite.FAILURES as error:
                 raise _sqlite.translate(error, file.parent, connection) from error
+        if mode != "wal":
+            raise StorageError(
+                f"SQLite cannot keep its log in {file.parent}, as on a network volume; use a "
+                "local disk, and move a backup there once it is written"
+            )
 
-    holding_off_forks(write)
+    holding_off_forks(lambda: run(lambda _: None))  # A copy would fail halfway, and obscurely.
+    os.truncate(file, 0)
+    holding_off_forks(lambda: run(fill))
 
 
 def size(folder: Path) -> int:

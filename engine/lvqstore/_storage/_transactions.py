@@ -1,7 +1,6 @@
 """Writes to one database, a transaction at a time, and keeps its log short."""
 
 import os
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from lvqstore._storage._connections import Connections
 from lvqstore._storage._database_file import WAL_BYTES
 from lvqstore._storage._pool import Pooled
 from lvqstore._storage._sqlite import Connection
-from lvqstore._system import _forks, _waiting
+from lvqstore._system import _files, _forks, _threads, _waiting
 
 # Each connection has its own page cache. A large one pays for a writer's indexes; for a reader it
 # only repeats, in each process, what the system caches for all.
@@ -30,6 +29,9 @@ class Access:
     timeout: float = 30.0
     threads: int = 1
     is_upkeep: bool = False  # Its writes are brief: this process's threads outwait them.
+    # Its writes are no user's, so it empties a log that it found empty. A process that only
+    # searches then leaves none, which would be replayed onto files that were copied over the store.
+    is_incidental: bool = False
     is_closed: bool = False
     guard: Callable[[Connection], None] | None = None  # May raise to refuse a transaction.
 
@@ -51,7 +53,7 @@ class Writer:
         _forks.track(self)
 
     def after_fork(self) -> None:
-        self._lock = threading.RLock()
+        self._lock = _threads.RLock()
 
     def is_writing_here(self) -> bool:
         return _waiting.is_held_here(self._lock)
@@ -69,6 +71,7 @@ class Writer:
         with self._writing(access) as connection:
             try:
                 connection.execute("BEGIN IMMEDIATE")
+                log = access.is_incidental and _files.version(self._file.log)
                 _schema.upgrade(connection, self._file.path)
                 if access.guard is not None:
                     access.guard(connection)
@@ -77,6 +80,9 @@ class Writer:
             finally:
                 if connection.in_transaction:
                     connection.execute("ROLLBACK")
+            if log and not log.size:
+                with suppress(StorageError), self._connections.lending() as member:
+                    _checkpoint(member, "TRUNCATE", 1)
 
     def vacuum(self, access: Access) -> None:
         with self._writing(access) as connection:

@@ -48,12 +48,13 @@ def require_empty(target: Path) -> None:
 def _write_backup(view: View, target: Path) -> None:
     file, snapshot = target / _store_folder.DATABASE, target / _store_folder.SNAPSHOT
     is_restore, leads_on = file.exists(), [True]
+    like = file if is_restore else view.connections.file.path
     _store_folder.remove_leftovers(target)
     with _files.replacing(snapshot) as temporary:
-        stamp = write_view(view, temporary).commit.stamp
+        stamp = write_view(view, temporary, like).commit.stamp
 
         def fill(copy: Connection) -> None:
-            view.connections.read(_maintenance.copy, copy, file)
+            view.connections.read(_copy_over if is_restore else _maintenance.copy, copy, file)
             # Another process may have forgotten the commits since, if it saved twice meanwhile.
             leads_on[0] = _commits.commit_with(copy, stamp) is not None
             _settings.write_value(copy, "snapshot", stamp[0] if leads_on[0] else None)
@@ -65,9 +66,28 @@ def _write_backup(view: View, target: Path) -> None:
                 existing.run(fill)
         else:
             with _files.replacing(file) as database:
-                _store_folder.write_database(database, fill)
+                _store_folder.write_database(database, fill, like)
     if not leads_on[0]:
         _platform.remove(snapshot)
+
+
+def _copy_over(source: Connection, target: Connection, file: Path | None) -> None:
+    """A database with a log keeps its page size, which APSW's hooks once chose for some stores."""
+    if file is None or (size := _sqlite.page_size(target)) == _sqlite.page_size(source):
+        _maintenance.copy(source, target, file)
+        return
+
+    def convert(between: Connection) -> None:
+        _maintenance.copy(source, between, file)
+        list(between.execute(f"PRAGMA journal_mode = OFF; PRAGMA page_size = {size}"))
+        _sqlite.vacuum(between, file)
+        _maintenance.copy(between, target, file)
+
+    temporary = _files.temporary_beside(file)
+    try:
+        _store_folder.write_database(temporary, convert, file)
+    finally:
+        temporary.unlink(missing_ok=True)
 
 
 def to_bytes(store: OpenStore) -> dict[str, bytes]:

@@ -6,7 +6,6 @@ docs/architecture.md lists every lock, in the order that they are taken.
 """
 
 import math
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
@@ -33,7 +32,7 @@ from lvqstore._store._limits import Limits
 from lvqstore._store._snapshot_file import SnapshotFile
 from lvqstore._store._view import Progress, View, Written, no_progress
 from lvqstore._store._writes import Transaction
-from lvqstore._system import _forks, _waiting
+from lvqstore._system import _forks, _threads, _waiting
 from lvqstore._system._folder_lock import FolderLock
 from lvqstore._vectors import RecentQueries, Snapshot
 
@@ -68,9 +67,9 @@ class OpenStore:
     def after_fork(self) -> None:
         self.is_used = False  # By this process. One that only inherited it owes it no upkeep.
         self.own_changes = 0  # Records that this process has written since upkeep was at rest.
-        self._task_lock = threading.RLock()  # Held by the thread that runs a task, or copies.
-        self._column_lock = threading.RLock()  # So that threads do not all load one column.
-        self._view_lock = threading.RLock()  # Held to move or replace the view.
+        self._task_lock = _threads.RLock()  # Held by the thread that runs a task, or copies.
+        self._column_lock = _threads.RLock()  # So that threads do not all load one column.
+        self._view_lock = _threads.RLock()  # Held to move or replace the view.
 
     @property
     def holds_folder(self) -> bool:

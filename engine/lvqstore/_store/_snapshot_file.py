@@ -47,13 +47,13 @@ class SnapshotFile:
         self._connections.file.require_present()
         with _files.reporting(f"save {self.path}"):
             _store_folder.remove_leftovers(self.path.parent)
-        saved = write_view(view, Path(os.path.realpath(self.path)))
+        saved = write_view(view, Path(os.path.realpath(self.path)), self._connections.file.path)
         self.examined = self.version()
         view.saved = saved._replace(file=self.examined)
 
 
-def write_view(view: View, path: Path) -> Saved:
-    """Replace a file by a snapshot of the view. No task may change the view meanwhile."""
+def write_view(view: View, path: Path, like: Path | None) -> Saved:
+    """Replace a file by a snapshot, as private as `like`. No task may change the view meanwhile."""
     if view.removed_at_purge < view.connections.run(_settings.scrubbed_count):
         view.purge()  # Or the file would hold vectors that were erased from all the others.
 
@@ -61,4 +61,4 @@ def write_view(view: View, path: Path) -> Saved:
         view.connections.file.require_present()  # Now that the new file is bound to its folder.
         return view.write(descriptor)[1]
 
-    return _files.write_whole(path, write)
+    return _files.write_whole(path, write, like)

@@ -1,6 +1,5 @@
 """A view's index of words. Writes do not wait for it: it reads their texts when next needed."""
 
-import threading
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -10,7 +9,7 @@ from lvqstore import _native
 from lvqstore._keywords import Analyser
 from lvqstore._records import Keys
 from lvqstore._storage import Commit, Connections, _commits, _record_table
-from lvqstore._system import _forks, _tally, _waiting
+from lvqstore._system import _forks, _tally, _threads, _waiting
 
 SavedWords: TypeAlias = tuple[_native.Attachment | None, int, int]  # Then as in `_State`.
 
@@ -37,7 +36,7 @@ class Words:
         _forks.track(self)
 
     def after_fork(self) -> None:
-        self._lock = threading.RLock()  # Held to change the state.
+        self._lock = _threads.RLock()  # Held to change the state.
 
     @property
     def last_key(self) -> int:

@@ -31,6 +31,8 @@ class Transaction:
         if self.settings.dim is None:
             self._store(replace(self.settings, dim=batch.vectors.shape[1]))
         self.settings.index_options(self.settings.dim or 1).check(batch.vectors)
+        if batch.model is not None:
+            self.note_model(batch.model)
         last_rows = {row.id: position for position, row in enumerate(batch.rows)}
         if len(last_rows) < len(batch.rows):
             batch = batch.take(list(last_rows.values()))
@@ -41,6 +43,13 @@ class Transaction:
         keys = list(range(commit.last_key - len(batch.rows) + 1, commit.last_key + 1))
         _record_table.insert(self.connection, keys, batch.rows, batch.vectors)
         self.written = Written(commit, batch)
+
+    def note_model(self, model: str) -> None:
+        """An empty store takes the name. A new one keeps what it was told, rather than none."""
+        if (name := model or None) != self.settings.embedding_model:
+            head = _commits.head(self.connection)
+            if not head.records and (name or head.last_key):
+                self.reconfigure({"embedding_model": name})
 
     def remove(self, keys: list[int]) -> int:
         """The keys must be distinct, and of records that exist."""

@@ -7,7 +7,7 @@ import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import BinaryIO, NamedTuple, TypeAlias, TypeVar
 
 from lvqstore import _native
 from lvqstore._errors import InvalidArgumentError, LVQStoreError, StorageError
@@ -17,6 +17,8 @@ PathLike: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
 
 TEMPORARY_SUFFIX = ".partial"
+
+_FOR_OWNER = stat.S_IRUSR | stat.S_IWUSR
 
 # A URL, perhaps with its slashes merged by pathlib; or SQLite's and Qdrant's name for memory.
 _NOT_LOCAL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/|(file:)?:memory:($|[/?])")
@@ -101,13 +103,26 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def write_whole(path: Path, write: Callable[[int], T]) -> T:
-    """Replace a file by what `write` sends to a descriptor."""
-    with reporting(f"write {path}"), replacing(path) as temporary, temporary.open("xb") as file:
+def create(path: Path, like: Path | None) -> BinaryIO:
+    """Open a new file. If the other exists, this one is as private from the start."""
+    try:
+        status = None if like is None else like.stat()
+    except FileNotFoundError:
+        status = None
+    mode = _FOR_OWNER if status else 0o666
+    file = open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115
+    if status:
+        copy_permissions(status, file.fileno(), _FOR_OWNER)
+    return file
+
+
+def write_whole(path: Path, write: Callable[[int], T], like: Path | None = None) -> T:
+    """Replace a file by what `write` sends to a descriptor. For `like`, see `create`."""
+    with reporting(f"write {path}"), replacing(path) as temporary, create(temporary, like) as file:
         return write(file.fileno())
 
 
-def write_for_user(path: Path, write: Callable[[int], T]) -> T:
+def write_for_user(path: Path, write: Callable[[int], T], like: Path | None = None) -> T:
     """As `write_whole`, but through links, pipes and devices, and keeping a file's permissions."""
     with reporting(f"write {path}"):
         try:
@@ -127,4 +142,4 @@ def write_for_user(path: Path, write: Callable[[int], T]) -> T:
                 copy_permissions(status, descriptor)
             return write(descriptor)
 
-        return write_whole(Path(os.path.realpath(path)), write_as_owner)
+        return write_whole(Path(os.path.realpath(path)), write_as_owner, path if status else like)

@@ -2,11 +2,10 @@
 
 import os
 import sys
-import threading
 from collections.abc import Callable
 from typing import Protocol
 
-from lvqstore._system import _platform
+from lvqstore._system import _platform, _threads
 from lvqstore._system._weak import WeakSet
 
 
@@ -17,7 +16,7 @@ class Inherited(Protocol):
 
 _inherited: WeakSet[Inherited] = WeakSet()
 _process = os.getpid()
-_locks: dict[int, threading.RLock] = {}  # By process, so that none is inherited while held.
+_locks: dict[int, _threads.RLock] = {}  # By process, so that none is inherited while held.
 
 
 def track(item: Inherited) -> None:
@@ -29,7 +28,7 @@ def notice() -> None:
     global _process
     if _process == os.getpid():
         return
-    with _locks.setdefault(os.getpid(), threading.RLock()):
+    with _locks.setdefault(os.getpid(), _threads.RLock()):
         if _process != os.getpid():
             _platform.drop_inherited_locks()
             for item in _inherited.items():

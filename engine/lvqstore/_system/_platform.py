@@ -14,6 +14,7 @@ if sys.platform == "win32":
 else:
     from lvqstore._system import _posix as _system
 
+SQLITE_LAYER = _system.SQLITE_LAYER
 Flags = _system.Flags
 copy_permissions = _system.copy_permissions
 descriptor_limit = _system.descriptor_limit

@@ -19,6 +19,8 @@ import apsw
 
 from lvqstore import _native
 
+SQLITE_LAYER = "unix"
+
 # F_OFD_SETLK and F_OFD_GETLK, which not every build of Python names.
 _SET_LOCK, _GET_LOCK = (90, 92) if sys.platform == "darwin" else (37, 36)
 
@@ -31,7 +33,7 @@ def on_fork(
 
 def replace_sqlite_calls() -> None:
     """Give stores locks that other code cannot drop: see native/port/sqlite_calls.h."""
-    layer = apsw.VFS("lvqstore-setup", "unix")
+    layer = apsw.VFS("lvqstore-setup", SQLITE_LAYER)
     for name, address in _native.sqlite_calls().items():
         layer.xSetSystemCall(name, address)
     layer.unregister()
@@ -135,10 +137,16 @@ def _lock(descriptor: int, command: int, kind: int, start: int, length: int = 1)
     return int(answer[3 if sys.platform == "darwin" else 0])
 
 
-def copy_permissions(status: os.stat_result, descriptor: int) -> None:
-    with suppress(PermissionError):  # Only root may give a file away.
-        os.fchown(descriptor, status.st_uid, status.st_gid)
-    os.fchmod(descriptor, stat.S_IMODE(status.st_mode))
+def copy_permissions(status: os.stat_result, descriptor: int, also: int = 0) -> None:
+    """As far as the system allows, and never so that more people can read the file."""
+    for owner in (-1, status.st_uid):  # Only root may give a file away.
+        with suppress(OSError):
+            os.fchown(descriptor, owner, status.st_gid)
+    mode = stat.S_IMODE(status.st_mode) | also
+    if os.fstat(descriptor).st_gid != status.st_gid:  # Its group gets what everyone has.
+        mode = mode & ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+    with suppress(OSError):
+        os.fchmod(descriptor, mode)
 
 
 def is_writable(path: Path) -> bool:

@@ -3,13 +3,13 @@
 import functools
 import math
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 from lvqstore import _native
 from lvqstore._errors import ClosedError, LockTimeoutError
+from lvqstore._system import _threads
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -25,13 +25,13 @@ class Clock:
         return time.monotonic()
 
     def sleep(self, seconds: float) -> None:
-        time.sleep(seconds)
+        _threads.sleep(seconds)
 
     def acquire(self, lock: Any, seconds: float) -> bool:
         return bool(lock.acquire(True, seconds))
 
 
-class _Thread(threading.local):
+class _Thread(_threads.Local):
     cancel: Callable[[], None] | None = None
     patience = math.inf
     clock = Clock()
@@ -113,10 +113,10 @@ def giving_way(items: Iterable[T]) -> Iterator[T]:
 
     A search lets go of the GIL a dozen times, and could wait 5 ms to get it back each time.
     """
-    resumed_at = time.perf_counter() if threading.active_count() > 1 else math.inf
+    resumed_at = time.perf_counter() if _threads.are_several() else math.inf
     for item in items:
         if time.perf_counter() - resumed_at > _GIL_SECONDS:
-            time.sleep(0.00001)
+            _threads.sleep(0.00001)
             resumed_at = time.perf_counter()
         yield item
 

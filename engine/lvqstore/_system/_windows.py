@@ -20,6 +20,8 @@ from lvqstore import _native
 
 T = TypeVar("T")
 
+SQLITE_LAYER = "win32"
+
 _GENERIC_READ, _DELETE, _SHARE_ALL, _OPEN_EXISTING = 0x8000_0000, 0x1_0000, 7, 3
 _DELETE_ON_CLOSE, _SYNCHRONIZE = 0x0400_0000, 0x10_0000
 _REPLACE_EXISTING, _WRITE_THROUGH = 1, 8
@@ -64,7 +66,7 @@ def replace_sqlite_calls() -> None:
     """SQLite's locks belong to its own handles here, and no other code can drop them."""
 
 
-def copy_permissions(status: os.stat_result, descriptor: int) -> None:
+def copy_permissions(status: os.stat_result, descriptor: int, also: int = 0) -> None:
     """A new file takes its folder's."""
 
 
@@ -198,7 +200,7 @@ def _set_aside(path: Path) -> Path:
 
 
 def _discard(path: Path) -> None:
-    """Unlike deleting it outright, this does not mind a mapping. The next snapshot tries again."""
+    """It goes once the last mapping of it has. If this fails, the next snapshot tries again."""
     with suppress(OSError):
         _Handle(_open(path, _DELETE, _DELETE_ON_CLOSE)).close()
 

@@ -26,6 +26,11 @@ _SAVING = {Task.SAVE, Task.RECORD}
 logger = logging.getLogger("lvqstore")
 
 
+def _access(store: OpenStore) -> Access:
+    read_only = store.connections.read_only
+    return Access(read_only, timeout=TURN_SECONDS, is_upkeep=True, is_incidental=True)
+
+
 class Upkeep:
     def __init__(self, store: OpenStore, wake_thread: Callable[[], str | None]) -> None:
         """`wake_thread` sees that `take_turn` is called, or says why it cannot."""
@@ -98,7 +103,7 @@ class Upkeep:
     def _step(self, skipped: set[Task]) -> Task | None:
         store, now = self._store, self._now()
         skipped |= {task for task, (_, retry_at) in self._failures.items() if retry_at > now}
-        access = Access(store.connections.read_only, timeout=TURN_SECONDS, is_upkeep=True)
+        access = _access(store)
         task: Task = Task.WAIT  # A failure to plan counts as this one's.
 
         def plan_and_run() -> Task | None:
@@ -264,7 +269,7 @@ class Upkeep:
         # It waits for the lock only if its own writes are worth a snapshot.
         until = min(deadline, self._now() + patience * is_worthwhile(facts, facts.own_changes))
         if plan(facts) and lock.acquire(until):
-            access = Access(timeout=TURN_SECONDS, is_upkeep=True)
+            access = _access(store)
             with suppress(Cancelled), _waiting.cancelled_when(lambda: self._now() > deadline):
                 self._run_each_once(Occasion.CLOSING, access, _SAVING)
             self._run_each_once(Occasion.CLOSING, access, set(Task) - _SAVING - {Task.ADOPT})

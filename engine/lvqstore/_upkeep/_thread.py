@@ -2,12 +2,11 @@
 
 import logging
 import queue
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 
 from lvqstore import _native
-from lvqstore._system import _forks, _waiting
+from lvqstore._system import _forks, _threads, _waiting
 from lvqstore._system._waiting import Cancelled
 
 _NAME = "lvqstore-upkeep"
@@ -24,21 +23,20 @@ class UpkeepThread:
         _forks.track(self)
 
     def after_fork(self) -> None:
-        self._lock = threading.RLock()
-        self._signals: queue.SimpleQueue[None] = queue.SimpleQueue()
-        self._thread: threading.Thread | None = None
+        self._lock = _threads.RLock()
+        self._signals: _threads.SimpleQueue[None] = _threads.SimpleQueue()
+        self._thread: _threads.Thread | None = None
 
     def wake(self) -> str | None:
         """Have `tick` called soon. Gives the reason if that cannot be."""
-        if self.is_stopping or self._thread is threading.current_thread():
+        if self.is_stopping or self._is_current():
             return None
         if self._signals.empty():
             self._signals.put(None)
         with self._lock:
-            if self._thread is None or not self._thread.is_alive():
-                self._thread = threading.Thread(target=self._run, name=_NAME, daemon=True)
+            if self._thread is None or not self._thread.is_alive:
                 try:
-                    self._thread.start()
+                    self._thread = _threads.Thread(self._run, _NAME)
                 except RuntimeError as error:  # Out of threads, or the interpreter is exiting.
                     return f"cannot start background work: {error}"
         return None
@@ -46,15 +44,20 @@ class UpkeepThread:
     def stop(self) -> None:
         """Wait until the thread has ended, for good. Its task is cancelled."""
         self.is_stopping = True
-        if (thread := self._thread) is not None and thread.is_alive():
+        if (thread := self._thread) is not None:
             self._signals.put(None)
             thread.join()
+
+    def _is_current(self) -> bool:
+        return (thread := self._thread) is not None and thread.is_current
 
     def _run(self) -> None:
         _native.mark_thread_as_background()
         pause: float | None = 0
         with suppress(Cancelled), _waiting.cancelled_when(lambda: self.is_stopping):
-            while self._thread is threading.current_thread():
+            with _waiting.holding(self._lock):  # Until `wake` has noted this thread.
+                pass
+            while self._is_current():
                 with suppress(queue.Empty):
                     self._signals.get(timeout=pause)
                 try:

@@ -2,13 +2,14 @@
 
 from lvqstore._records import as_list
 from lvqstore._storage import Entry
-from lvqstore.adapters._batches import PendingBatch, convert_metadata
+from lvqstore._system._warnings import Once, warn
+from lvqstore.adapters._batches import PendingBatch, convert_metadata, warn_of_repeats
 from lvqstore.adapters._items import Items, NewItem
 from lvqstore.adapters._json import from_json, to_json
 from lvqstore.adapters._key_values import KeyValues, checked_keys
 from lvqstore.adapters._keywords import KeywordReader, all_of
 from lvqstore.adapters._models import ModelMaker
-from lvqstore.adapters._opening import open_collection, reset_collection
+from lvqstore.adapters._opening import introduce_model, open_collection, reset_collection
 
 __all__ = [
     "Entry",
@@ -17,13 +18,17 @@ __all__ = [
     "KeywordReader",
     "ModelMaker",
     "NewItem",
+    "Once",
     "PendingBatch",
     "all_of",
     "as_list",
     "checked_keys",
     "convert_metadata",
     "from_json",
+    "introduce_model",
     "open_collection",
     "reset_collection",
     "to_json",
+    "warn",
+    "warn_of_repeats",
 ]

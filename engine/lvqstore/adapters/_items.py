@@ -1,6 +1,7 @@
 """Entries that each have any number of vectors, and rank by the best of them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -13,6 +14,7 @@ from lvqstore._records import MAX_K, check_rows, stored_ids, to_stored
 from lvqstore._storage import Connection, Entry, _entry_table, _record_table, _store_folder
 from lvqstore._system import _files
 from lvqstore.adapters._key_values import KeyValues
+from lvqstore.adapters._opening import introduce_model
 
 _SPACE = "items"
 _FOLDER = "+memory"  # No collection's name maps to this.
@@ -31,15 +33,17 @@ class NewItem(NamedTuple):
 class Items:
     """They live in a collection of their own, so that one transaction has entries and vectors."""
 
-    def __init__(self, collection: Collection) -> None:
+    _model: str | None = None
+
+    def __init__(self, collection: Collection, model: str | None = None) -> None:
         self.collection = collection
         self._entries = KeyValues(collection)
+        self._model = introduce_model(collection, model, is_own=True)
 
     @classmethod
-    def open(cls, path: _files.PathLike | None, **options: Any) -> Self:
-        return cls(
-            Collection(None if path is None else _folder_in(path), keywords=False, **options)
-        )
+    def open(cls, path: _files.PathLike | None, model: str | None, **options: Any) -> Self:
+        folder = None if path is None else _folder_in(path)
+        return cls(Collection(folder, keywords=False, **options), model)
 
     @property
     def read_only(self) -> bool:
@@ -73,7 +77,9 @@ class Items:
             ]
             _entry_table.put(connection, _SPACE, entries)
             _entry_table.delete(connection, _SPACE, [key for key in changes if key not in new])
-            transaction.upsert(batch, also_remove=_vector_keys(connection, changes))
+            transaction.upsert(
+                replace(batch, model=self._model), also_remove=_vector_keys(connection, changes)
+            )
 
     def retag(self, entries: Sequence[Entry]) -> None:
         self._entries.retag(_SPACE, entries)

@@ -1,17 +1,18 @@
 """The key-value store in a folder's database, which every side store translates to."""
 
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, Self, TypeVar, TypeVarTuple
 
 from lvqstore._base import BaseCollection
-from lvqstore._collection import Collection, collection_over, handle_of
+from lvqstore._collection import Collection, collection_over, handle_of, reopen
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._handle import Handle
 from lvqstore._records import Record, as_list, to_record, to_stored
-from lvqstore._storage import Connection, Connections, Entry, _entry_table, _record_table
-from lvqstore._system import _files
+from lvqstore._storage import Connection, Connections, Entry, _commits, _entry_table, _record_table
+from lvqstore._store import no_progress
+from lvqstore._system import _files, _threads
+from lvqstore._system._late_writes import LateWrites, is_on_event_loop
 
 T = TypeVar("T")
 A = TypeVarTuple("A")
@@ -20,7 +21,7 @@ _PAGE_SIZE = 1_000
 _MAX_VALUE_BYTES = 900 * 2**20  # SQLite's rows end at a billion.
 
 
-class _Thread(threading.local):
+class _Thread(_threads.Local):
     writing_to: Connections | None = None
 
 
@@ -60,11 +61,8 @@ class KeyValues:
     def get(self, space: str, keys: Iterable[str]) -> list[Entry | None]:
         return self._read(_entry_table.get, space, checked_keys(keys))
 
-    def are_elsewhere(self, space: str, prefix: str, keys: Sequence[str]) -> list[bool]:
-        """Give whether another space with this prefix has each key."""
-        others = [name for name in self._read(_entry_table.spaces, prefix) if name != space]
-        found = {entry.key for name in others for entry in self.get(name, keys) if entry}
-        return [key in found for key in keys]
+    def spaces(self, prefix: str) -> list[str]:
+        return self._read(_entry_table.spaces, prefix)
 
     def put(self, space: str, entries: Iterable[Entry]) -> None:
         """The last of a repeated key wins."""
@@ -116,8 +114,23 @@ class KeyValues:
         )
 
     def are_records(self, ids: Iterable[str]) -> list[bool]:
+        return [key is not None for key in self.record_keys(ids)]
+
+    def record_keys(self, ids: Iterable[str]) -> list[int | None]:
+        """Each write of a record gives it a key that is higher than `last_record_key` was."""
         stored = list(map(to_stored, checked_keys(ids)))
-        return list(map(self._read(_record_table.known_ids, stored).__contains__, stored))
+        return list(map(self._read(_record_table.keys_by_id, stored).get, stored))
+
+    def last_record_key(self) -> int:
+        return self._read(_commits.head).last_key
+
+    def records_of(self, source: str) -> list[Record]:
+        def read(connection: Connection) -> list[Record]:
+            keys = list(_record_table.keys_from_sources(connection, [to_stored(source)]))
+            rows = _record_table.rows_of(connection, keys)[0]
+            return [to_record(rows[key]) for key in keys]
+
+        return self._read(read)
 
     def is_source(self, source: str) -> bool:
         return self._read(_record_table.newest_of_source, to_stored(source)) is not None
@@ -135,28 +148,52 @@ class KeyValues:
         """Run `work`, whose reads here all see one state. It may be repeated."""
         return self._read(lambda _: work())
 
-    def atomically(self, work: Callable[[], T]) -> T:
-        """Run `work`, whose reads and writes here, on this thread, are one transaction."""
-        return self._write(lambda _: work())
+    def atomically(self, work: Callable[[], T], **unusual: bool) -> T:
+        """Run `work`, whose reads and writes here, on this thread, are one transaction.
+
+        With `sync=False` it is durable only with the next write. `is_incidental=True` is for a
+        write that a program makes though it only means to search.
+        """
+        return self._write(lambda _: work(), **unusual)
+
+    def without_blocking(self, write: Callable[[], object]) -> None:
+        """Run one transaction. On an event loop, do so later if another writer is in the way.
+
+        Any later call here that is not on an event loop first waits for it, and so does closing.
+        """
+        if _thread.writing_to is not None or not is_on_event_loop():
+            write()
+            return
+        handle = self._handle
+        handle.late_writes = handle.late_writes or LateWrites()
+        handle.late_writes.write(write)
 
     def _read(self, work: Callable[[Connection, *A], T], *arguments: *A) -> T:
+        if not is_on_event_loop():
+            self._finish_late_writes()
         return self._handle.read(work, *arguments)
 
-    def _write(self, work: Callable[[Connection, *A], T], *arguments: *A) -> T:
+    def _write(self, work: Callable[[Connection, *A], T], *arguments: *A, **unusual: bool) -> T:
         connections, outer = self._handle.enter().connections, _thread.writing_to
         if outer is connections:
             return connections.run(work, *arguments)
-        with self._handle.transaction() as transaction:
+        self._finish_late_writes()
+        with self._handle.transaction(no_progress, **unusual) as transaction:
             try:
                 _thread.writing_to = connections
                 return work(transaction.connection, *arguments)
             finally:
                 _thread.writing_to = outer
 
+    def _finish_late_writes(self) -> None:
+        handle = self._handle
+        if handle.late_writes is not None and not handle.store.is_in_use_here():
+            handle.late_writes.finish(handle.access.timeout)
+
     def __reduce__(self) -> tuple[Any, ...]:
         if (path := self.collection.path) is None:
             return type(self), (self.collection,)
-        return partial(self.open, **self._handle.options), (path,)
+        return reopen, (path, partial(self.open, path, **self._handle.options))
 
 
 def checked_keys(keys: Iterable[Any], noun: str = "key") -> list[str]:

@@ -4,14 +4,14 @@ The names are those of the LangChain and LlamaIndex wrappers of Chroma, FAISS, L
 PGVector, Pinecone and Qdrant.
 """
 
-import inspect
 import re
-import warnings
 from collections.abc import Callable, Collection, Mapping, Sized
 from typing import Any
 
+from lvqstore._base import BaseCollection
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._filters import Filter, _dialect, _tree
+from lvqstore._system import _warnings
 
 _USE_FILTER = "write the condition as filter={...}"
 _USE_FIELD = "keep that in the metadata and filter on it, or use a folder for each"
@@ -35,7 +35,6 @@ _REFUSED_PARTS = {
 }
 # These ask for what is always so here: filtering comes first, and collections never mix.
 _ALWAYS_SO = ("prefilter", "collection_only")
-_LIBRARIES = ("lvqstore", "langchain", "llama_index")
 
 
 def all_of(*filters: Filter | None) -> Filter | None:
@@ -50,44 +49,41 @@ class KeywordReader:
         self._warned: set[str] = set()
 
     def restriction(
-        self, keywords: Mapping[str, Any], known: Collection[str] = ()
+        self, collection: BaseCollection, keywords: Mapping[str, Any], known: Collection[str] = ()
     ) -> Filter | None:
         """Give the filter that `filter`, `where`, `where_document` and `ids` make up.
 
-        Any other keyword that would restrict the call raises, and the rest are warned of. Those in
-        `known` are the caller's to read.
+        Any other keyword that would restrict the call raises, as does the name of a stored field.
+        The rest are warned of. Those in `known` are the caller's to read.
         """
         parts = []
         for name, value in keywords.items():
-            if name in known or value is None or (name == "offset" and value == 0):
+            if name in known or (name == "offset" and value == 0):
                 continue
-            if name in ("filter", "where"):
-                parts.append(_as_filter(name, value))
-            elif name == "where_document":
-                parts.append(_on_text(value))
-            elif name == "ids":
-                parts.append({_tree.ID: {"$in": [value] if isinstance(value, str) else value}})
-            elif name not in _ALWAYS_SO or not isinstance(value, bool):
-                _refuse_if_restricting(name, value)
-                self.ignore([name])
+            if name not in _APPLIED:
+                self._leave_out(collection, name, value)
+            elif value is not None:
+                parts.append(_APPLIED[name](name, value))
         return all_of(*parts)
+
+    def _leave_out(self, collection: BaseCollection, name: str, value: Any) -> None:
+        if name in _ALWAYS_SO and isinstance(value, bool):
+            return
+        _refuse_if_restricting(name, value)
+        on_field: Any = {(name,): {"$exists": True}}
+        if collection.get(filter=on_field, limit=1):
+            raise InvalidArgumentError(
+                f"{name}= names a field of the metadata, but is no option of this call; to "
+                f"restrict it, write filter={{{name!r}: {value!r:.80}}}"
+            )
+        if value is not None:
+            self.ignore([name])
 
     def ignore(self, names: Collection[str], known: Collection[str] = ()) -> None:
         for name in names:
-            if name not in known:
-                self.warn_once(name, f"lvqstore has no use for the keyword {name}=, and ignores it")
-
-    def warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
-            warnings.warn(message, stacklevel=_level_of_user())
-            self._warned.add(topic)
-
-
-def _level_of_user() -> int:
-    level, frame = 0, inspect.currentframe()
-    while frame is not None and str(frame.f_globals.get("__name__")).startswith(_LIBRARIES):
-        level, frame = level + 1, frame.f_back
-    return level
+            if name not in known and name not in self._warned:
+                _warnings.warn(f"lvqstore has no use for the keyword {name}=, and ignores it")
+                self._warned.add(name)
 
 
 def _as_filter(name: str, value: Any) -> Any:
@@ -147,3 +143,11 @@ def _text_test(name: str, operand: Any) -> Callable[[Any], object]:
     except re.error as error:
         raise InvalidArgumentError(f"{name} in where_document is not valid: {error}") from None
     return lambda record: pattern.search(record.page_content)
+
+
+_APPLIED: dict[str, Callable[[str, Any], Filter]] = {
+    "filter": _as_filter,
+    "where": _as_filter,
+    "where_document": lambda _, condition: _on_text(condition),
+    "ids": lambda _, ids: {_tree.ID: {"$in": [ids] if isinstance(ids, str) else ids}},
+}

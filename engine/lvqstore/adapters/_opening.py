@@ -1,18 +1,13 @@
 """Opening the collection that an adapter's arguments name."""
 
-import hashlib
-import re
-from pathlib import Path
 from typing import Any
 
 from lvqstore._base import BaseCollection, backend_of
 from lvqstore._collection import Collection, handle_of
-from lvqstore._errors import InvalidArgumentError
-from lvqstore._storage import _settings, _store_folder
+from lvqstore._errors import InvalidArgumentError, StorageError
+from lvqstore._records import UNNAMED_MODEL
+from lvqstore._storage import _named_collections, _settings, _store_folder
 from lvqstore._system import _files
-
-# Names that every file system keeps apart, and that Windows does not take for devices.
-_PLAIN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)[a-z0-9][a-z0-9_-]{0,63}")
 
 
 def open_collection(
@@ -33,41 +28,49 @@ def open_collection(
         create: False raises if there is no such collection.
     """
     if collection is not None:
-        if path is not None or name is not None or options:
+        if path is not None or name not in (None, _named_collections.DEFAULT_NAME) or options:
             raise InvalidArgumentError("give either collection=, or a path and options; not both")
         return collection
-    folder = None if path is None else _folder_of(_files.absolute(path), name)
-    if folder is not None and not create:
+    folder = None if path is None else _named_collections.folder_of(_files.absolute(path), name)
+    if not create:
+        if folder is None:
+            raise StorageError("there is no store to open: one without a folder is always new")
         _store_folder.require_store(folder)
-    if new_metric is None:
-        return Collection(folder, **options)
-    if folder is None or not _store_folder.has_options(folder):
+        if not _store_folder.has_options(folder):
+            raise StorageError(f"there is no store of vectors at {folder}, only side stores")
+    if new_metric is not None and (folder is None or not _store_folder.has_options(folder)):
         options = options | {"metric": options.get("metric") or new_metric}
-        return Collection(folder, **options)
-    metric = _settings.checked(metric=options.get("metric")).get("metric")
-    if metric is None or options.get("read_only"):
-        return Collection(folder, **options)
-    with Collection(folder) as stored:
-        if stored.metric != metric:
-            handle_of(stored).reset(metric=metric)
-        return Collection(folder, **options)
+    elif new_metric is not None and options.get("metric") and not options.get("read_only"):
+        metric = _settings.checked(metric=options["metric"])["metric"]
+        with Collection(folder) as stored:
+            if stored.metric != metric:
+                handle_of(stored).reset(metric=metric)
+    opened = Collection(folder, **options)
+    handle = handle_of(opened)
+    is_writable = not handle.access.read_only
+    if name and folder and is_writable and handle.read(_named_collections.lacks_name, folder, name):
+        with handle.transaction(is_incidental=True) as transaction:
+            _named_collections.store_name(transaction.connection, name)
+    return opened
+
+
+def introduce_model(collection: BaseCollection, name: str | None, *, is_own: bool) -> str | None:
+    """Give the name under which an adapter's vectors are stored. `name` is its model's, if known.
+
+    `is_own` says that the adapter opened the collection. A name that a user gave always stands.
+    """
+    if not isinstance(collection, Collection):
+        return None
+    handle = handle_of(collection)
+    if handle.model or not (is_own or handle.read(_settings.read).embedding_model is None):
+        return handle.model
+    if name is not None:
+        handle.meet_model(name := _settings.checked(embedding_model=name)["embedding_model"])
+    elif is_own:
+        handle.model = UNNAMED_MODEL  # So that refilling the store drops the old name.
+    return name
 
 
 def reset_collection(collection: BaseCollection) -> None:
     """Delete every record. Unless it is sharded, it also forgets its dimension and its model."""
     backend_of(collection).reset()
-
-
-def _folder_of(parent: Path, name: str | None) -> Path:
-    """Part of the format."""
-    if name is None:
-        return parent
-    if not isinstance(name, str) or not name:
-        raise InvalidArgumentError(f"a collection's name must be a string, not {name!r:.80}")
-    if not _PLAIN_NAME.fullmatch(name):
-        digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
-        name = f"{re.sub('[^A-Za-z0-9_-]', '_', name[:40]).lower()}+{digest[:16]}"
-    folder = parent / _store_folder.COLLECTIONS / name
-    if not (folder / _store_folder.DATABASE).exists():
-        _store_folder.refuse_chroma(parent)
-    return folder

@@ -10,7 +10,7 @@ from lvqstore._base import BaseCollection
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._records import _numbers
 from lvqstore._storage import Settings, _settings
-from lvqstore._system import _files
+from lvqstore._system import _files, _warnings
 from lvqstore._vectors import _index_options
 from lvqstore.distributed import _cluster
 from lvqstore.distributed._router import Router
@@ -71,7 +71,9 @@ class ShardedCollection(BaseCollection):
             _numbers.number("timeout", timeout, 0, 1e6),
         )
         self._backend = Router(self._path, running, given, partial=partial, read_only=read_only)
-        _settings.warn_of_another_model(self._backend.settings, given)
+        stored = self._backend.settings.embedding_model
+        if message := _settings.mismatch_of_models(stored, given.get("embedding_model")):
+            _warnings.warn(message)
 
     @classmethod
     def from_collection(

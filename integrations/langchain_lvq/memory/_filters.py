@@ -5,16 +5,30 @@ copy of its item's plain fields, and `narrowing` gives a filter on those that no
 """
 
 import math
+import numbers
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from lvqstore import InvalidArgumentError
+from lvqstore.adapters import convert_metadata
 
 Test = Callable[[Any], bool]
 
 _RANGES = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
 _LOOSE_LENGTH = 64
+
+
+def converted(filter: Mapping[str, Any]) -> dict[str, Any]:
+    """Convert operands as values are, but keep infinities and NaN, which would become None."""
+
+    def restore(given: Any, plain: Any) -> Any:
+        if isinstance(given, Mapping):
+            return dict(zip(plain, map(restore, given.values(), plain.values()), strict=True))
+        is_number = plain is None and isinstance(given, numbers.Real)
+        return float(given) if is_number else plain
+
+    return dict(restore(filter, convert_metadata(filter)))
 
 
 def matcher(filter: Mapping[str, Any]) -> Test:
@@ -50,7 +64,7 @@ def _comparison(name: str, operand: Any) -> Test:
     if name == "$eq":
         return lambda value: value == operand
     if name == "$ne":
-        return lambda value: value is not None and value != operand
+        return lambda value: value is not None and value != operand == operand
     if name not in _RANGES:
         known = ", ".join(["$eq", "$ne", *_RANGES])
         raise InvalidArgumentError(

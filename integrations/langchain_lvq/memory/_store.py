@@ -81,8 +81,7 @@ class LVQMemoryStore(BaseStore):
         self._fields = [fields] if isinstance(fields, str) else list(fields)
         if index:
             options.setdefault("dim", index.get("dims"))
-            options.setdefault("embedding_model", _embedding.model_name(self.embeddings))
-        self._items = Items.open(path, **options)
+        self._items = Items.open(path, _embedding.model_name(self.embeddings), **options)
         self._omits_expired = bool((ttl or {}).get("omit_expired"))
         self._sweeper = Sweeper((ttl or {}).get("sweep_interval_minutes"))
 
@@ -140,7 +139,7 @@ class LVQMemoryStore(BaseStore):
             if isinstance(op, SearchOp | ListNamespacesOp) and min(op.limit, op.offset) < 0:
                 raise InvalidArgumentError("limit and offset cannot be negative")
             if isinstance(op, SearchOp) and op.filter:
-                op = op._replace(filter=convert_metadata(op.filter))
+                op = op._replace(filter=_filters.converted(op.filter))
                 _filters.matcher(op.filter or {})
             steps.append(self._checked_put(op) if isinstance(op, PutOp) else op)
         if puts := [step.key for step in steps if isinstance(step, _Put)]:

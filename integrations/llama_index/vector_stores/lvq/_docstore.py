@@ -3,10 +3,13 @@
 A document's hash tells LlamaIndex to skip it, but is written apart from its vectors: sometimes
 before them, sometimes after. So each hash has a note of what it stands for, and is checked against
 the records when it is read.
+
+Records do not say which namespace they are for. So where another has a note on the same id, a hash
+is never corrected by them: a corrected one would have LlamaIndex delete the other's chunks.
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import compress
 from typing import Any, cast
@@ -16,11 +19,20 @@ from llama_index.core.storage.docstore.keyval_docstore import KVDocumentStore
 from llama_index.vector_stores.lvq import _nodes
 from llama_index.vector_stores.lvq._key_values import KVStore, off_the_loop
 
+from lvqstore.adapters import warn
+
 # The note of a document that had no records when its hash was set. Others have the records' hash.
 _AWAITED = {"records": "awaited"}
 _HERE = {"records": "none"}  # Its chunks are in this docstore. Any records are another index's.
+_ASKED = {"records": "asked"}  # It has no hash yet, and its records may be about to come.
 _UNFINISHED = "unfinished"  # A hash that no document has, so that it is replaced.
 _DIGEST = re.compile("[0-9a-f]{64}")  # Any other hash is the application's own business.
+_RANDOM_ID = re.compile(r"[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[0-9a-f]{4}-[0-9a-f]{12}")
+_NOTES, _HASHES = "/backing", "/metadata"
+
+
+def _source_hash(node: BaseNode) -> str | None:
+    return node.hash if node.source_node is None else node.source_node.hash
 
 
 class _Serialised:
@@ -45,7 +57,7 @@ class DocumentStore(KVDocumentStore):
 
     def __init__(self, kvstore: KVStore, namespace: str) -> None:
         super().__init__(kvstore, namespace)
-        self._entries, self._notes = kvstore.entries, f"{self._namespace}/backing"
+        self._entries, self._notes = kvstore.entries, f"{self._namespace}{_NOTES}"
 
     def add_documents(
         self,
@@ -62,7 +74,7 @@ class DocumentStore(KVDocumentStore):
             self._note_chunks([doc for doc in docs if doc.ref_doc_id])
 
         if docs := cast(list[BaseNode], list(map(_Serialised, docs))):
-            self._entries.atomically(write)
+            self._entries.without_blocking(partial(self._entries.atomically, write))
 
     def set_document_hash(self, doc_id: str, doc_hash: str) -> None:
         self.set_document_hashes({doc_id: doc_hash})
@@ -76,6 +88,30 @@ class DocumentStore(KVDocumentStore):
 
         if doc_hashes:
             self._entries.atomically(write)
+            self._warn_of_rivals(list(doc_hashes))
+
+    def _warn_of_rivals(self, doc_ids: list[str]) -> None:
+        for namespace, doc_id, _ in self._notes_of_others(doc_ids):
+            has_hash = self._kvstore.get(doc_id, namespace + _HASHES) is not None
+            if has_hash and self._kvstore.get(doc_id, self._notes) != _HERE:
+                names = (name.removeprefix("docstore/") for name in (self._namespace, namespace))
+                warn(
+                    "the namespaces {!r} and {!r} have a document's id in common. If both keep its "
+                    "chunks in this collection, changing or deleting it in one deletes the "
+                    "other's; give each a collection of its own: collection_name=".format(*names)
+                )
+                return
+
+    def _notes_of_others(self, doc_ids: list[str]) -> Iterator[tuple[str, str, dict[str, str]]]:
+        """Yield (namespace, id, note), where another's document may have records."""
+        for notes in self._kvstore.collections("docstore/"):
+            if notes.endswith(_NOTES) and notes != self._notes:
+                for doc_id, note in self._kvstore.get_some(doc_ids, notes).items():
+                    if note != _HERE:
+                        yield notes.removesuffix(_NOTES), doc_id, note
+
+    def _is_shared(self, doc_id: str) -> bool:
+        return any(self._notes_of_others([doc_id]))
 
     def _note(self, doc_ids: Iterable[str], *, may_await: bool) -> None:
         for doc_id in doc_ids:
@@ -95,7 +131,7 @@ class DocumentStore(KVDocumentStore):
         stored = self._entries.are_records(chunk.node_id for chunk in chunks)
         backed = {chunk.ref_doc_id for chunk in compress(chunks, stored)}
         for doc_id in {str(chunk.ref_doc_id) for chunk in chunks}:
-            if doc_id in backed:
+            if doc_id in backed and self._entries.is_source(doc_id):
                 self._note_records(doc_id)
             else:
                 self._kvstore.put(doc_id, _HERE, self._notes)
@@ -105,29 +141,50 @@ class DocumentStore(KVDocumentStore):
         if stored is not None:
             note = self._kvstore.get(doc_id, self._notes)
             return self._entries.consistently(lambda: self._judged(doc_id, stored, note))
-        found = self._hash_in_records(doc_id)
-        if found and self._is_anothers(doc_id):
-            return None
-        if found not in (None, _UNFINISHED) and not self._entries.read_only:
+        found = self._entries.consistently(
+            lambda: None if self._is_shared(doc_id) else self._hash_in_records(doc_id)
+        )
+        if self._entries.read_only:
+            return found
+        if found not in (None, _UNFINISHED):
             self.set_document_hash(doc_id, str(found))  # The run that stored them was cut short.
+        elif self._kvstore.get(doc_id, self._notes) is None:
+            # So that no other namespace takes the records that follow for its own.
+            write = partial(self._note_asked, doc_id)
+            self._entries.without_blocking(partial(self._entries.atomically, write, sync=False))
         return found
 
-    def _is_anothers(self, doc_id: str) -> bool:
-        is_ours = self._kvstore.get(doc_id, self._notes) is not None
-        return not is_ours and self._kvstore.is_elsewhere(doc_id, self._notes, "docstore/")
+    def _note_asked(self, doc_id: str) -> None:
+        if self._kvstore.get(doc_id, self._notes) is None:
+            self._kvstore.put(doc_id, _ASKED, self._notes)
 
     def _judged(self, doc_id: str, stored: str, note: dict[str, str] | None) -> str | None:
-        if note is None or not _DIGEST.fullmatch(stored):
+        if note is None or note == _ASKED or not _DIGEST.fullmatch(stored):
             return stored
         if note == _HERE:
             return stored if self.ref_doc_exists(doc_id) else None
-        if self._entries.is_source(doc_id):
-            found = self._hash_in_records(doc_id)
-            if note == _AWAITED:
-                return found if found == _UNFINISHED else stored
-            return stored if found in (None, note["records"]) else found
-        is_here = note == _AWAITED and (self.document_exists(doc_id) or self.ref_doc_exists(doc_id))
-        return stored if is_here else None
+        if not self._entries.is_source(doc_id):
+            is_here = self.document_exists(doc_id) or self.ref_doc_exists(doc_id)
+            return stored if note == _AWAITED and is_here else None
+        found = self._hash_in_records(doc_id)
+        if found in (None, stored, note["records"]):
+            return stored
+        if self._is_shared(doc_id):
+            return None if self._is_lost(doc_id, {stored, note["records"]}) else stored
+        return stored if note == _AWAITED and found != _UNFINISHED else found
+
+    def _is_lost(self, doc_id: str, own_hashes: set[str]) -> bool:
+        """Whether only others' chunks are left; and storing its own again would replace none."""
+        theirs = set()
+        for namespace, _, note in self._notes_of_others([doc_id]):
+            fields = self._kvstore.get(doc_id, namespace + _HASHES) or {}
+            theirs |= {note["records"], fields.get("doc_hash")}
+        return all(
+            record.id != doc_id
+            and _RANDOM_ID.fullmatch(record.id)
+            and _source_hash(_nodes.to_node(record)) in theirs - own_hashes
+            for record in self._entries.records_of(doc_id)
+        )
 
     def _hash_in_records(self, doc_id: str) -> str | None:
         """A chunk names its document's hash, and the chunk that follows it."""
@@ -136,7 +193,7 @@ class DocumentStore(KVDocumentStore):
         node = _nodes.to_node(record)
         if node.next_node and not all(self._entries.are_records([node.next_node.node_id])):
             return _UNFINISHED
-        return node.hash if node.source_node is None else node.source_node.hash
+        return _source_hash(node)
 
     def get_all_document_hashes(self) -> dict[str, str]:
         """A pipeline deletes the documents listed here that it no longer has, so none is left out.
@@ -150,7 +207,8 @@ class DocumentStore(KVDocumentStore):
                 note, stored = notes.pop(doc_id, None), fields.get("doc_hash")
                 if stored and (judged := self._judged(doc_id, stored, note)):
                     hashes[f"{judged} {doc_id}" if judged in hashes else judged] = doc_id
-            left = (d for d, note in notes.items() if note != _HERE and self._entries.is_source(d))
+            noted = (doc_id for doc_id, note in notes.items() if note not in (_HERE, _ASKED))
+            left = (d for d in noted if self._entries.is_source(d) and not self._is_shared(d))
             return hashes | {f"{_UNFINISHED} {doc_id}": doc_id for doc_id in left}
 
         return self._entries.consistently(read)
@@ -160,7 +218,8 @@ class DocumentStore(KVDocumentStore):
 
         def write() -> None:
             has_hash = any(
-                self._kvstore.get(doc_id, c) for c in (self._metadata_collection, self._notes)
+                self._kvstore.get(doc_id, c) not in (None, _ASKED)
+                for c in (self._metadata_collection, self._notes)
             )
             delete(doc_id, raise_error and not has_hash)
             if not self._entries.is_source(doc_id):

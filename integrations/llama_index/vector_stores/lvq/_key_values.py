@@ -1,14 +1,12 @@
-"""LlamaIndex's key-value store, index store and ingestion cache, in a store's folder."""
+"""LlamaIndex's key-value store and index store, in a store's folder."""
 
 import asyncio
 import re
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llama_index.core.data_structs.data_structs import IndexDict, IndexStruct
-from llama_index.core.ingestion import IngestionCache
-from llama_index.core.schema import BaseNode
 from llama_index.core.storage.index_store.keyval_index_store import KVIndexStore
 from llama_index.core.storage.index_store.utils import index_struct_to_json
 from llama_index.core.storage.kvstore.types import DEFAULT_COLLECTION, BaseKVStore
@@ -47,15 +45,21 @@ class KVStore(BaseKVStore):
         batch_size: int = 1,
     ) -> None:
         """One transaction, whatever the `batch_size`."""
-        self.entries.put(_space(collection), [Entry(key, to_json(val)) for key, val in kv_pairs])
+        listed = [Entry(key, to_json(val)) for key, val in kv_pairs]
+        self.entries.without_blocking(partial(self.entries.put, _space(collection), listed))
 
     def get(self, key: str, collection: str = DEFAULT_COLLECTION) -> Value | None:
         [entry] = self.entries.get(_space(collection), [key])
         return None if entry is None else from_json(entry.value)
 
-    def is_elsewhere(self, key: str, collection: str, prefix: str) -> bool:
-        """Give whether another collection with this prefix has the key."""
-        return self.entries.are_elsewhere(_space(collection), _space(prefix), [key])[0]
+    def get_some(self, keys: list[str], collection: str) -> dict[str, Value]:
+        return {e.key: from_json(e.value) for e in self.entries.get(_space(collection), keys) if e}
+
+    def collections(self, prefix: str) -> list[str]:
+        return [space.removeprefix(_space("")) for space in self.entries.spaces(_space(prefix))]
+
+    def clear(self, collection: str) -> None:
+        self.entries.clear(_space(collection))
 
     def get_all(self, collection: str = DEFAULT_COLLECTION) -> dict[str, Value]:
         return {e.key: from_json(e.value) for e in self.entries.entries(_space(collection))}
@@ -76,9 +80,18 @@ class IndexStore(KVIndexStore):
         """Merely opening an index calls this, which must work on a read-only store too."""
         if self._kvstore.entries.read_only and _is_blank(index_struct):
             return
-        stored = self._kvstore.get(index_struct.index_id, self._collection)
-        if stored != index_struct_to_json(index_struct):
-            super().add_index_struct(index_struct)
+        kvstore, key, value = (
+            self._kvstore,
+            index_struct.index_id,
+            index_struct_to_json(index_struct),
+        )
+        put, is_blank = partial(kvstore.put, key, value, self._collection), _is_blank(index_struct)
+
+        def write() -> None:
+            if kvstore.get(key, self._collection) != value:
+                kvstore.entries.atomically(put, is_incidental=is_blank)
+
+        kvstore.entries.without_blocking(write)
 
     def index_structs(self) -> list[IndexStruct]:
         """Only the first blank one is listed, and none if another vector index stands for it."""
@@ -98,31 +111,3 @@ def _is_blank(struct: IndexStruct) -> bool:
         and not (struct.nodes_dict or struct.summary)
         and bool(_GENERATED_ID.fullmatch(struct.index_id))
     )
-
-
-class Cache(IngestionCache):
-    cache: KVStore
-
-    def get(self, key: str, collection: str | None = None) -> Sequence[BaseNode] | None:
-        """LlamaIndex's key leaves ids out, so a renamed document would get its old name's chunks.
-
-        The pipeline does not pass its input here, hence the look at the caller's.
-        """
-        given = sys._getframe(1).f_locals.get("nodes")
-        cached = super().get(key, collection)
-        if cached is None or not isinstance(given, list | tuple):
-            return cached
-        wanted = _sources(given)
-        is_named = not all(map(_GENERATED_ID.fullmatch, wanted))
-        has_others = not {node.ref_doc_id for node in cached if node.ref_doc_id} <= wanted
-        return None if is_named and has_others else cached
-
-    def clear(self, collection: str | None = None) -> None:
-        self.cache.entries.clear(_space(collection or self.collection))
-
-    def persist(self, persist_path: str, fs: Any = None) -> None:
-        """It is on disk already."""
-
-
-def _sources(nodes: Sequence[Any]) -> set[str]:
-    return {node.ref_doc_id or node.node_id for node in nodes if isinstance(node, BaseNode)}

@@ -20,12 +20,20 @@ from llama_index.core.vector_stores.types import (
     VectorStoreQueryResult,
 )
 from llama_index.vector_stores.lvq import _filters, _moving_in, _nodes, _persistence, _tracked_ids
+from llama_index.vector_stores.lvq._cache import Cache
 from llama_index.vector_stores.lvq._docstore import DocumentStore
-from llama_index.vector_stores.lvq._key_values import Cache, IndexStore, KVStore
+from llama_index.vector_stores.lvq._key_values import IndexStore, KVStore
 from pydantic import PrivateAttr
 
 from lvqstore import BaseCollection, Filter, InvalidArgumentError
-from lvqstore.adapters import KeyValues, KeywordReader, all_of, open_collection
+from lvqstore.adapters import (
+    KeyValues,
+    KeywordReader,
+    all_of,
+    introduce_model,
+    open_collection,
+    warn_of_repeats,
+)
 
 _TEXT_MODES = (VectorStoreQueryMode.TEXT_SEARCH, VectorStoreQueryMode.SPARSE)
 _MODES = (
@@ -50,6 +58,7 @@ class LVQVectorStore(BasePydanticVectorStore):
 
     Args:
         path: The store's folder, created if need be. None keeps the store in memory.
+        collection_name: One of several collections in that folder, such as one for each tenant.
         collection: An open collection to use instead of a path.
         **options: For `lvqstore.Collection`: `metric`, `encoding`, `read_only` and the rest.
     """
@@ -64,15 +73,18 @@ class LVQVectorStore(BasePydanticVectorStore):
         self,
         path: str | os.PathLike[str] | None = None,
         *,
+        collection_name: str | None = None,
         collection: BaseCollection | None = None,
         stores_text: bool = True,
         is_embedding_query: bool = True,
         **options: Any,
     ) -> None:
-        collection = open_collection(path, collection, options)
+        is_own = collection is None
+        collection = open_collection(path, collection, options, name=collection_name)
         super().__init__(stores_text=stores_text, is_embedding_query=is_embedding_query)
         self.path = None if collection.path is None else str(collection.path)
         self._collection = collection
+        introduce_model(collection, None, is_own=is_own)
 
     @classmethod
     def class_name(cls) -> str:
@@ -109,6 +121,7 @@ class LVQVectorStore(BasePydanticVectorStore):
             if node.embedding is None:
                 raise InvalidArgumentError(f"node {row} ({node.node_id}) has no embedding")
         ids = [node.node_id for node in nodes]
+        warn_of_repeats(ids)
         self._collection.upsert(
             ids,
             [node.get_embedding() for node in nodes],
@@ -136,7 +149,7 @@ class LVQVectorStore(BasePydanticVectorStore):
 
     def _restriction(self, keywords: dict[str, Any], known: Sequence[str] = ()) -> Any:
         return _filters.with_source_keys(
-            self._keywords.restriction(keywords, known), itertools.count()
+            self._keywords.restriction(self._collection, keywords, known), itertools.count()
         )
 
     def clear(self) -> None:
@@ -273,7 +286,7 @@ def _restore(
 
 
 def _on_node_ids(node_ids: list[str] | None) -> Filter | None:
-    if isinstance(node_ids, _tracked_ids.TrackedIds):
+    if isinstance(node_ids, _tracked_ids.TrackedIds) and node_ids.stands_for_all():
         return {"$id": {"$nin": node_ids.later}} if node_ids.later else None
     return {"$id": {"$in": node_ids}} if node_ids else None  # Retrievers pass [] for all.
 

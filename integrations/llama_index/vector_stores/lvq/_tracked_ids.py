@@ -8,16 +8,37 @@ The query does not say where its list came from. Only the retriever up the stack
 import inspect
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
+from llama_index.core.schema import ImageNode, IndexNode
+from llama_index.core.storage.docstore import BaseDocumentStore
 from llama_index.core.vector_stores.types import VectorStoreQuery
 
 _FRAMES = 8  # Leaves room for subclasses and tracing between the retriever and the store.
 
+# For each docstore, the ids that it is known to hold as one of those two kinds.
+_known: WeakKeyDictionary[BaseDocumentStore, set[str]] = WeakKeyDictionary()
+
 
 class TrackedIds(list[str]):
-    """Stands for every node but those that the index began to track `later`."""
+    """May stand for every node but those that the index began to track `later`."""
 
     later: list[str]
+    docstore: BaseDocumentStore
+
+    def stands_for_all(self) -> bool:
+        """An index that lists any other node lists all of its own, as after `store_nodes_override`.
+
+        LlamaIndex does not save that flag, so the nodes have to tell.
+        """
+        known = _known.setdefault(self.docstore, set())
+        for node_id in (node_id for node_id in self if node_id not in known):
+            node = self.docstore.get_document(node_id, raise_error=False)
+            if isinstance(node, IndexNode | ImageNode):
+                known.add(node_id)
+            elif node is not None:
+                return False
+        return not known.isdisjoint(self)
 
 
 def marked(query: VectorStoreQuery) -> VectorStoreQuery:
@@ -38,7 +59,7 @@ def marked(query: VectorStoreQuery) -> VectorStoreQuery:
     if tracked[: len(ids)] != ids:
         return query
     marked_ids = TrackedIds(ids)
-    marked_ids.later = tracked[len(ids) :]
+    marked_ids.later, marked_ids.docstore = tracked[len(ids) :], index.docstore
     return replace(query, node_ids=marked_ids)
 
 

@@ -1,0 +1,72 @@
+"""The folders of named collections, and their names. docs/format.md has the rule."""
+
+import hashlib
+import re
+from contextlib import closing
+from pathlib import Path
+
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._records import from_stored, to_stored
+from lvqstore._storage import _settings, _store_folder
+from lvqstore._storage._sqlite import Connection
+
+DEFAULT_NAME = "langchain"  # Chroma's. It means the folder's own store.
+
+# Names that every file system keeps apart, and that Windows does not take for devices.
+_PLAIN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)[a-z0-9][a-z0-9_-]{0,63}")
+_CODED_NAME = re.compile(r"[a-z0-9_-]{1,40}\+[0-9a-f]{16}")
+
+_names: dict[str, str] = {}  # By coded name. A digest stands for one name, in any folder.
+
+
+def folder_of(parent: Path, name: str | None) -> Path:
+    if name is None or name == DEFAULT_NAME:
+        return parent
+    if not isinstance(name, str) or not name:
+        raise InvalidArgumentError(f"a collection's name must be a string, not {name!r:.80}")
+    folder = parent / _store_folder.COLLECTIONS / _coded(name)
+    if not _holds_store(folder):
+        listed = folder.with_name(name) if _CODED_NAME.fullmatch(name) else folder
+        if _holds_store(listed) and _name_of(listed) == name:
+            return listed
+        _store_folder.refuse_chroma(parent)
+    return folder
+
+
+def names_in(parent: Path) -> list[str]:
+    """Give a name that opens each. One that has yet to be told its own goes by its folder's."""
+    inner = _store_folder.inner_stores(parent).items()
+    named = (f for n, f in inner if _PLAIN_NAME.fullmatch(n) or _CODED_NAME.fullmatch(n))
+    return sorted(map(_name_of, named))
+
+
+def lacks_name(connection: Connection, folder: Path, name: str) -> bool:
+    return name != folder.name == _coded(name) and _stored_name(connection) != name
+
+
+def store_name(connection: Connection, name: str) -> None:
+    _settings.write_value(connection, "name", to_stored(name))
+
+
+def _coded(name: str) -> str:
+    if _PLAIN_NAME.fullmatch(name):
+        return name
+    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
+    return f"{re.sub('[^A-Za-z0-9_-]', '_', name[:40]).lower()}+{digest[:16]}"
+
+
+def _holds_store(folder: Path) -> bool:
+    return (folder / _store_folder.DATABASE).exists()
+
+
+def _stored_name(connection: Connection) -> object:
+    return from_stored(_settings.read_value(connection, "name"))
+
+
+def _name_of(folder: Path) -> str:
+    if _CODED_NAME.fullmatch(folder.name) and folder.name not in _names:
+        with closing(_store_folder.connect(folder, read_only=True)) as connections:
+            name = connections.run(_stored_name)
+        if isinstance(name, str) and _coded(name) == folder.name:  # A restore may bring another's.
+            _names[folder.name] = name
+    return _names.get(folder.name, folder.name)

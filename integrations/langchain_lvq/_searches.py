@@ -1,0 +1,276 @@
+"""The searches of the LangChain vector store."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+from langchain_core.documents import Document
+from langchain_core.embeddings import Embeddings
+from langchain_core.runnables.config import run_in_executor
+from langchain_core.vectorstores import VectorStore
+
+from langchain_lvq._documents import to_document
+from langchain_lvq._habits import Habits
+from langchain_lvq._retriever import LVQRetriever
+from lvqstore import BaseCollection, Filter, Hit
+from lvqstore.adapters import KeywordReader, all_of
+
+Scored = list[tuple[Document, float]]
+Vector = Sequence[float]
+
+# What LangChain's own retrievers pass, whatever the call.
+_SEARCH_KEYWORDS = ("score_threshold", "fetch_k", "lambda_mult", "verbose")
+
+_are_scores_hidden = ContextVar("are_scores_hidden", default=False)
+
+
+def _documents(hits: list[Hit]) -> list[Document]:
+    return [to_document(hit) for hit in hits]
+
+
+@contextmanager
+def _hiding_scores() -> Iterator[None]:
+    """For a call that goes through a scored one, which subclasses override, but shows no score."""
+    token = _are_scores_hidden.set(True)
+    try:
+        yield
+    finally:
+        _are_scores_hidden.reset(token)
+
+
+class Searches(VectorStore):
+    """The async forms embed with `aembed_query`, and search on a worker thread."""
+
+    _embedding: Embeddings
+    _records: BaseCollection
+    _keywords: KeywordReader
+    _habits: Habits
+    _relevance_score_fn: Callable[[float], float] | None
+
+    def _searcher(
+        self, k: int, filter: Filter | None, keywords: Mapping[str, Any], **how: Any
+    ) -> Callable[[Vector], list[Hit]]:
+        self._habits.check_filter(filter)
+        if keywords:
+            restriction = self._keywords.restriction(self._records, keywords, _SEARCH_KEYWORDS)
+            filter = all_of(filter, restriction)
+        search: Callable[[Vector], list[Hit]] = partial(
+            self._records.search, k=k, filter=filter, **how
+        )
+        if (least := keywords.get("score_threshold")) is None:
+            return search
+        self._habits.check_threshold(least, "hybrid" if "text" in how else self._records.metric)
+        return lambda vector: [hit for hit in search(vector) if hit.score >= least]
+
+    def _scored(self, hits: list[Hit]) -> Scored:
+        if not _are_scores_hidden.get():
+            self._habits.check_scores(self._records.metric)
+        return [(to_document(hit), hit.score) for hit in hits]
+
+    def _select_relevance_score_fn(self) -> Callable[[float], float]:
+        if self._relevance_score_fn is None:
+            self._habits.check_relevance()
+        return self._relevance_score_fn or self._records.relevance
+
+    def _similarity_search_with_relevance_scores(
+        self, query: str, k: int = 4, **kwargs: Any
+    ) -> Scored:
+        with _hiding_scores():
+            return super()._similarity_search_with_relevance_scores(query, k, **kwargs)
+
+    async def _asimilarity_search_with_relevance_scores(
+        self, query: str, k: int = 4, **kwargs: Any
+    ) -> Scored:
+        with _hiding_scores():
+            return await super()._asimilarity_search_with_relevance_scores(query, k, **kwargs)
+
+    def as_retriever(self, **kwargs: Any) -> LVQRetriever:
+        """As LangChain's, with `search_type="hybrid"` besides. `k=` and `filter=` work here too."""
+        tags = kwargs.pop("tags", None) or self._get_retriever_tags()
+        return LVQRetriever(vectorstore=self, tags=tags, **kwargs)
+
+    def search(self, query: str, search_type: str, **kwargs: Any) -> list[Document]:
+        if search_type == "hybrid":
+            return self.hybrid_search(query, **kwargs)
+        return super().search(query, search_type, **kwargs)
+
+    async def asearch(self, query: str, search_type: str, **kwargs: Any) -> list[Document]:
+        if search_type == "hybrid":
+            return await self.ahybrid_search(query, **kwargs)
+        return await super().asearch(query, search_type, **kwargs)
+
+    def similarity_search(
+        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> list[Document]:
+        with _hiding_scores():
+            return [d for d, _ in self.similarity_search_with_score(query, k, filter, **kwargs)]
+
+    async def asimilarity_search(
+        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> list[Document]:
+        with _hiding_scores():
+            return [
+                d for d, _ in await self.asimilarity_search_with_score(query, k, filter, **kwargs)
+            ]
+
+    def similarity_search_with_score(
+        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> Scored:
+        return self._scored(self._searcher(k, filter, kwargs)(self._embedding.embed_query(query)))
+
+    async def asimilarity_search_with_score(
+        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> Scored:
+        vector = await self._embedding.aembed_query(query)
+        return await self.asimilarity_search_with_score_by_vector(vector, k, filter, **kwargs)
+
+    def similarity_search_by_vector(
+        self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> list[Document]:
+        return _documents(self._searcher(k, filter, kwargs)(embedding))
+
+    async def asimilarity_search_by_vector(
+        self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> list[Document]:
+        search = self.similarity_search_by_vector
+        return await run_in_executor(None, partial(search, embedding, k, filter, **kwargs))
+
+    def similarity_search_with_score_by_vector(
+        self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> Scored:
+        return self._scored(self._searcher(k, filter, kwargs)(embedding))
+
+    async def asimilarity_search_with_score_by_vector(
+        self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> Scored:
+        search = self.similarity_search_with_score_by_vector
+        return await run_in_executor(None, partial(search, embedding, k, filter, **kwargs))
+
+    def max_marginal_relevance_search(
+        self,
+        query: str,
+        k: int = 4,
+        fetch_k: int = 20,
+        lambda_mult: float = 0.5,
+        filter: Filter | None = None,
+        **kwargs: Any,
+    ) -> list[Document]:
+        vector = self._embedding.embed_query(query)
+        return self.max_marginal_relevance_search_by_vector(
+            vector, k, fetch_k, lambda_mult, filter, **kwargs
+        )
+
+    async def amax_marginal_relevance_search(
+        self,
+        query: str,
+        k: int = 4,
+        fetch_k: int = 20,
+        lambda_mult: float = 0.5,
+        filter: Filter | None = None,
+        **kwargs: Any,
+    ) -> list[Document]:
+        vector = await self._embedding.aembed_query(query)
+        return await self.amax_marginal_relevance_search_by_vector(
+            vector, k, fetch_k, lambda_mult, filter, **kwargs
+        )
+
+    def max_marginal_relevance_search_by_vector(
+        self,
+        embedding: Vector,
+        k: int = 4,
+        fetch_k: int = 20,
+        lambda_mult: float = 0.5,
+        filter: Filter | None = None,
+        **kwargs: Any,
+    ) -> list[Document]:
+        search = self._searcher(k, filter, kwargs, mmr=lambda_mult, fetch_k=fetch_k)
+        return _documents(search(embedding))
+
+    async def amax_marginal_relevance_search_by_vector(
+        self,
+        embedding: Vector,
+        k: int = 4,
+        fetch_k: int = 20,
+        lambda_mult: float = 0.5,
+        filter: Filter | None = None,
+        **kwargs: Any,
+    ) -> list[Document]:
+        search = partial(self.max_marginal_relevance_search_by_vector, **kwargs)
+        return await run_in_executor(None, search, embedding, k, fetch_k, lambda_mult, filter)
+
+    def max_marginal_relevance_search_with_score_by_vector(
+        self,
+        embedding: Vector,
+        k: int = 4,
+        fetch_k: int = 20,
+        lambda_mult: float = 0.5,
+        filter: Filter | None = None,
+        **kwargs: Any,
+    ) -> Scored:
+        """Results come in the order picked, with their ordinary scores."""
+        return self._scored(
+            self._searcher(k, filter, kwargs, mmr=lambda_mult, fetch_k=fetch_k)(embedding)
+        )
+
+    async def amax_marginal_relevance_search_with_score_by_vector(
+        self,
+        embedding: Vector,
+        k: int = 4,
+        fetch_k: int = 20,
+        lambda_mult: float = 0.5,
+        filter: Filter | None = None,
+        **kwargs: Any,
+    ) -> Scored:
+        search = partial(self.max_marginal_relevance_search_with_score_by_vector, **kwargs)
+        return await run_in_executor(None, search, embedding, k, fetch_k, lambda_mult, filter)
+
+    def hybrid_search(
+        self,
+        query: str,
+        k: int = 4,
+        filter: Filter | None = None,
+        *,
+        alpha: float | None = None,
+        fetch_k: int | None = None,
+        **kwargs: Any,
+    ) -> list[Document]:
+        """Search by meaning and by keyword at once.
+
+        `alpha` is the vectors' weight from 0 to 1, and 0.4 by default.
+        """
+        search = self._searcher(k, filter, kwargs, text=query, alpha=alpha, fetch_k=fetch_k)
+        return _documents(search(self._embedding.embed_query(query)))
+
+    async def ahybrid_search(
+        self,
+        query: str,
+        k: int = 4,
+        filter: Filter | None = None,
+        *,
+        alpha: float | None = None,
+        fetch_k: int | None = None,
+        **kwargs: Any,
+    ) -> list[Document]:
+        how: dict[str, Any] = {"text": query, "alpha": alpha, "fetch_k": fetch_k}
+        search = await run_in_executor(None, partial(self._searcher, k, filter, kwargs, **how))
+        vector = await self._embedding.aembed_query(query)
+        return _documents(await run_in_executor(None, search, vector))
+
+    # Chroma's own.
+
+    def similarity_search_by_vector_with_relevance_scores(
+        self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> Scored:
+        """The scores, and `score_threshold`, are relevances in [0, 1]. Chroma's are distances."""
+        least, relevance = kwargs.pop("score_threshold", None), self._select_relevance_score_fn()
+        scored = self.similarity_search_with_score_by_vector(embedding, k, filter, **kwargs)
+        rated = [(document, relevance(score)) for document, score in scored]
+        return [pair for pair in rated if least is None or pair[1] >= least]
+
+    def similarity_search_with_vectors(
+        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> list[tuple[Document, Any]]:
+        hits = self._searcher(k, filter, kwargs, vectors=True)(self._embedding.embed_query(query))
+        return [(to_document(hit), hit.vector) for hit in hits]
