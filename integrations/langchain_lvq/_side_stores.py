@@ -17,7 +17,6 @@ from lvqstore.adapters import Entry, KeyValues, as_list, checked_keys, warn
 Place = str | os.PathLike[str] | BaseCollection | None
 
 _NO_LIMIT = 2**62
-_RUNS = "index runs"  # For each namespace, the last record's key when its latest run began.
 
 
 class _InFolder:
@@ -100,8 +99,7 @@ class LVQRecordManager(_InFolder, RecordManager):
         entries = self._entries
 
         def begin_run() -> float:
-            reached = str(entries.last_record_key()).encode()
-            entries.put(_RUNS, [Entry(self.namespace, reached)])
+            entries.begin_run(self._space)
             return entries.tick()
 
         return entries.tick() if entries.read_only else entries.atomically(begin_run)
@@ -146,8 +144,8 @@ class LVQRecordManager(_InFolder, RecordManager):
 
     def _are_own_records(self, keys: list[str], olds: list[Entry | None]) -> list[bool]:
         """Another namespace's record may have the id, while this one fills another vector store."""
-        [run] = self._entries.get(_RUNS, [self.namespace])
-        earlier = 0 if self._is_alone() else int(run.value) if run else math.inf
+        start = 0 if self._is_alone() else self._entries.start_of_run(self._space)
+        earlier = math.inf if start is None else start
         return [
             key is not None and (key > earlier or bool(old and old.follows_record))
             for key, old in zip(self._entries.record_keys(keys), olds, strict=True)
@@ -157,8 +155,7 @@ class LVQRecordManager(_InFolder, RecordManager):
         return [space for space in self._entries.spaces("index/") if space != self._space]
 
     def _is_alone(self) -> bool:
-        has_no_rival = all(name == self.namespace for name in islice(self._entries.keys(_RUNS), 2))
-        return has_no_rival and not self._other_spaces()
+        return not (self._entries.has_run_elsewhere(self._space) or self._other_spaces())
 
     def _rival_for(self, keys: list[str]) -> str | None:
         for space in self._other_spaces() if keys else ():

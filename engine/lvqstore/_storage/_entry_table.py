@@ -12,7 +12,7 @@ _COLUMNS = "key, value, tag, time, follows_record"
 _HAS_RECORD = "EXISTS (SELECT 1 FROM records WHERE id IN (CAST(entries.key AS TEXT), entries.key))"
 _STANDS = f"(NOT follows_record OR {_HAS_RECORD})"
 _PAST_ALL = b"\xff"  # No UTF-8 has this byte.
-_CLOCK, _WRITES = "clock", "entry_writes"
+_CLOCK, _WRITES, _RUN = "clock", "entry_writes", "run "
 _TICK = 1e-6
 
 
@@ -156,6 +156,20 @@ def spaces(connection: Connection, prefix: str) -> list[str]:
         ) SELECT space FROM used WHERE substr(space, 1, length(?1)) = ?1"""
     kinds = prefix, _raw(prefix)  # A name with a lone surrogate is a blob.
     return [from_stored(s) for kind in kinds for (s,) in _select(connection, statement, (kind,))]
+
+
+def note_run(connection: Connection, space: str, last_key: int) -> None:
+    _settings.write_value(connection, _RUN + _raw(space).hex(), last_key)
+
+
+def start_of_run(connection: Connection, space: str) -> int | None:
+    last_key = _settings.read_value(connection, _RUN + _raw(space).hex())
+    return None if last_key is None else int(last_key)
+
+
+def has_run_elsewhere(connection: Connection, space: str) -> bool:
+    statement = "SELECT 1 FROM settings WHERE name GLOB ? AND name != ? LIMIT 1"
+    return bool(_select(connection, statement, (f"{_RUN}*", _RUN + _raw(space).hex())))
 
 
 def counts(connection: Connection) -> dict[str, int]:

@@ -117,12 +117,20 @@ class KeyValues:
         return [key is not None for key in self.record_keys(ids)]
 
     def record_keys(self, ids: Iterable[str]) -> list[int | None]:
-        """Each write of a record gives it a key that is higher than `last_record_key` was."""
+        """Each write of a record gives it a key that is higher than all before."""
         stored = list(map(to_stored, checked_keys(ids)))
         return list(map(self._read(_record_table.keys_by_id, stored).get, stored))
 
-    def last_record_key(self) -> int:
-        return self._read(_commits.head).last_key
+    def begin_run(self, space: str) -> None:
+        """Note that this space's user may now write records."""
+        self._write(lambda c: _entry_table.note_run(c, space, _commits.head(c).last_key))
+
+    def start_of_run(self, space: str) -> int | None:
+        """Give the highest key that a record had at its latest `begin_run`."""
+        return self._read(_entry_table.start_of_run, space)
+
+    def has_run_elsewhere(self, space: str) -> bool:
+        return self._read(_entry_table.has_run_elsewhere, space)
 
     def records_of(self, source: str) -> list[Record]:
         def read(connection: Connection) -> list[Record]:
