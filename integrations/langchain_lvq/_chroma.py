@@ -10,9 +10,8 @@ import numpy as np
 
 from langchain_lvq._documents import Texts
 from lvqstore import BaseCollection, ClosedError, InvalidArgumentError
-from lvqstore.adapters import KeywordReader, convert_metadata, warn
+from lvqstore.adapters import DEFAULT_NAME, KeywordReader, convert_metadata, warn
 
-DEFAULT_NAME = "langchain"
 METRICS = {"l2": "l2", "cosine": "cosine", "ip": "dot"}
 
 _OPTIONS = (

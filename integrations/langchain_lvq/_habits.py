@@ -38,7 +38,7 @@ class Habits:
         if least > (best := _BEST_SCORES.get(scale, least)):
             hint = "; they are minus the distance" if scale == "l2" else ""
             self._once.warn(
-                "score_threshold",
+                "unreachable threshold",
                 f"score_threshold={least} can never be met: it is the least score to keep, and "
                 f"{scale} scores are at most {best:g}{hint}",
             )

@@ -118,11 +118,8 @@ class LVQRecordManager(_InFolder, RecordManager):
             raise InvalidArgumentError(f"got {len(names)} keys but {len(groups)} group_ids")
 
         def write() -> str | None:
-            now, tags, olds = (
-                entries.tick(),
-                list(map(_tag_of, groups)),
-                entries.get(self._space, names),
-            )
+            now, olds = entries.tick(), entries.get(self._space, names)
+            tags = list(map(_tag_of, groups))
             if time_at_least and now < time_at_least:
                 raise InvalidArgumentError(f"time_at_least={time_at_least} is past the time, {now}")
             if group_ids is None and time_at_least:  # Or a run killed here would lose the groups.

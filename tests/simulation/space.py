@@ -1,5 +1,6 @@
-"""Checks that no file is left over, and that what `consolidate()` erased never comes back."""
+"""Checks that files, commits and free pages do not pile up, and that what was erased is gone."""
 
+from lvqstore._storage import _commits
 from lvqstore._storage._store_folder import DATABASE, SNAPSHOT
 from simulation.model import serials_marked_in
 
@@ -13,6 +14,8 @@ class Space:
         self.erased = set()  # Serial numbers.
         self._ever_stored = set()
         self._returns = 0
+        self._recorded = None  # The commit of the snapshot that the database last noted.
+        self._may_keep_pages = True  # Closing takes no time to give them back.
 
     def note(self, state):
         self._ever_stored |= state.serials()
@@ -44,7 +47,22 @@ class Space:
             found |= {serial for serial in sought if vectors[serial, :4].tobytes() in data}
             assert not found, f"a file holds erased records: {file.name}, {sorted(found)[:5]}"
 
+    def check_recording(self, *, is_closing):
+        """A snapshot has been noted. What the one before it made needless must be forgotten."""
+        world, earlier = self._world, self._recorded
+        self._recorded, self._may_keep_pages = world.read(_commits.in_snapshot), is_closing
+        if earlier is not None and not world.is_disturbed:
+            [(first,)] = world.read(lambda c: list(c.execute("SELECT min(sequence) FROM commits")))
+            oldest = world.read(_commits.commit_at, first)
+            is_recent = oldest.changes >= earlier.changes - world.shape.limits.least_published
+            assert is_recent, f"old commits are kept: {oldest}, with a snapshot of {earlier}"
+
     def check_at_rest(self):
+        if not (self._may_keep_pages or self._world.is_disturbed):
+            statement = "SELECT * FROM pragma_freelist_count, pragma_page_count"
+            [(free, pages)] = self._world.read(lambda c: list(c.execute(statement)))
+            most = self._world.shape.limits.spare_pages + pages / 4
+            assert free <= most, f"free pages are kept: {free} of {pages}"
         folder = self._world.folder
         stray = {file.name for file in folder.iterdir()} - _OWN_FILES
         assert not stray, f"stray files: {stray}"

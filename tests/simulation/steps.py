@@ -60,6 +60,7 @@ def from_seed(seed):
         least_trained_at_once=120,
         least_guide_sample=256,
         least_saved_for_a_column=100,
+        spare_pages=2,
         quickly_saved_bytes=choose.choice([0, 2**30]),
         negligible_share=0.02,
     )

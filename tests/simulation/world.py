@@ -8,7 +8,7 @@ from lvqstore import Collection, LockTimeoutError, StorageError, _process
 from lvqstore._storage import _commits, _entry_table, _store_folder
 from lvqstore._system import _tally
 from lvqstore._upkeep import Task
-from simulation import calls
+from simulation import calls, turns
 from simulation.economy import ANALYSED, LEARNT, LINKED, PASSES, SAVED, Economy
 from simulation.model import Catalogue, State
 from simulation.program import Program
@@ -140,6 +140,9 @@ class World:
                 state = _agreeing(name, call, changed or self.history[first:], strand.result)
                 call.then(state, strand.result)
                 self._allow_for_call(program, name, is_opening)
+                if name == "upsert":
+                    rows = len(call.change(state).serials() - state.serials())
+                    turns.check_pace(program.view, rows, self.clock.now() - strand.began)
 
         if is_opening:
             self.counts["open read-only" if read_only else "open"] += 1
@@ -150,8 +153,12 @@ class World:
             [restores] = connection.execute("PRAGMA schema_version")
             return _commits.head(connection).token, _entry_table.write_count(connection), restores
 
+        return self.read(read)
+
+    def read(self, work, *arguments):
+        """Read the database, as none of the programs."""
         with closing(_store_folder.connect(self.folder, read_only=True)) as connections:
-            return connections.read(read)
+            return connections.read(work, *arguments)
 
     def _commit(self, name, state):
         before = self.history[-1]
@@ -195,7 +202,7 @@ class World:
         watch = program.on_pause if strand is program.call else None
         strand.may_link |= program.holds_folder or not any(p.holds_folder for p in self.programs)
         with watch(strand) if watch else files_limited_to(None):
-            with files_limited_to(limit):
+            with turns.handing_over(program, strand), files_limited_to(limit):
                 strand.resume(min(points, MOST_POINTS + 1))
             self._count_work(program, strand)
         assert strand.points <= MOST_POINTS, f"{strand.name} does not end"
@@ -222,6 +229,9 @@ class World:
             assert strand.may_link, "a process links while another holds the folder"
         if strand.name in ("close", "exit", *LONG_CALLS):
             self.economy.note_pause()
+        if work[Task.RECORD.name]:
+            is_unhurried = strand.name in ("tick", *LONG_CALLS) and program.is_writable
+            self.space.check_recording(is_closing=not is_unhurried)
         done[SAVED] += strand.renamed.count(str(self.snapshot))
         self.counts.update({f"task {name}": count for name, count in work.items()})
         if work[Task.REENCODE.name] and self.shape.drifts:

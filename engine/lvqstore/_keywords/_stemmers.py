@@ -10,10 +10,8 @@ import Stemmer
 
 INSTALLED = tuple(name for name in Stemmer.algorithms() if "porter" not in name)
 
-_FIRST_TRUTHFUL = (
-    3,
-    1,
-)  # Earlier releases all call themselves 2.0.1, though they stem differently.
+# Earlier releases all call themselves 2.0.1, though they stem differently.
+_FIRST_TRUTHFUL = (3, 1)
 _PACKAGE = re.compile(r"pystemmer-(.+?)(-py[\d.]+)?\.(dist|egg)-info", re.IGNORECASE)
 
 

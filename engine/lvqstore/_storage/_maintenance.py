@@ -70,13 +70,13 @@ def copy(source: Connection, target: Connection, file: Path | None) -> None:
         raise _sqlite.translate(error, file, target) from error
 
 
-def batches_of_free_pages(connection: Connection) -> int:
-    """Give how often to call `release_some_free_pages`, to leave at most a quarter of them free."""
+def batches_of_free_pages(connection: Connection, spare: int) -> int:
+    """Give how often to call `release_some_free_pages`, to leave free a quarter, and `spare`."""
     if not _sqlite.can_release_pages(connection):
         return 0
     [(free,)] = connection.execute("PRAGMA freelist_count")
     [(pages,)] = connection.execute("PRAGMA page_count")
-    return math.ceil(max(0, int(free) - 64 - int(pages) / 4) / 0.75 / _PAGES_BETWEEN_POLLS)
+    return math.ceil(max(0, int(free) - spare - int(pages) / 4) / 0.75 / _PAGES_BETWEEN_POLLS)
 
 
 def release_some_free_pages(connection: Connection) -> None:

@@ -26,6 +26,11 @@ class Settings:
     language: str = DEFAULT_LANGUAGE
     embedding_model: str | None = None
 
+    @property
+    def words(self) -> str | None:
+        """All that decides a record's terms; None without keywords."""
+        return self.language if self.keywords else None
+
     def index_options(
         self, dim: int, exact_below: int = _index_options.EXACT_BELOW
     ) -> _native.Options:

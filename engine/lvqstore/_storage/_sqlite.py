@@ -48,9 +48,8 @@ def connect(file: Path | None, parameters: str, setup: str, wait: BusyWait) -> C
     """Open a database with these URI parameters, and run `setup`, which must read it."""
     _require_safe_version()
     flags = apsw.SQLITE_OPEN_READWRITE | apsw.SQLITE_OPEN_CREATE | apsw.SQLITE_OPEN_URI
-    flags |= (
-        apsw.SQLITE_OPEN_PRIVATECACHE
-    )  # Like the layer and mmap_size, others may set a default.
+    # The cache, the layer and mmap_size are all given, since others may have set their defaults.
+    flags |= apsw.SQLITE_OPEN_PRIVATECACHE
     uri = f"file:{quote(os.fsencode(file), safe='')}?{parameters}" if file else ":memory:"
     connection = None
 

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import stat
 from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from pathlib import Path
@@ -188,7 +189,7 @@ def _create(folder: Path, settings: Settings | None) -> None:
 
 def write_database(file: Path, fill: Callable[[Connection], None], like: Path | None) -> None:
     """Make one as private as `like`. The caller syncs the file, and discards it on failure."""
-    _files.create(file, like).close()
+    _files.create(file, like, also=stat.S_IWUSR).close()
 
     def run(work: Callable[[Connection], None]) -> None:
         setup = "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF"

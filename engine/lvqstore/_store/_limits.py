@@ -16,6 +16,7 @@ class Limits(NamedTuple):
     least_trained_at_once: int = 20_000  # Fewer wait as floats, until upkeep learns their means.
     least_guide_sample: int = 1_024  # Fewer vectors have no guide.
     least_saved_for_a_column: int = 5_000  # Fewer records load one in a few milliseconds.
+    spare_pages: int = 64  # Free pages that the database keeps, beyond a quarter of all.
     quickly_saved_bytes: int = 16 * 2**20  # Closing saves a smaller index after any change,
     negligible_share: float = 0.001  # and a larger one once more than this share has changed.
     idle_seconds: float = 1.0  # Without a commit for this long, a store counts as idle.

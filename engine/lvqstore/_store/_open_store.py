@@ -6,14 +6,13 @@ docs/architecture.md lists every lock, in the order that they are taken.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar, TypeVarTuple, cast
 
 from lvqstore import _native
-from lvqstore._errors import CorruptionError, LVQStoreError, SnapshotDamageError, StorageError
+from lvqstore._errors import LVQStoreError, SnapshotDamageError
 from lvqstore._filters import MissingColumn, Node, Selection, Verdicts, fields_of, functions_in
 from lvqstore._records import NO_KEYS
 from lvqstore._storage import (
@@ -26,7 +25,6 @@ from lvqstore._storage import (
     _commits,
     _record_table,
     _settings,
-    _sqlite,
 )
 from lvqstore._store._limits import Limits
 from lvqstore._store._snapshot_file import SnapshotFile
@@ -34,7 +32,7 @@ from lvqstore._store._view import Progress, View, Written, no_progress
 from lvqstore._store._writes import Transaction
 from lvqstore._system import _forks, _threads, _waiting
 from lvqstore._system._folder_lock import FolderLock
-from lvqstore._vectors import RecentQueries, Snapshot
+from lvqstore._vectors import RecentQueries
 
 T = TypeVar("T")
 A = TypeVarTuple("A")
@@ -52,7 +50,7 @@ class OpenStore:
         self.location, self.limits, self.clock = location, limits, clock
         self.connections = Connections(location and location.file, read_only=access.read_only)
         self.writer = Writer(self.connections)
-        self.snapshot = location and SnapshotFile(location.folder, self.connections, limits)
+        self.snapshot = location and SnapshotFile(location, self.connections, self.writer, limits)
         self.folder_lock = location and FolderLock(location.folder, clock)
         self.threads = access.threads
         self.view = View.empty(self.connections, Settings(), limits, self.threads)
@@ -287,17 +285,6 @@ class OpenStore:
         view.removed_at_purge = view.removed_at_learning = head.removed
         return view
 
-    def open_snapshot(self) -> tuple[Snapshot, View | None]:
-        assert self.snapshot is not None
-        scrubbed = self.connections.run(_settings.scrubbed_count)  # The file is never older.
-        snapshot = self.snapshot.read(self.threads)
-        if (member := self.connections.pool.held()) and not self.writer.is_writing_here():
-            assert member.connection is not None
-            member.connection.execute("ROLLBACK; BEGIN")  # The snapshot may be the newer.
-        if view := View.of(self.connections, snapshot, self.limits):
-            view.removed_at_purge = scrubbed
-        return snapshot, view
-
     def close(self) -> None:
         self.connections.close()
         self.on_change, self.on_write = lambda: None, lambda added: None
@@ -326,28 +313,4 @@ class OpenStore:
         self.on_change()
 
     def _load(self, progress: Progress) -> View | None:
-        """Give the snapshot, brought up to date. Warn if it is lost or unusable."""
-        file, run = self.snapshot, self.connections.run
-        while file is not None:
-            version, problem = file.version(), None
-            try:
-                snapshot, view = self.open_snapshot()
-            except (CorruptionError, StorageError) as error:
-                if getattr(error, "errno", None) in _sqlite.OUT_OF_DESCRIPTORS:
-                    raise
-                if version or run(_settings.snapshot_sequence) is not None:
-                    problem = str(error)
-            else:
-                if view is not None and view.advance(None, progress):
-                    file.examined = snapshot.file
-                    return view
-                # It may be from before the dimension was known, or before a reset.
-                if snapshot.core.stats().slots and run(_settings.snapshot_sequence):
-                    problem = f"{file.path} is from another store or another point in its history"
-            self.connections.file.require_present()
-            if file.version() == version:  # If it was just replaced, try again.
-                file.examined = version
-                if problem is not None:
-                    warnings.warn(f"{problem}; rebuilding the index", RuntimeWarning, stacklevel=2)
-                break
-        return None
+        return self.snapshot and self.snapshot.load(self.threads, progress)

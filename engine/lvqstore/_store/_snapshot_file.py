@@ -2,25 +2,29 @@
 
 import math
 import os
+import warnings
 from pathlib import Path
 
 from lvqstore import _native
-from lvqstore._storage import Connections, _settings, _store_folder
+from lvqstore._errors import CorruptionError, StorageError
+from lvqstore._storage import Connections, Location, Writer, _settings, _sqlite, _store_folder
 from lvqstore._store._limits import Limits
-from lvqstore._store._view import Saved, View
+from lvqstore._store._view import Progress, Saved, View
 from lvqstore._system import _files
 from lvqstore._vectors import _snapshots
 
 
 class SnapshotFile:
-    def __init__(self, folder: Path, connections: Connections, limits: Limits) -> None:
-        self.path = folder / _store_folder.SNAPSHOT
+    def __init__(
+        self, location: Location, connections: Connections, writer: Writer, limits: Limits
+    ) -> None:
+        self.path = location.folder / _store_folder.SNAPSHOT
         self.examined: _files.Version | None = None  # Last loaded, written or turned down.
         self.unmappable: _files.Version | None = None
         self.may_map = True  # False after damage was found in a mapping, until the next load.
         self._name = os.fsencode(self.path)
         self._noticed: list[int] | None = None
-        self._connections, self._limits = connections, limits
+        self._connections, self._writer, self._limits = connections, writer, limits
 
     def version(self) -> _files.Version | None:
         return _files.version(self.path)
@@ -38,9 +42,43 @@ class SnapshotFile:
             return False
         return _snapshots.is_worth_mapping(version.size, self._limits.least_mapped_bytes)
 
-    def read(self, threads: int) -> _snapshots.Snapshot:
+    def open(self, threads: int) -> tuple[_snapshots.Snapshot, View | None]:
+        """Read the file. Its view is None if it is of another history."""
+        scrubbed = self._connections.run(_settings.scrubbed_count)  # The file is never older.
         least = self._limits.least_mapped_bytes if self.may_map else math.inf
-        return _snapshots.load(self.path, threads, least_mapped=least)
+        snapshot = _snapshots.load(self.path, threads, least_mapped=least)
+        if (member := self._connections.pool.held()) and not self._writer.is_writing_here():
+            assert member.connection is not None
+            member.connection.execute("ROLLBACK; BEGIN")  # The snapshot may be the newer.
+        if view := View.of(self._connections, snapshot, self._limits):
+            view.removed_at_purge = scrubbed
+        return snapshot, view
+
+    def load(self, threads: int, progress: Progress) -> View | None:
+        """Give the file's view, brought up to date. Warn if the file is lost or unusable."""
+        run = self._connections.run
+        while True:
+            version, problem = self.version(), None
+            try:
+                snapshot, view = self.open(threads)
+            except (CorruptionError, StorageError) as error:
+                if getattr(error, "errno", None) in _sqlite.OUT_OF_DESCRIPTORS:
+                    raise
+                if version or run(_settings.snapshot_sequence) is not None:
+                    problem = str(error)
+            else:
+                if view is not None and view.advance(None, progress):
+                    self.examined = snapshot.file
+                    return view
+                # It may be from before the dimension was known, or before a reset.
+                if snapshot.core.stats().slots and run(_settings.snapshot_sequence):
+                    problem = f"{self.path} is from another store or another point in its history"
+            self._connections.file.require_present()
+            if self.version() == version:  # If it was just replaced, try again.
+                self.examined = version
+                if problem is not None:
+                    warnings.warn(f"{problem}; rebuilding the index", RuntimeWarning, stacklevel=2)
+                return None
 
     def write(self, view: View) -> None:
         """The caller holds the folder's lock, so an older state never replaces a newer one."""

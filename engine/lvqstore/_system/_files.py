@@ -18,8 +18,6 @@ T = TypeVar("T")
 
 TEMPORARY_SUFFIX = ".partial"
 
-_FOR_OWNER = stat.S_IRUSR | stat.S_IWUSR
-
 # A URL, perhaps with its slashes merged by pathlib; or SQLite's and Qdrant's name for memory.
 _NOT_LOCAL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/|(file:)?:memory:($|[/?])")
 
@@ -103,16 +101,16 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def create(path: Path, like: Path | None) -> BinaryIO:
-    """Open a new file. If the other exists, this one is as private from the start."""
+def create(path: Path, like: Path | None, also: int = 0) -> BinaryIO:
+    """Open a new file. If the other exists, this one has its permissions, and `also` these."""
     try:
         status = None if like is None else like.stat()
     except FileNotFoundError:
         status = None
-    mode = _FOR_OWNER if status else 0o666
+    mode = 0o600 if status else 0o666
     file = open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115
     if status:
-        copy_permissions(status, file.fileno(), _FOR_OWNER)
+        copy_permissions(status, file.fileno(), stat.S_IRUSR | also)
     return file
 
 
@@ -136,10 +134,4 @@ def write_for_user(path: Path, write: Callable[[int], T], like: Path | None = No
         if status and (is_descriptor or not stat.S_ISREG(status.st_mode)):
             with path.open("ab") as file:
                 return write(file.fileno())
-
-        def write_as_owner(descriptor: int) -> T:
-            if status:
-                copy_permissions(status, descriptor)
-            return write(descriptor)
-
-        return write_whole(Path(os.path.realpath(path)), write_as_owner, path if status else like)
+        return write_whole(Path(os.path.realpath(path)), write, path if status else like)

@@ -17,7 +17,7 @@ class Once:
     """Gives one warning on each topic."""
 
     def __init__(self) -> None:
-        self._warned: set[str] = set()
+        self._warned: set[str] = set()  # Pickles of the adapters hold this name.
 
     def warn(self, topic: str, message: str) -> None:
         if topic not in self._warned:

@@ -61,7 +61,7 @@ def adopt(store: OpenStore) -> None:
     old, version, stats = store.view, store.snapshot.version(), store.view.index.stats()
     is_worth_warming = stats.walks + stats.scans > 0 and _snapshots.fits_in_memory(stats.bytes)
     try:
-        snapshot, fresh = store.open_snapshot()
+        snapshot, fresh = store.snapshot.open(store.threads)
         version = snapshot.file
         describes = (fresh or old).settings.describes  # The old view's may be out of date.
         if fresh is not None and (describes(fresh.index) or not describes(old.index)):
@@ -118,10 +118,13 @@ def reencode(
 
 def publish_words(store: OpenStore, changes: dict[str, Any]) -> None:
     """Before the language changes, save the new words, so that no other process indexes them."""
+    wanted = replace((view := store.current()).settings, **changes)
+    if not (store.snapshot and view.commit.records) or wanted.words == view.settings.words:
+        return
     prepare_to_write(store)
     aside = copy.copy(view := store.current())
-    aside.take_settings(replace(view.settings, **changes))
-    if store.snapshot and aside.words and aside.words is not view.words and view.commit.records:
+    aside.take_settings(wanted)
+    if aside.words is not None:
         aside.words.current(view.commit)
         aside.words.current(store.current().commit)  # What was written meanwhile.
         store.snapshot.write(aside)
@@ -148,7 +151,8 @@ def _record(store: OpenStore, view: View, access: Access, *, is_brief: bool) -> 
         oldest = min(_settings.snapshot_sequence(connection) or 0, saved.sequence)
         _commits.forget_commits_before(connection, oldest, recent)
         _settings.write_value(connection, "snapshot", saved.sequence)
-    for _ in range(0 if is_brief else store.connections.run(_maintenance.batches_of_free_pages)):
+    batches = store.connections.run(_maintenance.batches_of_free_pages, store.limits.spare_pages)
+    for _ in range(0 if is_brief else batches):
         _waiting.poll()
         with store.writer.transaction(access) as connection:
             _maintenance.release_some_free_pages(connection)

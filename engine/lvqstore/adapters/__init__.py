@@ -2,6 +2,7 @@
 
 from lvqstore._records import as_list
 from lvqstore._storage import Entry
+from lvqstore._storage._named_collections import DEFAULT_NAME
 from lvqstore._system._warnings import Once, warn
 from lvqstore.adapters._batches import PendingBatch, convert_metadata, warn_of_repeats
 from lvqstore.adapters._items import Items, NewItem
@@ -12,6 +13,7 @@ from lvqstore.adapters._models import ModelMaker
 from lvqstore.adapters._opening import introduce_model, open_collection, reset_collection
 
 __all__ = [
+    "DEFAULT_NAME",
     "Entry",
     "Items",
     "KeyValues",

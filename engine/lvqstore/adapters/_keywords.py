@@ -42,11 +42,8 @@ def all_of(*filters: Filter | None) -> Filter | None:
     return {"$and": given} if len(given) > 1 else next(iter(given), None)
 
 
-class KeywordReader:
+class KeywordReader(_warnings.Once):
     """One for each adapter, since each warning is given once."""
-
-    def __init__(self) -> None:
-        self._warned: set[str] = set()
 
     def restriction(
         self, collection: BaseCollection, keywords: Mapping[str, Any], known: Collection[str] = ()
@@ -81,9 +78,8 @@ class KeywordReader:
 
     def ignore(self, names: Collection[str], known: Collection[str] = ()) -> None:
         for name in names:
-            if name not in known and name not in self._warned:
-                _warnings.warn(f"lvqstore has no use for the keyword {name}=, and ignores it")
-                self._warned.add(name)
+            if name not in known:
+                self.warn(name, f"lvqstore has no use for the keyword {name}=, and ignores it")
 
 
 def _as_filter(name: str, value: Any) -> Any:

@@ -141,9 +141,7 @@ class DocumentStore(KVDocumentStore):
         if stored is not None:
             note = self._kvstore.get(doc_id, self._notes)
             return self._entries.consistently(lambda: self._judged(doc_id, stored, note))
-        found = self._entries.consistently(
-            lambda: None if self._is_shared(doc_id) else self._hash_in_records(doc_id)
-        )
+        found = self._entries.consistently(partial(self._hash_in_own_records, doc_id))
         if self._entries.read_only:
             return found
         if found not in (None, _UNFINISHED):
@@ -153,6 +151,10 @@ class DocumentStore(KVDocumentStore):
             write = partial(self._note_asked, doc_id)
             self._entries.without_blocking(partial(self._entries.atomically, write, sync=False))
         return found
+
+    def _hash_in_own_records(self, doc_id: str) -> str | None:
+        found = self._hash_in_records(doc_id)
+        return None if found is None or self._is_shared(doc_id) else found
 
     def _note_asked(self, doc_id: str) -> None:
         if self._kvstore.get(doc_id, self._notes) is None:

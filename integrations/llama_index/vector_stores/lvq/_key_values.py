@@ -80,11 +80,8 @@ class IndexStore(KVIndexStore):
         """Merely opening an index calls this, which must work on a read-only store too."""
         if self._kvstore.entries.read_only and _is_blank(index_struct):
             return
-        kvstore, key, value = (
-            self._kvstore,
-            index_struct.index_id,
-            index_struct_to_json(index_struct),
-        )
+        kvstore, key = self._kvstore, index_struct.index_id
+        value = index_struct_to_json(index_struct)
         put, is_blank = partial(kvstore.put, key, value, self._collection), _is_blank(index_struct)
 
         def write() -> None:

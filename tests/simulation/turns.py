@@ -1,0 +1,31 @@
+"""Checks that processes make way: a writer for the linking, and the folder's holder for a call."""
+
+from contextlib import contextmanager
+
+from lvqstore._system import _tally
+from lvqstore._system._folder_lock import Flag
+from lvqstore._upkeep import Task
+from lvqstore._upkeep._plan import publishing_step
+
+_WAIT_PER_ROW = 0.002
+_WORK = set(Task) - {Task.ADOPT, Task.SAVE, Task.RELEASE, Task.REMAP}
+
+
+def check_pace(view, rows, seconds):
+    """A write has returned. If it leaves searches too much to scan, it must have waited in full."""
+    stats = view.index.stats()
+    is_behind = stats.has_graph and stats.unlinked > 2 * publishing_step(view.limits, stats.live)
+    has_waited = seconds >= rows * _WAIT_PER_ROW
+    assert has_waited or not is_behind, f"a writer runs ahead: {stats.unlinked} are unlinked"
+
+
+@contextmanager
+def handing_over(program, strand):
+    """Around a turn of background work. If a call waits, only the task under way may go on."""
+    locks = [store.folder_lock for store in program.process.upkeeps if store.holds_folder]
+    is_wanted = any(lock.is_raised_elsewhere(Flag.WANTED) for lock in locks)
+    is_in_background = strand.name in ("tick", "upsert") and program.store is not None
+    yield
+    if is_wanted and is_in_background:
+        done = sum(_tally.work[task.name] for task in _WORK)
+        assert done <= 1, f"the folder's holder keeps a call waiting: for {done} tasks"
