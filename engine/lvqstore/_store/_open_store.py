@@ -313,4 +313,4 @@ class OpenStore:
         self.on_change()
 
     def _load(self, progress: Progress) -> View | None:
-        return self.snapshot and self.snapshot.load(self.threads, progress)
+        return None if self.snapshot is None else self.snapshot.load(self.threads, progress)
