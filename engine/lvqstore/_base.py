@@ -9,7 +9,6 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._filters import Filter, Node, _dialect
@@ -17,6 +16,7 @@ from lvqstore._ranking import Query, _similarity, check_query
 from lvqstore._records import Hit, Id, Record, Rows, Stored, _numbers, check_rows, stored_ids
 from lvqstore._storage import _settings
 from lvqstore._system import _files
+from lvqstore._system._progress import progress_bar
 
 _COPY_BATCH = 2_000
 
@@ -161,7 +161,7 @@ class BaseCollection(ABC):
         if source is self or (self.path is not None and source.path == self.path):
             raise InvalidArgumentError("a collection cannot be copied into itself")
         model = source.stats()["embedding_model"]
-        with tqdm(desc="copying", total=source.count(), unit=" records", disable=None) as bar:
+        with progress_bar("copying", "records", source.count()) as bar:
             remaining = source.iterate(vectors=True)
             while records := list(islice(remaining, _COPY_BATCH)):
                 batch = check_rows(

@@ -2,14 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
-from weakref import WeakValueDictionary
 
 import numpy as np
 
 from langchain_lvq._documents import Texts
-from lvqstore import BaseCollection, ClosedError, InvalidArgumentError
+from lvqstore import BaseCollection, InvalidArgumentError
 from lvqstore.adapters import DEFAULT_NAME, KeywordReader, convert_metadata, warn
 
 METRICS = {"l2": "l2", "cosine": "cosine", "ip": "dot"}
@@ -33,7 +31,7 @@ _OF_A_SERVER = (
 )
 _PARTS = ("metadatas", "documents", "embeddings", "uris", "data")
 
-_in_memory: WeakValueDictionary[str | None, BaseCollection] = WeakValueDictionary()
+_names_in_memory: set[str | None] = set()  # Chroma keeps those until they are deleted.
 
 
 class Opening(NamedTuple):
@@ -69,15 +67,17 @@ def take_options(options: dict[str, Any], persist_directory: Any) -> Opening:
     )
 
 
-def note_in_memory(name: str | None, collection: BaseCollection) -> None:
-    earlier = _in_memory.get(name)
-    with suppress(ClosedError):
-        if earlier is not None and earlier.count():
-            warn(
-                f"another store in memory is also named {name or DEFAULT_NAME!r}; in Chroma they "
-                "would share their records, but this one is new. Give both a persist_directory=."
-            )
-    _in_memory[name] = collection
+def note_in_memory(name: str | None) -> None:
+    if name in _names_in_memory:
+        warn(
+            f"another store in memory was also named {name or DEFAULT_NAME!r}; in Chroma they "
+            "would share their records, but this one is new. Give both a persist_directory=."
+        )
+    _names_in_memory.add(name)
+
+
+def forget_in_memory(name: str | None) -> None:
+    _names_in_memory.discard(name)
 
 
 def space_of(configuration: Any, metadata: Any) -> str | None:

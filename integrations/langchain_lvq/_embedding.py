@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from langchain_core.embeddings import Embeddings
-from tqdm import tqdm
 
 from lvqstore import InvalidArgumentError
+from lvqstore.adapters import progress_bar
 
 _LEAST_SHOWN = 200  # Above the batches of LangChain's `index`.
 _STEPS = 20
@@ -31,7 +31,7 @@ class NoModel(Embeddings):
 def _pieces(texts: list[str]) -> Iterator[list[str]]:
     """Only for the sake of a progress bar are the texts split over several calls."""
     is_short = len(texts) < _LEAST_SHOWN
-    with tqdm(desc="embedding", total=len(texts), unit=" texts", disable=is_short or None) as bar:
+    with progress_bar("embedding", "texts", len(texts), is_hidden=is_short) as bar:
         step = (
             len(texts)
             if bar.disable

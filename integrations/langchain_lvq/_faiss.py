@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lvqstore import InvalidArgumentError, StorageError
-from lvqstore.adapters import warn
+from lvqstore.adapters import holds_store, warn
 
 _STRATEGIES = {
     "COSINE": "cosine",
@@ -42,7 +42,7 @@ def saved_at(folder_path: str | os.PathLike[str], index_name: str) -> Path:
 
 def find_saved(folder_path: str | os.PathLike[str], index_name: str) -> Path:
     path = saved_at(folder_path, index_name)
-    if not path.is_dir() or not any(path.iterdir()):
+    if not holds_store(path):
         is_faiss = path.with_suffix(".faiss").exists()
         hint = "; it holds a FAISS index: load that with FAISS, and copy it with from_store"
         raise StorageError(f"{folder_path} has no store named {index_name!r}{hint * is_faiss}")

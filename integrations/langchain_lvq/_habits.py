@@ -1,8 +1,10 @@
 """Warnings for a script that was written for FAISS or Chroma, where it gets another result here."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from enum import Enum, auto
 from typing import Any
+
+import numpy as np
 
 from lvqstore import BaseCollection
 from lvqstore.adapters import Once, warn
@@ -10,6 +12,7 @@ from lvqstore.adapters import Once, warn
 Relevance = Callable[[float], float]
 
 _HOW_TO_SILENCE = "Open the store with path= or metric= once the script allows for that."
+_LENGTHS_CHECKED = 100
 _BEST_SCORES = {"cosine": 1.0, "l2": 0.0, "hybrid": 1.0}
 _SOME_SCORES = {"cosine": (0.1, 0.9), "dot": (0.1, 0.9), "l2": (-0.9, -0.1)}
 
@@ -24,14 +27,14 @@ class Origin(Enum):
 
 
 class Habits:
-    def __init__(self, origin: Origin = Origin.OURS) -> None:
-        self.origin = origin
+    def __init__(self, origin: Origin = Origin.OURS, *, has_metric: bool = True) -> None:
+        self.origin, self._has_metric = origin, has_metric
         self.is_loaded_copy = False  # By `load_local`.
         self._once = Once()
 
     def check_scores(self, metric: str) -> None:
         """Before scores are handed to the script."""
-        if self.origin is Origin.CHROMA or (self.origin is Origin.FAISS and metric != "dot"):
+        if self.origin is Origin.CHROMA or metric != "dot":
             self._warn("scores", "a higher score is closer here, and {} gives distances.")
 
     def check_threshold(self, least: float, scale: str) -> None:
@@ -50,12 +53,15 @@ class Habits:
 
     def check_relevance(self) -> None:
         """Before the store's own relevances are used."""
-        if self.origin in (Origin.FAISS, Origin.CHROMA):
-            self._warn(
-                "relevance",
-                "relevance scores are on another scale here than in {}, so a threshold on them "
-                "needs choosing again.",
-            )
+        self._warn(
+            "relevance",
+            "relevance scores are on another scale here than in {}, so a threshold on them "
+            "needs choosing again.",
+        )
+
+    def check_candidates(self, k: Any, fetch_k: Any) -> None:
+        if isinstance(k, int) and isinstance(fetch_k, int) and fetch_k < k:
+            self._warn("fetch_k", "MMR gives k results here, and only fetch_k in {}.")
 
     def check_filter(self, filter: Any) -> None:
         if self._may_be_for_faiss and _has_loose_operand(filter):
@@ -65,12 +71,21 @@ class Habits:
                 "do in {}; for a missing key, use $exists.",
             )
 
+    def check_lengths(self, vectors: Sequence[Any]) -> None:
+        """Of vectors that were just stored. At one length, both metrics rank alike."""
+        if self._may_be_for_faiss and not (self._has_metric or self.is_loaded_copy) and vectors:
+            lengths = np.linalg.norm(vectors[:_LENGTHS_CHECKED], axis=1)
+            if lengths.max() > 1.01 * lengths.min():
+                self._warn("metric", "these vectors rank by cosine here, and by distance in {}.")
+
     def check_write(self) -> None:
         if self.is_loaded_copy:
             self._warn("write", "this change is saved at once; {} would wait for save_local.")
 
-    def check_replacing(self, collection: BaseCollection, ids: list[Any], metadatas: Any) -> None:
+    def check_adding(self, collection: BaseCollection, ids: list[Any], metadatas: Any) -> None:
         if self.origin is Origin.CHROMA:
+            if any(value is None for each in metadatas or () for value in (each or {}).values()):
+                self._warn("None", "a metadata key whose value is None is kept; {} drops it.")
             given = dict(zip(map(str, ids), metadatas or [None] * len(ids), strict=True))
             if any(r.metadata.keys() - (given[r.id] or {}).keys() for r in collection.get(ids)):
                 self._warn(

@@ -5,10 +5,10 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from langchain_core.vectorstores import InMemoryVectorStore, VectorStore
-from tqdm import tqdm
 
 from langchain_lvq._chroma import METRICS, space_of
 from lvqstore import InvalidArgumentError
+from lvqstore.adapters import progress_bar
 
 _BATCH = 2_000
 
@@ -90,7 +90,7 @@ def metric_of(store: VectorStore) -> str:
 def batches(store: VectorStore) -> Iterator[tuple[Any, Any, Any, Any]]:
     """Yield (ids, texts, metadatas, vectors)."""
     source = _source(store)
-    with tqdm(desc="copying", total=source.size, unit=" documents", disable=None) as bar:
+    with progress_bar("copying", "documents", source.size) as bar:
         for start in range(0, source.size, _BATCH):
             count = min(_BATCH, source.size - start)
             yield source.read(start, count)

@@ -53,6 +53,8 @@ class Searches(VectorStore):
         self, k: int, filter: Filter | None, keywords: Mapping[str, Any], **how: Any
     ) -> Callable[[Vector], list[Hit]]:
         self._habits.check_filter(filter)
+        if "mmr" in how:
+            self._habits.check_candidates(k, how["fetch_k"])
         if keywords:
             restriction = self._keywords.restriction(self._records, keywords, _SEARCH_KEYWORDS)
             filter = all_of(filter, restriction)

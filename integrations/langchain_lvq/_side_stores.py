@@ -88,6 +88,8 @@ class LVQRecordManager(_InFolder, RecordManager):
         **options: `read_only`, `sync` and `timeout`, as for `lvqstore.Collection`.
     """
 
+    _start: int | None = None  # Of its own latest run. Another worker's may have begun since.
+
     def __init__(self, path: Place, *, namespace: str = "default", **options: Any) -> None:
         super().__init__(path, "index", namespace, options)
 
@@ -99,7 +101,7 @@ class LVQRecordManager(_InFolder, RecordManager):
         entries = self._entries
 
         def begin_run() -> float:
-            entries.begin_run(self._space)
+            self._start = entries.begin_run(self._space)
             return entries.tick()
 
         return entries.tick() if entries.read_only else entries.atomically(begin_run)
@@ -141,7 +143,9 @@ class LVQRecordManager(_InFolder, RecordManager):
 
     def _are_own_records(self, keys: list[str], olds: list[Entry | None]) -> list[bool]:
         """Another namespace's record may have the id, while this one fills another vector store."""
-        start = 0 if self._is_alone() else self._entries.start_of_run(self._space)
+        start = 0 if self._is_alone() else self._start
+        if start is None:
+            start = self._entries.start_of_run(self._space)
         earlier = math.inf if start is None else start
         return [
             key is not None and (key > earlier or bool(old and old.follows_record))

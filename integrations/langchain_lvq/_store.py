@@ -108,9 +108,9 @@ class LVQVectorStore(Searches):
         self._model = introduce_model(self._records, name, is_own=collection is None)
         self._keywords = KeywordReader()
         peer = Origin.CHROMA if is_chroma else Origin.FAISS if is_faiss else Origin.OURS
-        self._habits = Habits(Origin.OURS if is_ours else peer)
+        self._habits = Habits(Origin.OURS if is_ours else peer, has_metric="metric" in options)
         if self._habits.origin is Origin.CHROMA and self._records.path is None:
-            _chroma.note_in_memory(chroma.name, self._records)
+            _chroma.note_in_memory(chroma.name)
         self._relevance_score_fn = relevance_score_fn and self._habits.adapted(
             relevance_score_fn, self._records.metric
         )
@@ -301,26 +301,28 @@ class LVQVectorStore(Searches):
             lacking = [text for text, row in zip(batch.texts, vectors, strict=True) if row is None]
             made = iter(_embedding.embed(self._embedding, lacking))
             vectors = [next(made) if row is None else row for row in vectors]
-        pending.store(vectors, self._model)
-        return batch.names
+        return self._stored(batch, pending, vectors)
 
     def _checked(self, batch: Texts, keywords: Mapping[str, Any]) -> PendingBatch:
         self._keywords.ignore(keywords, _ADD_KEYWORDS)
         pending = PendingBatch(self._records, batch.ids, batch.texts, batch.metadatas)
         self._habits.check_write()
-        self._habits.check_replacing(self._records, batch.names, batch.metadatas)
+        self._habits.check_adding(self._records, batch.names, batch.metadatas)
         return pending
+
+    def _stored(self, batch: Texts, pending: PendingBatch, vectors: list[Any]) -> list[str]:
+        pending.store(vectors, self._model)
+        self._habits.check_lengths(vectors)
+        return batch.names
 
     def _add(self, batch: Texts, keywords: Mapping[str, Any]) -> list[str]:
         pending = self._checked(batch, keywords)
-        pending.store(_embedding.embed(self._embedding, batch.texts), self._model)
-        return batch.names
+        return self._stored(batch, pending, _embedding.embed(self._embedding, batch.texts))
 
     async def _aadd(self, batch: Texts, keywords: Mapping[str, Any]) -> list[str]:
         pending = await run_in_executor(None, self._checked, batch, keywords)
         vectors = await _embedding.aembed(self._embedding, batch.texts)
-        await run_in_executor(None, pending.store, vectors, self._model)
-        return batch.names
+        return await run_in_executor(None, self._stored, batch, pending, vectors)
 
     def merge_from(self, target: VectorStore) -> None:
         """Upsert all of another store, which is left as it is. Another model gives a warning."""
@@ -417,6 +419,8 @@ class LVQVectorStore(Searches):
     def delete_collection(self) -> None:
         """As `reset_collection`: the folder stays, and so this store can still be used."""
         self.reset_collection()
+        if self._records.path is None:
+            _chroma.forget_in_memory(self._name)
 
     def persist(self) -> None:
         """For scripts from before Chroma saved by itself. Every write is saved already."""

@@ -70,8 +70,7 @@ def merged_store(kind, _):
 
 
 def namesake(kind, _):
-    first = chroma(kind)
-    return len(kind(first._collection.name, Table()).get()["ids"])
+    return len(kind(chroma(kind)._collection.name, Table()).get()["ids"])
 
 
 def order_after_update(kind, _):
@@ -86,11 +85,16 @@ def contradict_the_space(kind, folder):
     )._collection.count()
 
 
-def mmr(store, k):
-    return ids_of(store.max_marginal_relevance_search("same", k, lambda_mult=0.1 if k > 1 else 1))
+def mmr(store, k, fetch_k=20):
+    return ids_of(store.max_marginal_relevance_search("same", k, fetch_k, 0.1 if k > 1 else 1))
+
+
+def get_twice(store):
+    return len(store.get_by_ids(["same", "same"]))
 
 
 ONE, COSINE = [{"a": 1}], {"collection_metadata": {"hnsw:space": "cosine"}}
+ODD_FILTERS = "`$or` beside other keys; a tuple as a value"
 # The row's topic, the peer, a script, the peer's result, ours, and whether we warn.
 CASES = [
     (
@@ -163,7 +167,7 @@ CASES = [
         lambda k, _: found(faiss(k, ["near", "long"])),
         ["near", "long"],
         ["long", "near"],
-        False,
+        True,
     ),
     (
         "`distance_strategy` of `COSINE` or `DOT_PRODUCT`",
@@ -231,6 +235,30 @@ CASES = [
         True,
     ),
     (
+        "1 and 0 in a filter",
+        FAISS,
+        lambda k, _: found(faiss(k, ["same"], [{"a": True}]), filter=ONE[0]),
+        ["same"],
+        [],
+        False,
+    ),
+    (
+        ODD_FILTERS,
+        FAISS,
+        lambda k, _: found(faiss(k, ["same"], ONE), filter={"$or": ONE, "b": 2}),
+        ["same"],
+        [],
+        False,
+    ),
+    (
+        ODD_FILTERS,
+        FAISS,
+        lambda k, _: found(faiss(k, ["same"], ONE), filter={"a": (1, 2)}),
+        [],
+        ["same"],
+        False,
+    ),
+    (
         "Metadata",
         FAISS,
         lambda k, _: after(faiss(k, ["same"], [{"a": (1, 2)}])),
@@ -267,7 +295,39 @@ CASES = [
     ("Two stores of one name in memory", Chroma, namesake, 4, 0, True),
     ("`get`'s order", Chroma, order_after_update, ["same", "near"], ["near", "same"], False),
     (
-        "`$contains` on a string",
+        "Scores",
+        FAISS,
+        lambda k, _: scores(faiss(k).similarity_search_with_score("same", 2)),
+        [0, 0.08],
+        [1, 0.96],
+        True,
+    ),
+    ("Relevance scores", FAISS, lambda k, _: relevant(faiss(k))[2], 0.43, 0.8, True),
+    (
+        "`None` in metadata",
+        Chroma,
+        lambda k, _: after(chroma(k, ["same"], [{"a": 1, "b": None}])),
+        [("same", {"a": 1})],
+        [("same", {"a": 1, "b": None})],
+        True,
+    ),
+    ("MMR with `fetch_k` below `k`", FAISS, lambda k, _: len(mmr(faiss(k), 3, 2)), 2, 3, True),
+    ("MMR with `fetch_k` below `k`", Chroma, lambda k, _: len(mmr(chroma(k), 3, 2)), 2, 3, True),
+    ("An id twice in `get_by_ids`", FAISS, lambda k, _: get_twice(faiss(k)), 2, 1, False),
+    ("An id twice in `get_by_ids`", Chroma, lambda k, _: get_twice(chroma(k)), RAISES, 1, False),
+    ("`delete`'s result", Chroma, lambda k, _: chroma(k).delete(["same"]), None, True, False),
+    (
+        "`$contains` and `$not_contains` on a string",
+        Chroma,
+        lambda k, _: found(
+            chroma(k, ["same"], [{"a": "owls"}]), filter={"a": {"$not_contains": "owl"}}
+        ),
+        ["same"],
+        [],
+        False,
+    ),
+    (
+        "`$contains` and `$not_contains` on a string",
         Chroma,
         lambda k, _: found(
             chroma(k, ["same"], [{"a": "owls"}]), filter={"a": {"$contains": "owl"}}

@@ -155,3 +155,26 @@ def test_a_memory_filter_takes_infinities_and_nan(query):
     ]:
         found = memory.search(("shop",), query=query, filter={"price": operand})
         assert [item.key for item in found] == ["priced"] * is_met, operand
+
+
+def test_replacing_every_record_in_one_call_records_the_new_model(folder):
+    LVQVectorStore.from_texts(["owls", "tea"], OLD, ids=["a", "b"], path=folder)
+    with pytest.warns(UserWarning, match="embedded by 'old'"):
+        store = LVQVectorStore(NEW, collection=Collection(folder))
+    store.add_texts(["owls"], ids=["a"])
+    assert model_of(folder) == "old"
+    store.add_texts(["owls", "tea"], ids=["a", "b"])
+    assert model_of(folder) == "new"
+
+
+@pytest.mark.parametrize("left", [".1f.partial", "lost+found"])
+def test_a_saved_store_of_which_only_the_folder_is_left_raises(tmp_path, process, left):
+    LVQVectorStore(OLD).save_local(tmp_path)
+    lvq.LVQVectorStore().persist(str(pointer := tmp_path / "default__vector_store.json"))
+    for folder in (tmp_path / "index.lvqstore", pointer.with_suffix(".lvq-copy")):
+        shutil.rmtree(folder)
+        (folder / left).mkdir(parents=True)
+    with pytest.raises(StorageError, match="has no store"):
+        LVQVectorStore.load_local(tmp_path, OLD)
+    with pytest.raises(StorageError, match="is gone"):
+        lvq.LVQVectorStore.from_persist_dir(tmp_path)

@@ -79,7 +79,9 @@ REFUSED = [
 
 def langchain_store():
     metadatas = [{"tenant": id_[0], "n": int(id_[1])} for id_ in TEXTS]
-    return LVQVectorStore.from_texts(TEXTS.values(), WordEmbeddings(), metadatas, ids=list(TEXTS))
+    return LVQVectorStore.from_texts(
+        TEXTS.values(), WordEmbeddings(), metadatas, list(TEXTS), metric="cosine"
+    )
 
 
 def llama_index():

@@ -255,3 +255,41 @@ def test_byte_stores_and_memories_do_what_they_would_alone(folder, seed):
                 (keys, values.mget(keys), {i.key: i.value for i in memory.search((name,))})
             )
         assert answers[0] == answers[1]
+
+
+@pytest.mark.parametrize("text", ["北の資料", "свои заметки"])
+def test_chunks_of_an_index_made_from_nodes_are_neither_taken_nor_deleted(folder, text):
+    store, how = lvq.LVQVectorStore(folder), {"embed_model": WordEmbedding()}
+    nodes = Words()([llama.Document(id_="readme.md", text="北の資料")])
+    llama.VectorStoreIndex(nodes, storage_context=store.storage_context(namespace="north"), **how)
+    context = store.storage_context(namespace="south")
+    south = llama.VectorStoreIndex([], storage_context=context, **how)
+    with pytest.warns(UserWarning, match="another namespace may have stored"):
+        assert south.refresh_ref_docs([llama.Document(id_="readme.md", text=text)]) == [True]
+    assert south.refresh_ref_docs([llama.Document(id_="readme.md", text=text)]) == [False]
+    assert [node.text for node in store.get_nodes()] == ["北の資料", text]
+
+
+def test_a_traced_cache_keeps_documents_apart(folder, monkeypatch):
+    cache = (store := lvq.LVQVectorStore(folder)).ingestion_cache()
+    get = type(cache).get
+    monkeypatch.setattr(type(cache), "get", lambda *given, **named: get(*given, **named))
+    for tenant in TENANTS:
+        ingest_as(tenant, folder, {tenant: "owls"}, cache=cache)
+    assert [node.ref_doc_id for node in store.get_nodes()] == list(TENANTS)
+
+
+def test_overlapping_runs_of_one_namespace_both_follow_their_records(folder):
+    def run(text, namespace, kind=LVQVectorStore):
+        manager = LVQRecordManager(folder, namespace=namespace)
+        store = kind(WordEmbeddings(), path=folder)
+        return index([Document(text)], manager, store, key_encoder="sha256")["num_added"]
+
+    class Overtaken(LVQVectorStore):
+        def add_documents(self, *given, **named):
+            super().add_documents(*given, **named)
+            run("pumps", "north")
+
+    assert run("tea", "south") == run("owls", "north", Overtaken) == 1
+    Collection(folder).clear()
+    assert run("owls", "north") == 1

@@ -12,7 +12,7 @@ from langchain_core.indexing import index
 
 from langchain_lvq import LVQByteStore, LVQRecordManager, LVQVectorStore
 from langchain_lvq.memory import LVQMemoryStore
-from lvqstore import Collection
+from lvqstore import Collection, StorageError
 from lvqstore._cli import main
 from support import ROOT
 
@@ -131,3 +131,14 @@ def test_stats_check_and_consolidate(run, folder):
     ):
         connection.execute("DELETE FROM vectors")
     assert run("check", folder) == (1, "collection +memory: 1 records have no vector\n")
+
+
+def test_a_folder_of_named_collections_alone_can_be_redeployed(tmp_path):
+    for name in ("live", "build"):
+        store = LVQVectorStore(WordEmbeddings(), path=tmp_path / name, collection_name="Nörd")
+        store.add_texts([name])
+    with pytest.raises(StorageError, match="only named collections"):
+        Collection(tmp_path / "live", read_only=True)
+    Collection(tmp_path / "build").backup(tmp_path / "live", overwrite=True)
+    live = LVQVectorStore(WordEmbeddings(), path=tmp_path / "live", collection_name="Nörd")
+    assert live.get()["documents"] == ["build"]

@@ -54,6 +54,15 @@ def test_numpy_may_be_told_to_raise(folder):
             assert len(store.search(X[0], 3, **how)) == 3
 
 
+def test_a_progress_bar_leaves_the_start_method_open():
+    code = """
+        import multiprocessing, lvqstore
+        lvqstore.Collection().copy_from(lvqstore.Collection())
+        print(multiprocessing.get_start_method(allow_none=True))
+    """
+    assert run_python(code).strip() == "None"
+
+
 def test_a_store_that_was_made_under_those_hooks_is_mended(folder, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(_schema, "_SCHEMA", f"PRAGMA user_version = 0; {_schema._SCHEMA}")
@@ -233,24 +242,35 @@ def test_a_language_that_the_stemmer_lacks_is_no_damage(folder):
         Collection(folder, language="later")
 
 
+def run_cmake(*arguments):
+    cmake = shutil.which("cmake", path=f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}")
+    if cmake is None:
+        pytest.skip("needs CMake")
+    return subprocess.run([cmake, *arguments], capture_output=True, text=True)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="configures a build")
 @pytest.mark.parametrize(
     ("architectures", "outcome"),
     [("arm64", "neon.cpp"), ("x86_64", "avx2.cpp"), ("arm64;x86_64", None)],
 )
 def test_a_macs_kernels_follow_the_architecture_that_is_asked_for(tmp_path, architectures, outcome):
-    cmake = shutil.which("cmake", path=f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}")
-    if cmake is None:
-        pytest.skip("needs CMake")
     (tmp_path / "mac.cmake").write_text(
         f'set(APPLE 1)\nset(CMAKE_OSX_ARCHITECTURES "{architectures}")'
     )
     options = ["-DLVQ_PYTHON=OFF", f"-DCMAKE_PROJECT_INCLUDE={tmp_path / 'mac.cmake'}"]
-    done = subprocess.run(
-        [cmake, "-S", ROOT, "-B", tmp_path, *options], capture_output=True, text=True
-    )
+    done = run_cmake("-S", ROOT, "-B", tmp_path, *options)
     if outcome is None:
         assert "one architecture at a time" in done.stderr
     else:
         commands = (tmp_path / "compile_commands.json").read_text()
         assert [name for name in ("neon.cpp", "avx2.cpp") if name in commands] == [outcome]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="runs a stand-in for Python")
+@pytest.mark.parametrize("platform", ["win-arm64", "win32", "win-amd64"])
+def test_only_the_64_bit_x86_python_builds_on_windows(tmp_path, platform):
+    (python := tmp_path / "python").write_text(f"#!/bin/sh\nprintf {platform}\n")
+    python.chmod(0o700)
+    done = run_cmake(f"-DPython_EXECUTABLE={python}", "-P", ROOT / "platforms/zig.cmake")
+    assert (f"x86 Python, not {platform}" in done.stderr) == (platform != "win-amd64")

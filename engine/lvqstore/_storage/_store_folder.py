@@ -104,7 +104,16 @@ def has_options(folder: Path) -> bool:
 
 def require_store(folder: Path) -> None:
     if not (folder / DATABASE).exists():
-        raise StorageError(f"there is no store at {folder}{_chroma_advice(folder)}")
+        only_named = ", only named collections; `lvqstore stats` lists them"
+        advice = only_named if holds_stores(folder) else _chroma_advice(folder)
+        raise StorageError(f"there is no store at {folder}{advice}")
+
+
+def holds_stores(folder: Path) -> bool:
+    """Its own, or else named collections and nothing more."""
+    if (folder / DATABASE).exists():
+        return True
+    return bool(inner_stores(folder)) and foreign_names(folder) == [COLLECTIONS]
 
 
 def refuse_own_file(folder: Path, target: Path) -> None:

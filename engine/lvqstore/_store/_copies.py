@@ -26,11 +26,10 @@ def back_up(store: OpenStore, target: Path, overwrite: bool) -> None:
     source, file = store.connections.file.path, target / _store_folder.DATABASE
     store.connections.require_open()
     with _files.reporting(f"write a backup at {target}"):
-        if overwrite and file.exists():
-            if source is not None and file.samefile(source):
-                return
-        else:
+        if not (overwrite and _store_folder.holds_stores(target)):
             require_empty(target)
+        elif source is not None and file.exists() and file.samefile(source):
+            return
         _files.make_folder(target)
         with holding_folder(target):
             _write_backup(store.current(), target)
@@ -38,10 +37,10 @@ def back_up(store: OpenStore, target: Path, overwrite: bool) -> None:
 
 def require_empty(target: Path) -> None:
     if target.exists() and (not target.is_dir() or _store_folder.foreign_names(target)):
-        has_store = (target / _store_folder.DATABASE).exists()
-        hint = ", or overwrite=True to replace the store there" * has_store
+        hint = ". Collection.backup(path, overwrite=True) replaces the store there"
         raise InvalidArgumentError(
-            f"{target} is in use for other files; a backup needs a new or empty folder{hint}"
+            f"{target} is in use for other files; a backup needs a new or empty folder"
+            + hint * _store_folder.holds_stores(target)
         )
 
 

@@ -31,24 +31,27 @@ class Transaction:
         if self.settings.dim is None:
             self._store(replace(self.settings, dim=batch.vectors.shape[1]))
         self.settings.index_options(self.settings.dim or 1).check(batch.vectors)
-        if batch.model is not None:
-            self.note_model(batch.model)
         last_rows = {row.id: position for position, row in enumerate(batch.rows)}
         if len(last_rows) < len(batch.rows):
             batch = batch.take(list(last_rows.values()))
         replaced = _record_table.keys_of(self.connection, list(last_rows))
         removed = list(dict.fromkeys(replaced + also_remove)) if also_remove else replaced
+        if batch.model is not None:
+            self.note_model(batch.model, len(removed))
         _record_table.remove(self.connection, removed)
         commit = self._commit(len(batch.rows), removed)
         keys = list(range(commit.last_key - len(batch.rows) + 1, commit.last_key + 1))
         _record_table.insert(self.connection, keys, batch.rows, batch.vectors)
         self.written = Written(commit, batch)
 
-    def note_model(self, model: str) -> None:
-        """An empty store takes the name. A new one keeps what it was told, rather than none."""
+    def note_model(self, model: str, leaving: int = 0) -> None:
+        """A store takes the name if it is empty, but for the records that are `leaving`.
+
+        A new one keeps what it was told, rather than none.
+        """
         if (name := model or None) != self.settings.embedding_model:
             head = _commits.head(self.connection)
-            if not head.records and (name or head.last_key):
+            if head.records == leaving and (name or head.last_key > leaving):
                 self.reconfigure({"embedding_model": name})
 
     def remove(self, keys: list[int]) -> int:

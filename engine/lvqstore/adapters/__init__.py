@@ -3,6 +3,7 @@
 from lvqstore._records import as_list
 from lvqstore._storage import Entry
 from lvqstore._storage._named_collections import DEFAULT_NAME
+from lvqstore._system._progress import progress_bar
 from lvqstore._system._warnings import Once, warn
 from lvqstore.adapters._batches import PendingBatch, convert_metadata, warn_of_repeats
 from lvqstore.adapters._items import Items, NewItem
@@ -10,7 +11,12 @@ from lvqstore.adapters._json import from_json, to_json
 from lvqstore.adapters._key_values import KeyValues, checked_keys
 from lvqstore.adapters._keywords import KeywordReader, all_of
 from lvqstore.adapters._models import ModelMaker
-from lvqstore.adapters._opening import introduce_model, open_collection, reset_collection
+from lvqstore.adapters._opening import (
+    holds_store,
+    introduce_model,
+    open_collection,
+    reset_collection,
+)
 
 __all__ = [
     "DEFAULT_NAME",
@@ -27,8 +33,10 @@ __all__ = [
     "checked_keys",
     "convert_metadata",
     "from_json",
+    "holds_store",
     "introduce_model",
     "open_collection",
+    "progress_bar",
     "reset_collection",
     "to_json",
     "warn",

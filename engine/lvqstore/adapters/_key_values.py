@@ -34,12 +34,13 @@ class KeyValues:
     It shares its collection's connections and options, and so all its promises.
     """
 
-    def __init__(self, collection: BaseCollection) -> None:
+    def __init__(self, collection: BaseCollection, *, is_cache: bool = False) -> None:
+        """With `is_cache`, a read on an event loop misses a late write rather than wait for it."""
         if not isinstance(collection, Collection):
             raise InvalidArgumentError(
                 "side stores do not work on shards: give them a folder of their own"
             )
-        self.collection = collection
+        self.collection, self._is_cache = collection, is_cache
 
     @classmethod
     def open(cls, place: _files.PathLike | BaseCollection | None, **options: Any) -> Self:
@@ -70,8 +71,8 @@ class KeyValues:
             self._write(_entry_table.put, space, listed)
 
     def retag(self, space: str, entries: Sequence[Entry]) -> None:
-        """Set the tags of those that have not been replaced since they were read."""
-        self._write(_entry_table.retag, space, entries)
+        """For a read: set the tags of those that have not been replaced since."""
+        self._write(_entry_table.retag, space, entries, is_incidental=True)
 
     def delete(self, space: str, keys: Iterable[str]) -> int:
         return self._write(_entry_table.delete, space, checked_keys(keys))
@@ -121,9 +122,14 @@ class KeyValues:
         stored = list(map(to_stored, checked_keys(ids)))
         return list(map(self._read(_record_table.keys_by_id, stored).get, stored))
 
-    def begin_run(self, space: str) -> None:
-        """Note that this space's user may now write records."""
-        self._write(lambda c: _entry_table.note_run(c, space, _commits.head(c).last_key))
+    def begin_run(self, space: str) -> int:
+        """Note that this space's user may now write records. Gives the highest key so far."""
+
+        def write(connection: Connection) -> int:
+            _entry_table.note_run(connection, space, last_key := _commits.head(connection).last_key)
+            return last_key
+
+        return self._write(write)
 
     def start_of_run(self, space: str) -> int | None:
         """Give the highest key that a record had at its latest `begin_run`."""
@@ -167,7 +173,7 @@ class KeyValues:
     def without_blocking(self, write: Callable[[], object]) -> None:
         """Run one transaction. On an event loop, do so later if another writer is in the way.
 
-        Any later call here that is not on an event loop first waits for it, and so does closing.
+        Any later call here first waits for it, and so does closing.
         """
         if _thread.writing_to is not None or not is_on_event_loop():
             write()
@@ -177,7 +183,7 @@ class KeyValues:
         handle.late_writes.write(write)
 
     def _read(self, work: Callable[[Connection, *A], T], *arguments: *A) -> T:
-        if not is_on_event_loop():
+        if not (self._is_cache and is_on_event_loop()):
             self._finish_late_writes()
         return self._handle.read(work, *arguments)
 

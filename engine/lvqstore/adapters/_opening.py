@@ -1,5 +1,6 @@
 """Opening the collection that an adapter's arguments name."""
 
+from pathlib import Path
 from typing import Any
 
 from lvqstore._base import BaseCollection, backend_of
@@ -54,6 +55,11 @@ def open_collection(
     return opened
 
 
+def holds_store(folder: Path) -> bool:
+    """For a call that must open a store, and never make one."""
+    return any((folder / n).exists() for n in (_store_folder.DATABASE, _store_folder.SHARD_LAYOUT))
+
+
 def introduce_model(collection: BaseCollection, name: str | None, *, is_own: bool) -> str | None:
     """Give the name under which an adapter's vectors are stored. `name` is its model's, if known.
 
@@ -62,7 +68,7 @@ def introduce_model(collection: BaseCollection, name: str | None, *, is_own: boo
     if not isinstance(collection, Collection):
         return None
     handle = handle_of(collection)
-    if handle.model or not (is_own or handle.read(_settings.read).embedding_model is None):
+    if handle.model:
         return handle.model
     if name is not None:
         handle.meet_model(name := _settings.checked(embedding_model=name)["embedding_model"])

@@ -1,13 +1,15 @@
 """An ingestion cache that never gives one document what was made of another.
 
 LlamaIndex's key covers a step and its input's text, but not whose text that is. The pipeline does
-not pass that input, so it is read from the caller's frame, and believed only if it gives the key.
+not pass that input, so it is read from the callers' frames, and believed only if it gives the key.
 """
 
 import hashlib
 import sys
 from collections.abc import Sequence
 from contextvars import ContextVar
+from itertools import islice
+from traceback import walk_stack
 from types import FrameType
 from typing import Any
 
@@ -18,6 +20,8 @@ from llama_index.core.schema import BaseNode, MetadataMode, TransformComponent
 from llama_index.vector_stores.lvq._key_values import KVStore
 
 from lvqstore.adapters import to_json
+
+_FRAMES = 8  # Leaves room for subclasses and tracing between the pipeline and the cache.
 
 # LlamaIndex's key of this task's last miss, and the key under which its result belongs.
 _missed: ContextVar[tuple[str, str]] = ContextVar("missed", default=("", ""))
@@ -58,12 +62,16 @@ class Cache(IngestionCache):
         return collection if is_default else f"caches/{to_json([self.collection, collection])!r}"
 
 
-def _step_and_input(frame: FrameType, key: str) -> tuple[TransformComponent, list[BaseNode]] | None:
-    step, nodes = frame.f_locals.get("transform"), frame.f_locals.get("nodes")
-    if not (isinstance(step, TransformComponent) and isinstance(nodes, list | tuple)):
-        return None
-    is_input = all(isinstance(node, BaseNode) for node in nodes)
-    return (step, list(nodes)) if is_input and get_transformation_hash(nodes, step) == key else None
+def _step_and_input(
+    caller: FrameType, key: str
+) -> tuple[TransformComponent, list[BaseNode]] | None:
+    for frame, _ in islice(walk_stack(caller), _FRAMES):
+        step, nodes = frame.f_locals.get("transform"), frame.f_locals.get("nodes")
+        if isinstance(step, TransformComponent) and isinstance(nodes, list | tuple):
+            is_input = all(isinstance(node, BaseNode) for node in nodes)
+            if is_input and get_transformation_hash(nodes, step) == key:
+                return step, list(nodes)
+    return None
 
 
 def _identity(nodes: Sequence[BaseNode]) -> str:

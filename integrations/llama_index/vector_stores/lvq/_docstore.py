@@ -73,8 +73,11 @@ class DocumentStore(KVDocumentStore):
             self._note((doc.node_id for doc in docs if doc.ref_doc_id is None), may_await=False)
             self._note_chunks([doc for doc in docs if doc.ref_doc_id])
 
-        if docs := cast(list[BaseNode], list(map(_Serialised, docs))):
+        docs = cast(list[BaseNode], list(map(_Serialised, docs)))
+        if docs and allow_update:
             self._entries.without_blocking(partial(self._entries.atomically, write))
+        elif docs:  # Its refusal must reach the caller.
+            self._entries.atomically(write)
 
     def set_document_hash(self, doc_id: str, doc_hash: str) -> None:
         self.set_document_hashes({doc_id: doc_hash})
@@ -141,20 +144,38 @@ class DocumentStore(KVDocumentStore):
         if stored is not None:
             note = self._kvstore.get(doc_id, self._notes)
             return self._entries.consistently(lambda: self._judged(doc_id, stored, note))
-        found = self._entries.consistently(partial(self._hash_in_own_records, doc_id))
+        found, is_claimed_by_none = self._entries.consistently(partial(self._own_hash, doc_id))
         if self._entries.read_only:
             return found
-        if found not in (None, _UNFINISHED):
+        if is_claimed_by_none:
+            warn(
+                f"this collection has chunks of {doc_id!r:.80}, which another namespace may have "
+                "stored. Changing or deleting that document here deletes them; give each "
+                "namespace a collection of its own: collection_name="
+            )
+        elif found not in (None, _UNFINISHED):
             self.set_document_hash(doc_id, str(found))  # The run that stored them was cut short.
         elif self._kvstore.get(doc_id, self._notes) is None:
             # So that no other namespace takes the records that follow for its own.
-            write = partial(self._note_asked, doc_id)
-            self._entries.without_blocking(partial(self._entries.atomically, write, sync=False))
+            write = partial(self._entries.atomically, partial(self._note_asked, doc_id))
+            self._entries.without_blocking(partial(write, sync=False, is_incidental=True))
         return found
 
-    def _hash_in_own_records(self, doc_id: str) -> str | None:
-        found = self._hash_in_records(doc_id)
-        return None if found is None or self._is_shared(doc_id) else found
+    def _own_hash(self, doc_id: str) -> tuple[str | None, bool]:
+        """Give the hash in the records, if they are this namespace's; and whether that is unknown.
+
+        An index that is made from nodes leaves no note of their documents.
+        """
+        if (found := self._hash_in_records(doc_id)) is None or self._is_shared(doc_id):
+            return None, False
+        if self._kvstore.get(doc_id, self._notes) is None and self._has_neighbours():
+            return None, True
+        return found, False
+
+    def _has_neighbours(self) -> bool:
+        """Whether another namespace has an index."""
+        own = self._namespace.replace("docstore/", "index_store/", 1) + "/data"
+        return any(name != own for name in self._kvstore.collections("index_store/"))
 
     def _note_asked(self, doc_id: str) -> None:
         if self._kvstore.get(doc_id, self._notes) is None:

@@ -82,13 +82,18 @@ class IndexStore(KVIndexStore):
             return
         kvstore, key = self._kvstore, index_struct.index_id
         value = index_struct_to_json(index_struct)
-        put, is_blank = partial(kvstore.put, key, value, self._collection), _is_blank(index_struct)
+        put = partial(kvstore.put, key, value, self._collection)
 
         def write() -> None:
             if kvstore.get(key, self._collection) != value:
-                kvstore.entries.atomically(put, is_incidental=is_blank)
+                kvstore.entries.atomically(put, is_incidental=True)
 
         kvstore.entries.without_blocking(write)
+
+    def delete_index_struct(self, key: str) -> None:
+        """Naming an index calls this, as a program that only searches may do."""
+        delete = partial(super().delete_index_struct, key)
+        self._kvstore.entries.atomically(delete, is_incidental=True)
 
     def index_structs(self) -> list[IndexStruct]:
         """Only the first blank one is listed, and none if another vector index stands for it."""

@@ -8,9 +8,9 @@ from typing import Any
 from llama_index.core import StorageContext
 from llama_index.core.schema import BaseNode
 from llama_index.core.vector_stores import SimpleVectorStore
-from tqdm import tqdm
 
 from lvqstore import InvalidArgumentError
+from lvqstore.adapters import progress_bar
 
 _BATCH = 2_000
 
@@ -35,7 +35,7 @@ def embedded_nodes(context: StorageContext) -> Iterator[list[BaseNode]]:
     source: Any = context.vector_store
     embeddings = source.data.embedding_dict
     ids = list(embeddings)
-    with tqdm(desc="copying", total=len(ids), unit=" nodes", disable=None) as bar:
+    with progress_bar("copying", "nodes", len(ids)) as bar:
         for start in range(0, len(ids), _BATCH):
             nodes = context.docstore.get_nodes(ids[start : start + _BATCH])
             yield [

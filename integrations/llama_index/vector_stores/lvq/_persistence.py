@@ -9,6 +9,7 @@ from typing import Any
 from fsspec.implementations.local import LocalFileSystem
 
 from lvqstore import BaseCollection, Collection, CorruptionError, InvalidArgumentError, StorageError
+from lvqstore.adapters import holds_store
 
 # Not JSON on purpose: LlamaIndex would load a JSON file as an empty SimpleVectorStore, silently.
 _NOTICE = "This is an lvqstore. Load it with vector_store=LVQVectorStore.from_persist_dir(...).\n"
@@ -72,6 +73,6 @@ def read(persist_path: str | os.PathLike[str], fs: Any) -> Path:
         raise StorageError(f"no store was persisted at {pointer}: {error.strerror}") from error
     except (ValueError, KeyError, TypeError) as error:
         raise CorruptionError(f"{pointer} does not point to an lvqstore: {error}") from error
-    if not folder.is_dir() or not any(folder.iterdir()):
+    if not holds_store(folder):
         raise StorageError(f"{pointer} points to {folder}, which is gone")
     return folder

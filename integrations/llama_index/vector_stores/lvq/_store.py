@@ -112,7 +112,8 @@ class LVQVectorStore(BasePydanticVectorStore):
 
     def ingestion_cache(self, *, namespace: str = "default") -> IngestionCache:
         """Return a cache for an `IngestionPipeline`, in this store's folder."""
-        return Cache(cache=KVStore(KeyValues(self._collection)), collection=f"cache/{namespace}")
+        entries = KeyValues(self._collection, is_cache=True)
+        return Cache(cache=KVStore(entries), collection=f"cache/{namespace}")
 
     def add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
         """Store embedded nodes in one transaction. A known node id is replaced."""

@@ -1,4 +1,4 @@
-"""The plain calls that LlamaIndex makes from async code, while another process is writing."""
+"""Writes that the frameworks make in passing: in async code, or in a process that searches."""
 
 import asyncio
 import threading
@@ -11,6 +11,8 @@ from llama_index.core.ingestion import IngestionPipeline
 from llama_index.core.schema import TextNode
 from llama_index.vector_stores.lvq import LVQVectorStore
 
+from langchain_lvq.memory import LVQMemoryStore
+from lvqstore import LockTimeoutError
 from support import apart, writing
 
 
@@ -63,3 +65,24 @@ async def test_an_indexs_structure_is_saved_in_order(folder, is_held):
         context = LVQVectorStore(collection=apart(folder)).storage_context()
     loaded = await asyncio.to_thread(load_index_from_storage, context, **how)
     assert list(loaded.index_struct.nodes_dict) == list(context.docstore.docs) == list("abc")
+
+
+async def test_a_docstore_reads_its_own_late_write_and_still_refuses_a_known_id(folder):
+    docstore = LVQVectorStore(folder, timeout=5).storage_context().docstore
+    async with another_writer(folder):
+        docstore.add_documents([TextNode(id_="a")])
+    assert docstore.document_exists("a")
+    impatient = LVQVectorStore(folder, timeout=0).storage_context().docstore
+    async with another_writer(folder):
+        with pytest.raises(LockTimeoutError):
+            impatient.add_documents([TextNode(id_="a")], allow_update=False)
+
+
+def test_what_a_searcher_writes_in_passing_leaves_no_log(folder):
+    with LVQMemoryStore(folder) as memory:
+        memory.put(("ada",), "drink", {}, ttl=60)
+    context, memory = LVQVectorStore(folder).storage_context(), LVQMemoryStore(folder)
+    VectorStoreIndex([], storage_context=context, embed_model=WordEmbedding()).set_index_id("main")
+    assert context.docstore.get_document_hash("unknown") is None
+    assert memory.search(("ada",))
+    assert [log.stat().st_size for log in folder.rglob("*-wal")] == [0, 0]
