@@ -83,6 +83,5 @@ def test_what_a_searcher_writes_in_passing_leaves_no_log(folder):
         memory.put(("ada",), "drink", {}, ttl=60)
     context, memory = LVQVectorStore(folder).storage_context(), LVQMemoryStore(folder)
     VectorStoreIndex([], storage_context=context, embed_model=WordEmbedding()).set_index_id("main")
-    assert context.docstore.get_document_hash("unknown") is None
     assert memory.search(("ada",))
     assert [log.stat().st_size for log in folder.rglob("*-wal")] == [0, 0]

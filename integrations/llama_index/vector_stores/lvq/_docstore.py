@@ -157,8 +157,8 @@ class DocumentStore(KVDocumentStore):
             self.set_document_hash(doc_id, str(found))  # The run that stored them was cut short.
         elif self._kvstore.get(doc_id, self._notes) is None:
             # So that no other namespace takes the records that follow for its own.
-            write = partial(self._entries.atomically, partial(self._note_asked, doc_id))
-            self._entries.without_blocking(partial(write, sync=False, is_incidental=True))
+            write = partial(self._note_asked, doc_id)
+            self._entries.without_blocking(partial(self._entries.atomically, write, sync=False))
         return found
 
     def _own_hash(self, doc_id: str) -> tuple[str | None, bool]:
