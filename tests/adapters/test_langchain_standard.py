@@ -27,7 +27,9 @@ class TestRetriever(RetrieversIntegrationTests):
 
     @property
     def retriever_constructor_params(self):
-        store = LVQVectorStore.from_texts([f"owl number {i}" for i in range(9)], WordEmbeddings())
+        store = LVQVectorStore.from_texts(
+            [f"owl number {i}" for i in range(9)], WordEmbeddings(), metric="cosine"
+        )
         return {"vectorstore": store, "search_type": self.search_type}
 
     @property

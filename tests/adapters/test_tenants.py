@@ -62,10 +62,8 @@ def chunks(nodes):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("has_collection", [True, False], ids=["equal ids", "namespaces"])
 def test_pipelines_do_what_they_would_alone(folder, seed, has_collection):
-    draw, alone = (
-        random.Random(seed),
-        {t: (lvq.LVQVectorStore(), SimpleDocumentStore()) for t in TENANTS},
-    )
+    draw = random.Random(seed)
+    alone = {tenant: (lvq.LVQVectorStore(), SimpleDocumentStore()) for tenant in TENANTS}
     for tenant in draw.choices(TENANTS, k=25):
         ids = IDS if has_collection else [f"{tenant} {name}" for name in IDS]
         store = lvq.LVQVectorStore(folder, collection_name=tenant if has_collection else None)
@@ -136,12 +134,8 @@ def test_indexes_built_from_documents_refresh_apart(folder):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("steps", [CUT, WHOLE], ids=["cut", "whole"])
 def test_a_cache_changes_no_result_and_embeds_nothing_twice(folder, monkeypatch, seed, steps):
-    draw, cache, embedded, seen = (
-        random.Random(seed),
-        lvq.LVQVectorStore(folder).ingestion_cache(),
-        [],
-        set(),
-    )
+    draw, cache = random.Random(seed), lvq.LVQVectorStore(folder).ingestion_cache()
+    embedded, seen = [], set()
     monkeypatch.setattr(
         fakes, "embed", lambda text, embed=fakes.embed: embedded.append(text) or embed(text)
     )
@@ -240,12 +234,8 @@ def test_byte_stores_and_memories_do_what_they_would_alone(folder, seed):
     draw, names = random.Random(seed), ("a", "a/b", "A", "ab")
     alone, memories = {name: InMemoryByteStore() for name in names}, InMemoryStore()
     for name in draw.choices(names, k=60):
-        key, text, is_delete, answers = (
-            draw.choice([*IDS, "b/x", "x"]),
-            draw.choice(TEXTS),
-            draw.random() < 0.3,
-            [],
-        )
+        key, text = draw.choice([*IDS, "b/x", "x"]), draw.choice(TEXTS)
+        is_delete, answers = draw.random() < 0.3, []
         ours = LVQByteStore(folder, namespace=name, sync=False), LVQMemoryStore(folder, sync=False)
         for values, memory in (ours, (alone[name], memories)):
             values.mdelete([key]) if is_delete else values.mset([(key, text.encode())])

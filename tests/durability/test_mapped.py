@@ -11,7 +11,7 @@ import pytest
 import lvqstore
 from lvqstore import Collection, _native
 from lvqstore._cli._check import find_problems
-from lvqstore._system import _files
+from lvqstore._system import _files, _platform
 from lvqstore._system._folder_lock import holding_folder
 from lvqstore._upkeep import Task, _tasks
 from support import (
@@ -243,7 +243,7 @@ def test_a_snapshot_is_adopted_though_its_encoding_is_news_to_the_view(snapshot,
 
 def test_a_snapshot_that_is_removed_before_it_is_adopted_is_no_failure(snapshot, no_upkeep):
     index = core(store := Collection(snapshot.parent))
-    snapshot.unlink()
+    _platform.remove(snapshot)
     _tasks.adopt(owner(store))
     assert core(store) is index
 
