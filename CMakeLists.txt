@@ -33,6 +33,7 @@ add_library(lvq_core OBJECT
   native/graph/graph.cpp
   native/graph/insert.cpp
   native/graph/prune.cpp
+  native/index/background.cpp
   native/index/contents.cpp
   native/index/files.cpp
   native/index/graph_sections.cpp
@@ -66,6 +67,7 @@ add_library(lvq_core OBJECT
   native/support/thread_pool.cpp
   native/text/json_field.cpp
   native/words/chunks.cpp
+  native/words/letters.cpp
   native/words/max_score.cpp
   native/words/postings.cpp
   native/words/saved_words.cpp

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import Any, Literal, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -142,7 +142,7 @@ class BaseCollection(ABC):
         """Return the k best records that pass the filter: by `vector`, by `text` (BM25), or both.
 
         Args:
-            alpha: With both, the vectors' weight from 0 to 1; 0.4 by default.
+            alpha: With both, the vectors' weight from 0 to 1. By default the store's, or else 0.5.
             mmr: Pick for diversity, with this weight on relevance from 0 to 1. Hits then come in
                 the order picked.
             fetch_k: How many candidates fusion and `mmr` choose from; by default max(2k, 20).
@@ -183,15 +183,22 @@ class BaseCollection(ABC):
         target_recall: float | None = None,
         keywords: bool | None = None,
         language: str | None = None,
+        keyword_fields: Iterable[str] | None = None,
+        alpha: float | Literal["auto"] | None = None,
         embedding_model: str | None = None,
     ) -> None:
-        """Change stored options, and return when they are in effect. Searches and writes go on."""
+        """Change stored options, and return when they are in effect. Searches and writes go on.
+
+        `alpha="auto"` and `keyword_fields=()` clear those.
+        """
         changes = _settings.checked(
             encoding=encoding,
             means=means,
             target_recall=target_recall,
             keywords=keywords,
             language=language,
+            keyword_fields=keyword_fields,
+            alpha=alpha,
             embedding_model=embedding_model,
         )
         self._backend.reconfigure(changes)

@@ -1,9 +1,9 @@
 """`Collection`, the public handle on a store."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from lvqstore._base import BaseCollection
 from lvqstore._handle import Handle
@@ -32,6 +32,8 @@ class Collection(BaseCollection):
         target_recall: The recall that searches are tuned to; 0.98 by default.
         keywords: Whether to keep a keyword index; on by default.
         language: Whose rules stem keywords. By default `english`, and each other script's own.
+        keyword_fields: Metadata, such as a title, that is searched by keyword with the text.
+        alpha: The vectors' weight in hybrid searches that give none. A store without one takes it.
         embedding_model: The name of what made the vectors. Another name later gives a warning.
         read_only: Open an existing store, and write nothing.
         sync: False makes writes faster; the latest then survive a crash but not a power cut.
@@ -52,6 +54,8 @@ class Collection(BaseCollection):
         target_recall: float | None = None,
         keywords: bool | None = None,
         language: str | None = None,
+        keyword_fields: Iterable[str] | None = None,
+        alpha: float | Literal["auto"] | None = None,
         embedding_model: str | None = None,
         read_only: bool = False,
         sync: bool = True,
@@ -66,6 +70,8 @@ class Collection(BaseCollection):
             target_recall=target_recall,
             keywords=keywords,
             language=language,
+            keyword_fields=keyword_fields,
+            alpha=alpha,
             embedding_model=embedding_model,
         )
         self._backend = Handle(

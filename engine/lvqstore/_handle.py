@@ -10,9 +10,8 @@ from typing import Any, Self, TypeVar, TypeVarTuple
 from lvqstore import _native, _process
 from lvqstore._errors import InvalidArgumentError, LockTimeoutError
 from lvqstore._filters import Node, functions_in
-from lvqstore._keywords import TermCounts
-from lvqstore._ranking import Query
-from lvqstore._records import Hit, Record, Rows, Stored, _numbers
+from lvqstore._ranking import Query, Statistics
+from lvqstore._records import Floats, Hit, Record, Rows, Stored, _numbers
 from lvqstore._storage import (
     Access,
     Connection,
@@ -145,7 +144,11 @@ class Handle:
                         transaction.restart(Settings(**given))
         stored = self.read(_settings.read)
         _settings.require_agreement(stored, given)
-        unset = {name: value for name, value in given.items() if getattr(stored, name) is None}
+        unset = {n: v for n, v in given.items() if v is not None and getattr(stored, n) is None}
+        if "alpha" in unset and self.access.read_only:
+            raise InvalidArgumentError(
+                "the store has no alpha, and read_only=True cannot store one; pass it to the search"
+            )
         if unset and not self.access.read_only:
             with self.transaction(is_incidental=True) as transaction:
                 transaction.reconfigure(unset)
@@ -250,8 +253,8 @@ class Handle:
             self.upkeep.wake()
         return hits
 
-    def term_counts(self, text: str) -> TermCounts:
-        return self.enter().read(None, _search.term_counts, text, words=True)
+    def statistics(self, text: str, vector: Floats | None) -> Statistics:
+        return self.enter().read(None, _search.statistics, text, vector, words=True)
 
     def stats(self, *, measure: bool = False) -> dict[str, Any]:
         """With `measure`, work out the quantisation error if that is not known."""
@@ -270,6 +273,8 @@ class Handle:
             "means": settings.means,
             "keywords": settings.keywords,
             "language": settings.language,
+            "keyword_fields": list(settings.keyword_fields),
+            "alpha": settings.alpha,
             "embedding_model": settings.embedding_model,
             "target_recall": settings.target_recall,
             "estimated_recall": measured if index.has_graph else 1.0,

@@ -1,4 +1,4 @@
-"""LangChain's vector-store retriever, with a hybrid search type."""
+"""LangChain's vector-store retriever, with hybrid and keyword search types."""
 
 from collections.abc import Collection
 from typing import Any, ClassVar
@@ -13,6 +13,7 @@ from langchain_core.vectorstores import VectorStoreRetriever
 from lvqstore import InvalidArgumentError
 from lvqstore.adapters import all_of
 
+_OWN_TYPES = ("hybrid", "keyword")
 _OPTIONAL = ("k", "filter", "fetch_k", "lambda_mult", "alpha", "score_threshold")
 
 
@@ -24,7 +25,7 @@ class LVQRetriever(VectorStoreRetriever):
 
     allowed_search_types: ClassVar[Collection[str]] = (
         *VectorStoreRetriever.allowed_search_types,
-        "hybrid",
+        *_OWN_TYPES,
     )
 
     def __init__(self, **fields: Any) -> None:
@@ -44,15 +45,14 @@ class LVQRetriever(VectorStoreRetriever):
     def _get_relevant_documents(
         self, query: str, *, run_manager: CallbackManagerForRetrieverRun, **kwargs: Any
     ) -> list[Document]:
-        if self.search_type != "hybrid":
+        if self.search_type not in _OWN_TYPES:
             return super()._get_relevant_documents(query, run_manager=run_manager, **kwargs)
-        store: Any = self.vectorstore
-        return list(store.hybrid_search(query, **(self.search_kwargs | kwargs)))
+        return self.vectorstore.search(query, self.search_type, **(self.search_kwargs | kwargs))
 
     async def _aget_relevant_documents(
         self, query: str, *, run_manager: AsyncCallbackManagerForRetrieverRun, **kwargs: Any
     ) -> list[Document]:
-        if self.search_type != "hybrid":
+        if self.search_type not in _OWN_TYPES:
             return await super()._aget_relevant_documents(query, run_manager=run_manager, **kwargs)
-        store: Any = self.vectorstore
-        return list(await store.ahybrid_search(query, **(self.search_kwargs | kwargs)))
+        keywords = self.search_kwargs | kwargs
+        return await self.vectorstore.asearch(query, self.search_type, **keywords)

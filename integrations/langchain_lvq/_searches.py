@@ -30,6 +30,10 @@ def _documents(hits: list[Hit]) -> list[Document]:
     return [to_document(hit) for hit in hits]
 
 
+def _with_scores(hits: list[Hit]) -> Scored:
+    return [(to_document(hit), hit.score) for hit in hits]
+
+
 @contextmanager
 def _hiding_scores() -> Iterator[None]:
     """For a call that goes through a scored one, which subclasses override, but shows no score."""
@@ -51,25 +55,26 @@ class Searches(VectorStore):
 
     def _searcher(
         self, k: int, filter: Filter | None, keywords: Mapping[str, Any], **how: Any
-    ) -> Callable[[Vector], list[Hit]]:
+    ) -> Callable[[Vector | None], list[Hit]]:
         self._habits.check_filter(filter)
         if "mmr" in how:
             self._habits.check_candidates(k, how["fetch_k"])
         if keywords:
             restriction = self._keywords.restriction(self._records, keywords, _SEARCH_KEYWORDS)
             filter = all_of(filter, restriction)
-        search: Callable[[Vector], list[Hit]] = partial(
+        search: Callable[[Vector | None], list[Hit]] = partial(
             self._records.search, k=k, filter=filter, **how
         )
         if (least := keywords.get("score_threshold")) is None:
             return search
-        self._habits.check_threshold(least, "hybrid" if "text" in how else self._records.metric)
+        scale = "hybrid" if "alpha" in how else "bm25" if "text" in how else self._records.metric
+        self._habits.check_threshold(least, scale)
         return lambda vector: [hit for hit in search(vector) if hit.score >= least]
 
     def _scored(self, hits: list[Hit]) -> Scored:
         if not _are_scores_hidden.get():
             self._habits.check_scores(self._records.metric)
-        return [(to_document(hit), hit.score) for hit in hits]
+        return _with_scores(hits)
 
     def _select_relevance_score_fn(self) -> Callable[[float], float]:
         if self._relevance_score_fn is None:
@@ -89,18 +94,22 @@ class Searches(VectorStore):
             return await super()._asimilarity_search_with_relevance_scores(query, k, **kwargs)
 
     def as_retriever(self, **kwargs: Any) -> LVQRetriever:
-        """As LangChain's, with `search_type="hybrid"` besides. `k=` and `filter=` work here too."""
+        """As LangChain's, with the types `hybrid` and `keyword`. It takes `k=` and `filter=`."""
         tags = kwargs.pop("tags", None) or self._get_retriever_tags()
         return LVQRetriever(vectorstore=self, tags=tags, **kwargs)
 
     def search(self, query: str, search_type: str, **kwargs: Any) -> list[Document]:
         if search_type == "hybrid":
             return self.hybrid_search(query, **kwargs)
+        if search_type == "keyword":
+            return self.keyword_search(query, **kwargs)
         return super().search(query, search_type, **kwargs)
 
     async def asearch(self, query: str, search_type: str, **kwargs: Any) -> list[Document]:
         if search_type == "hybrid":
             return await self.ahybrid_search(query, **kwargs)
+        if search_type == "keyword":
+            return await self.akeyword_search(query, **kwargs)
         return await super().asearch(query, search_type, **kwargs)
 
     def similarity_search(
@@ -240,10 +249,10 @@ class Searches(VectorStore):
     ) -> list[Document]:
         """Search by meaning and by keyword at once.
 
-        `alpha` is the vectors' weight from 0 to 1, and 0.4 by default.
+        `alpha` is the vectors' weight from 0 to 1; by default the store's, or else 0.5.
         """
-        search = self._searcher(k, filter, kwargs, text=query, alpha=alpha, fetch_k=fetch_k)
-        return _documents(search(self._embedding.embed_query(query)))
+        kwargs |= {"alpha": alpha, "fetch_k": fetch_k}
+        return [d for d, _ in self.hybrid_search_with_score(query, k, filter, **kwargs)]
 
     async def ahybrid_search(
         self,
@@ -255,10 +264,60 @@ class Searches(VectorStore):
         fetch_k: int | None = None,
         **kwargs: Any,
     ) -> list[Document]:
+        kwargs |= {"alpha": alpha, "fetch_k": fetch_k}
+        return [d for d, _ in await self.ahybrid_search_with_score(query, k, filter, **kwargs)]
+
+    def hybrid_search_with_score(
+        self,
+        query: str,
+        k: int = 4,
+        filter: Filter | None = None,
+        *,
+        alpha: float | None = None,
+        fetch_k: int | None = None,
+        **kwargs: Any,
+    ) -> Scored:
+        """Scores are in [0, 1]. Most hits that are off the topic score below 0.5."""
+        search = self._searcher(k, filter, kwargs, text=query, alpha=alpha, fetch_k=fetch_k)
+        return _with_scores(search(self._embedding.embed_query(query)))
+
+    async def ahybrid_search_with_score(
+        self,
+        query: str,
+        k: int = 4,
+        filter: Filter | None = None,
+        *,
+        alpha: float | None = None,
+        fetch_k: int | None = None,
+        **kwargs: Any,
+    ) -> Scored:
         how: dict[str, Any] = {"text": query, "alpha": alpha, "fetch_k": fetch_k}
         search = await run_in_executor(None, partial(self._searcher, k, filter, kwargs, **how))
         vector = await self._embedding.aembed_query(query)
-        return _documents(await run_in_executor(None, search, vector))
+        return _with_scores(await run_in_executor(None, search, vector))
+
+    def keyword_search(
+        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> list[Document]:
+        """Search by BM25 alone. Nothing is embedded."""
+        return [d for d, _ in self.keyword_search_with_score(query, k, filter, **kwargs)]
+
+    async def akeyword_search(
+        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> list[Document]:
+        return await run_in_executor(None, partial(self.keyword_search, query, k, filter, **kwargs))
+
+    def keyword_search_with_score(
+        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> Scored:
+        """Scores are BM25's: positive, and without an upper bound."""
+        return _with_scores(self._searcher(k, filter, kwargs, text=query)(None))
+
+    async def akeyword_search_with_score(
+        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> Scored:
+        search = self.keyword_search_with_score
+        return await run_in_executor(None, partial(search, query, k, filter, **kwargs))
 
     # Chroma's own.
 

@@ -80,6 +80,22 @@ void Index::search(const Matrix& queries, const SearchOptions& options, std::spa
   });
 }
 
+Background Index::background(const Matrix& query) const {
+  if (query.rows != 1) throw ArgumentError("one query");
+  validate(query, options_, "query");
+  const std::shared_lock view(locks_.view);
+  return background_of(contents_, options_, query.data);
+}
+
+std::vector<float> Index::scores(const Matrix& query, std::span<const Id> ids) const {
+  if (query.rows != 1) throw ArgumentError("one query");
+  validate(query, options_, "query");
+  std::vector<float> found(ids.size());
+  const std::shared_lock view(locks_.view);
+  score_ids(contents_, options_, query.data, ids, found.data());
+  return found;
+}
+
 double Index::quantization_error(const Matrix& sample, const Matrix& training) const {
   validate(sample, options_, "vector");
   validate(training, options_, "vector");

@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "graph/consolidate.h"
+#include "index/background.h"
 #include "index/contents.h"
 #include "index/input.h"
 #include "index/locks.h"
@@ -90,6 +91,10 @@ class Index {
   // names for each query one id to treat as absent.
   void search(const Matrix& queries, const SearchOptions& options, std::span<const Id> skips,
               std::size_t threads, Id* ids, float* scores) const;
+
+  // For one query each; background.h has the contracts.
+  [[nodiscard]] Background background(const Matrix& query) const;
+  [[nodiscard]] std::vector<float> scores(const Matrix& query, std::span<const Id> ids) const;
 
   // Links up to `most` of the vectors that wait, oldest first. It starts the graph if there are
   // enough for one. Returns how many.

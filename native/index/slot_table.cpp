@@ -7,11 +7,39 @@
 #include "support/prefetch.h"
 
 namespace lvq {
+namespace {
+
+constexpr std::size_t kSampleSize = 512;
+
+// Multiplication by the golden ratio spreads consecutive ids evenly; the fold mixes in high bits.
+std::uint64_t hash_of(Id id) {
+  const auto bits = static_cast<std::uint64_t>(id);
+  return (bits ^ bits >> 32) * 0x9e3779b97f4a7c15U;
+}
+
+}  // namespace
 
 std::size_t SlotTable::home(Id id) const {
-  // Multiplication by the golden ratio spreads consecutive ids evenly; the fold mixes in high bits.
-  const auto bits = static_cast<std::uint64_t>(id);
-  return (bits ^ bits >> 32) * 0x9e3779b97f4a7c15U >> (64 - std::countr_zero(buckets_.size()));
+  return hash_of(id) >> (64 - std::countr_zero(buckets_.size()));
+}
+
+bool SlotTable::is_sampled(Id id) const {
+  return sample_bits_ && std::countl_zero(hash_of(id)) >= *sample_bits_;
+}
+
+std::span<const Slot> SlotTable::sample() const {
+  const std::lock_guard guard(sampling_);
+  const auto bits = static_cast<int>(std::bit_width(live_ / kSampleSize));
+  if (sample_bits_ == bits) return sample_;
+  sample_bits_.reset();
+  sample_.clear();
+  sample_.reserve(2 * kSampleSize);  // So that publish() cannot fail.
+  const std::size_t end = end_;
+  for (Slot slot = 0; slot < end; ++slot) {
+    if (is_live(slot) && std::countl_zero(hash_of(id(slot))) >= bits) sample_.push_back(slot);
+  }
+  sample_bits_ = bits;
+  return sample_;
 }
 
 std::size_t SlotTable::bucket_of(Id id) const {
@@ -76,6 +104,8 @@ void SlotTable::publish(Slot slot, Id id) {
   buckets_[bucket_of(id)] = slot;
   lives.set(slot, Life::kLive);
   live_++;
+  if (sample_.size() == sample_.capacity()) sample_bits_.reset();
+  if (is_sampled(id)) sample_.push_back(slot);
 }
 
 bool SlotTable::remove(Id id) {
@@ -85,6 +115,7 @@ bool SlotTable::remove(Id id) {
   deleted_++;
   live_--;
   lives.set(buckets_[hole], Life::kDeleted);
+  if (is_sampled(id)) std::erase(sample_, buckets_[hole]);
   // Later entries move back over the hole, unless that would put them before their home.
   const std::size_t mask = buckets_.size() - 1;
   for (std::size_t at = (hole + 1) & mask; buckets_[at] != kNoSlot; at = (at + 1) & mask) {

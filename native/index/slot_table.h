@@ -3,6 +3,7 @@
 #include <atomic>
 #include <cstddef>
 #include <mutex>
+#include <optional>
 #include <span>
 #include <vector>
 
@@ -30,6 +31,10 @@ class SlotTable {
   // kNoSlot if the id is not live.
   [[nodiscard]] Slot find(Id id) const;
   [[nodiscard]] Id id(Slot slot) const { return *ids_.row<Id>(slot); }
+
+  // Some 256 to 512 live slots, or all if there are fewer. They are chosen by their ids alone, so
+  // tables with the same ids agree. It needs the view lock, and lasts as long as that is held.
+  [[nodiscard]] std::span<const Slot> sample() const;
 
   void prefetch_slot(Slot slot) const {
     prefetch(lives.data() + slot, 1);
@@ -66,6 +71,7 @@ class SlotTable {
  private:
   void hash_ids_once() const;
   void rehash(std::size_t slots) const;
+  [[nodiscard]] bool is_sampled(Id id) const;
   [[nodiscard]] std::size_t home(Id id) const;
   [[nodiscard]] std::size_t bucket_of(Id id) const;  // Where it is, or would go.
 
@@ -74,6 +80,10 @@ class SlotTable {
   mutable std::vector<Slot> buckets_ = std::vector<Slot>(2, kNoSlot);
   mutable std::atomic<bool> is_hashed_{true};
   mutable std::mutex hashing_;
+  // Drawn when first asked for, and then kept in step. It takes one id in 2^sample_bits_.
+  mutable std::vector<Slot> sample_;
+  mutable std::optional<int> sample_bits_;
+  mutable std::mutex sampling_;
   std::vector<Slot> free_;
   std::size_t capacity_ = 0;
   std::atomic<std::size_t> end_{0};

@@ -152,6 +152,16 @@ void bind_reads(IndexClass& index) {
       .def("stats", &Index::stats)
       .def("search", &search, "queries"_a, "k"_a, "window"_a, "capacity"_a = 0, "prefetch"_a = 0,
            "threads"_a = 1, "mask"_a = py::none(), "skips"_a = py::none())
+      .def("background",
+           [](const Index& self, const Array<float>& query) {
+             const Background found = unlocked([&] { return self.background(matrix_of(query)); });
+             return py::make_tuple(found.live, found.sampled, found.sum, found.squares, found.least,
+                                   found.perfect, found.unrelated);
+           })
+      .def("scores",
+           [](const Index& self, const Array<float>& query, const std::vector<Id>& ids) {
+             return unlocked([&] { return self.scores(matrix_of(query), ids); });
+           })
       .def(
           "quantization_error",
           [](const Index& self, const Array<float>& sample,

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "support/types.h"
+#include "words/letters.h"
 
 namespace lvq {
 namespace {
@@ -33,6 +34,12 @@ std::size_t wrap_after(std::string_view chunk, std::string_view rest) {
   return is_cut ? length : 0;
 }
 
+std::string_view trimmed(std::string_view chunk) {
+  while (!chunk.empty() && !is_lower(chunk[0]) && opens(chunk[0])) chunk.remove_prefix(1);
+  while (!chunk.empty() && !is_lower(chunk.back()) && closes(chunk.back())) chunk.remove_suffix(1);
+  return chunk;
+}
+
 template <typename Visit>
 void for_each_chunk(std::string_view text, Visit visit) {
   std::string wrapped;  // The earlier lines' part of a chunk.
@@ -45,10 +52,7 @@ void for_each_chunk(std::string_view text, Visit visit) {
       continue;
     }
     if (!wrapped.empty()) chunk = wrapped += chunk;
-    while (!chunk.empty() && !is_lower(chunk[0]) && opens(chunk[0])) chunk.remove_prefix(1);
-    while (!chunk.empty() && !is_lower(chunk.back()) && closes(chunk.back()))
-      chunk.remove_suffix(1);
-    if (!chunk.empty()) visit(chunk);
+    visit(chunk);
     wrapped.clear();
   }
 }
@@ -63,10 +67,23 @@ SplitTexts ChunkCache::split(std::span<const std::string_view> texts) {
   }
   SplitTexts split;
   split.turn = ++turn_;
+  const auto take = [&](std::string_view chunk) {
+    chunk = trimmed(chunk);
+    if (!chunk.empty()) split.chunks.push_back(chunks_.intern(chunk));
+  };
+  const auto take_around_runs = [&](std::string_view chunk) {
+    for (Cut cut{{}, trimmed(chunk)}; !cut.after.empty();) {
+      cut = take_run(cut.after, split.runs);
+      take(cut.before);
+    }
+  };
   for (const std::string_view text : texts) {
-    for_each_chunk(text,
-                   [&](std::string_view chunk) { split.chunks.push_back(chunks_.intern(chunk)); });
-    split.ends.push_back(split.chunks.size());
+    if (may_have_runs(text)) {
+      for_each_chunk(text, take_around_runs);
+    } else {
+      for_each_chunk(text, take);
+    }
+    split.ends.push_back({split.chunks.size(), split.runs.size()});
   }
   for (auto chunk = static_cast<std::uint32_t>(ends_.size() - 1); chunk < chunks_.size(); ++chunk) {
     split.unknown.append(chunks_[chunk]).push_back('\n');

@@ -14,11 +14,18 @@ namespace lvq {
 
 inline constexpr std::size_t kMostCachedBytes = std::size_t{8} << 20;
 
-// Texts as the numbers of their chunks. It is good until the cache next splits any.
+// Texts as the numbers of their chunks, and their runs of unspaced letters. It is good until the
+// cache next splits any.
 struct SplitTexts {
+  struct End {
+    std::size_t chunks = 0;
+    std::size_t runs = 0;
+  };
+
   std::vector<std::uint32_t> chunks;
-  std::vector<std::size_t> ends;  // Of each text's.
-  std::string unknown;            // The chunks whose terms must be taught, a line each.
+  std::string runs;       // See letters.h.
+  std::vector<End> ends;  // Of each text's.
+  std::string unknown;    // The chunks whose terms must be taught, a line each.
   std::uint64_t turn = 0;
 };
 

@@ -4,6 +4,7 @@
 #include <numeric>
 #include <shared_mutex>
 
+#include "words/letters.h"
 #include "words/max_score.h"
 
 namespace lvq {
@@ -100,12 +101,17 @@ bool WordIndex::add(const SplitTexts& texts, std::string_view terms, std::span<c
     if (slots[text] < 0 || keys[text] <= last) continue;
     std::uint32_t length = 0;
     distinct.clear();
-    for (std::size_t i = text == 0 ? 0 : texts.ends[text - 1]; i < texts.ends[text]; ++i) {
-      for (const std::uint32_t term : chunks_.terms_of(texts.chunks[i])) {
-        if (counts_[term]++ == 0) distinct.push_back(term);
-        ++length;
-      }
+    const auto count = [&](std::uint32_t term) {
+      if (counts_[term]++ == 0) distinct.push_back(term);
+      ++length;
+    };
+    const SplitTexts::End from = text == 0 ? SplitTexts::End{} : texts.ends[text - 1];
+    const SplitTexts::End to = texts.ends[text];
+    for (std::size_t i = from.chunks; i < to.chunks; ++i) {
+      for (const std::uint32_t term : chunks_.terms_of(texts.chunks[i])) count(term);
     }
+    for_each_term(std::string_view(texts.runs).substr(from.runs, to.runs - from.runs),
+                  [&](std::string_view term) { count(number_of(term)); });
     const auto doc = static_cast<Doc>(documents_.keys.size());
     documents_.lengths.push_back(length);
     documents_.slots.push_back(static_cast<Slot>(slots[text]));
@@ -116,6 +122,15 @@ bool WordIndex::add(const SplitTexts& texts, std::string_view terms, std::span<c
     }
   }
   return true;
+}
+
+std::uint32_t WordIndex::number_of(std::string_view term) {
+  const std::uint32_t number = terms_.intern(term);
+  if (number >= counts_.size()) {
+    lists_.resize(terms_.size());
+    counts_.resize(terms_.size());
+  }
+  return number;
 }
 
 std::vector<Doc> WordIndex::live_docs_of(std::span<const Id> keys) const {

@@ -74,6 +74,7 @@ class WordIndex {
   };
   using Lists = std::array<PostingList, 2>;  // The saved, and the later.
 
+  std::uint32_t number_of(std::string_view term);  // A new term gets its list.
   [[nodiscard]] Lists lists_of(std::string_view term) const;
   [[nodiscard]] std::vector<Doc> live_docs_of(std::span<const Id> keys) const;
   [[nodiscard]] std::size_t live_holders(const std::string& term, const Lists& lists) const;

@@ -124,6 +124,35 @@ def test_delete_by_filter(vectors):
     assert sorted(ids_of(vectors.similarity_search("night"))) == ["barn", "bat"]
 
 
+@pytest.mark.filterwarnings("error")
+async def test_keyword_and_hybrid_calls_give_the_collections_scores(vectors):
+    store, vector = vectors.collection, vectors.embeddings.embed_query("night")
+    vectors.embeddings.calls.clear()
+    by_text = [(hit.id, hit.score) for hit in store.search(text="night owls", k=2)]
+    for scored in (
+        vectors.keyword_search_with_score("night owls", 2),
+        await vectors.akeyword_search_with_score("night owls", 2),
+    ):
+        assert [(document.id, score) for document, score in scored] == by_text
+    retriever = vectors.as_retriever(search_type="keyword", score_threshold=by_text[0][1])
+    assert ids_of(await retriever.ainvoke("night owls")) == [by_text[0][0]]
+    assert retriever.invoke("night owls", score_threshold=500) == vectors.embeddings.calls == []
+    store.reconfigure(alpha=0)
+    for alpha in (None, 0.9):
+        fused = [(hit.id, hit.score) for hit in store.search(vector, 4, text="night", alpha=alpha)]
+        for scored in (
+            vectors.hybrid_search_with_score("night", alpha=alpha),
+            await vectors.ahybrid_search_with_score("night", alpha=alpha),
+        ):
+            assert [(document.id, score) for document, score in scored] == fused
+
+
+def test_a_hybrid_threshold_drops_what_is_off_the_topic(vectors):
+    retriever = vectors.as_retriever(search_type="hybrid", score_threshold=0.5)
+    assert ids_of(retriever.invoke("XK-42")) == ["pump"]
+    assert retriever.invoke("how is the weather in Paris") == []
+
+
 @pytest.mark.parametrize("kind", ["similarity", "mmr", "similarity_score_threshold", "hybrid"])
 async def test_async_retrieval_embeds_asynchronously_and_gives_the_same(vectors, kind):
     options = {

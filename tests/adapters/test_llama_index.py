@@ -137,6 +137,16 @@ def test_restrictions_combine(vectors):
     assert ask(vectors, "", query_embedding=None, filters=where("n", 3)) == ["bat"]
 
 
+def test_hybrid_mode_gives_the_collections_scores(vectors):
+    vector = embed("bats fly")
+    query = VectorStoreQuery(vector, 2, query_str="night", mode="hybrid")
+    for alpha in ("auto", 0, 0.9):
+        vectors.collection.reconfigure(alpha=alpha)
+        scores = [hit.score for hit in vectors.collection.search(vector, 2, text="night")]
+        assert vectors.query(query).similarities == scores
+        assert min(scores) > 0
+
+
 def test_modes(vectors):
     assert ask(vectors, "xk-42", mode="text_search", query_embedding=None) == ["pump"]
     assert len(ask(vectors, "night", mode="sparse", query_embedding=None, sparse_top_k=2)) == 2

@@ -4,6 +4,7 @@ import inspect
 
 import pytest
 import test_filters
+import test_fusion
 import test_search
 import test_writes
 from langchain_tests.integration_tests import VectorStoreIntegrationTests
@@ -17,7 +18,7 @@ NEEDS_A_NEW_STORE = {"test_a_refused_first_write_does_not_fix_the_dimension"}
 
 globals().update(
     (name, function)
-    for module in (test_writes, test_search, test_filters)
+    for module in (test_writes, test_search, test_filters, test_fusion)
     for name, function in vars(module).items()
     if name.startswith("test_") and "store" in inspect.signature(function).parameters
 )

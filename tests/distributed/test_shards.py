@@ -82,6 +82,21 @@ def test_keyword_scores_are_those_of_one_collection(sharded):
     assert len(scores[0]) > 100
 
 
+@pytest.mark.parametrize(("count", "tolerance"), [(1, 1e-6), (300, 1e-6), (6000, 0.05)])
+def test_hybrid_scores_are_near_those_of_one_collection(sharded, count, tolerance):
+    options = {"metric": "dot", "alpha": 0.7, "keyword_fields": ["title"]}
+    titles = [{"title": f"w{n % 97} w{n % 13}"} for n in range(count)]
+    many, one = sharded(shards=2, **options), Collection(**options)
+    for store in (many, one):
+        assert store.search(X[0], text="w5") == []
+        store.upsert(range(count), X[:count], None, titles)
+    assert (many.stats()["alpha"], many.stats()["keyword_fields"]) == (0.7, ["title"])
+    for query in QUERIES[:5]:
+        ours, its = ([h.score for h in s.search(query, text="w5 w50 x y z")] for s in (many, one))
+        assert ours == pytest.approx(its, abs=tolerance)
+    assert len(many.search(X[0], text="w5", fetch_k=1, text_k=1)) <= 2
+
+
 def test_the_layout_is_checked_on_opening(sharded, tmp_path):
     with pytest.raises(lvqstore.StorageError, match="shards="):
         sharded()

@@ -6,7 +6,7 @@ import pytest
 from lvqstore import Collection
 from lvqstore._filters import _column, _matching
 from lvqstore._filters._column import Column
-from lvqstore._store import _search
+from lvqstore._store import _sides
 from lvqstore._upkeep import Task
 from support import core, embeddings, ids_of, recall, run_tasks, search_all, unit, view_of
 
@@ -23,8 +23,8 @@ def large(monkeypatch, graph, no_upkeep):
     """Gives the store, and the number that each row's metadata is made from."""
     monkeypatch.setattr(_matching, "_LEAST_LISTED", 0)
     monkeypatch.setattr(_column, "_USES_BEFORE_SORTING", 0)
-    monkeypatch.setattr(_search, "_LEAST_PROBED_STORE", 0)
-    monkeypatch.setattr(_search, "_SLOTS_PER_PROBE", 10)
+    monkeypatch.setattr(_sides, "_LEAST_PROBED_STORE", 0)
+    monkeypatch.setattr(_sides, "_SLOTS_PER_PROBE", 10)
     numbers = np.random.default_rng(0).permutation(SIZE)
     with Collection() as store:
         store.upsert(range(SIZE), X, ["word"] * SIZE, map(metadata, numbers.tolist()))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from lvqstore import Collection, InvalidArgumentError
 from lvqstore._filters import _column, _matching
-from lvqstore._store import _search
+from lvqstore._store import _sides
 from support import apart, core, embeddings, ids_of, view_of
 
 X = embeddings(40, 8)
@@ -127,8 +127,8 @@ def either_plan(request, monkeypatch):
         monkeypatch.setattr(_matching, "_LEAST_LISTED", 0)
         monkeypatch.setattr(_matching, "_LISTED_SHARE", 100)
         monkeypatch.setattr(_column, "_USES_BEFORE_SORTING", 0)
-        monkeypatch.setattr(_search, "_LEAST_PROBED_STORE", 0)
-        monkeypatch.setattr(_search, "_SLOTS_PER_PROBE", 0.1)
+        monkeypatch.setattr(_sides, "_LEAST_PROBED_STORE", 0)
+        monkeypatch.setattr(_sides, "_SLOTS_PER_PROBE", 0.1)
 
 
 @settings(max_examples=80)

@@ -127,6 +127,14 @@ def test_a_dot_store_of_version_1_gets_new_edges(folder):
         assert ids_of(store.search(VECTORS[3], 5)) == ids_of(before)
 
 
+def test_an_export_of_version_3(folder, tmp_path):
+    assert main(["import", str(folder), str(HERE / "3/options.jsonl")]) == 0
+    with Collection(folder) as store:
+        assert (store.stats()["alpha"], ids_of(store.search(text="pump"))) == (0.7, ["a"])
+    main(["export", str(folder), str(tmp_path / "again")])
+    assert (tmp_path / "again").read_text().startswith('{"lvqstore":3,')
+
+
 def test_a_pickle_of_a_collection_in_memory():
     """Of three records, with a graph: 1, 2 and 3 as rows of VECTORS, TEXTS and METADATAS."""
     store = pickle.loads(gzip.decompress((HERE / "pickles/in-memory-1.pickle.gz").read_bytes()))

@@ -206,7 +206,7 @@ def test_a_held_view_does_not_miss_texts_that_another_thread_found_removed(
 ):
     """Each try meets a write that replaces every text; in the third, another thread indexes."""
     reader, writer, turns = Collection(folder), apart(folder), iter(range(3))
-    by_text = _search._by_text
+    by_text = _search.KeywordSide
 
     def write():
         writer.upsert(range(5), embeddings(5, 4), ["marker"] * 5)
@@ -219,7 +219,7 @@ def test_a_held_view_does_not_miss_texts_that_another_thread_found_removed(
 
     write()
     assert reader.stats()["count"] == 5
-    monkeypatch.setattr(_search, "_by_text", by_text_amid_writes)
+    monkeypatch.setattr(_search, "KeywordSide", by_text_amid_writes)
     with ThreadPoolExecutor(1) as pool:
         assert len(reader.search(text="marker")) == 5
 

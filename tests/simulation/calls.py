@@ -237,12 +237,11 @@ def _with_words(search, check):
 
 
 def keyword(world, choose):
-    word = choose.choice(["haus", choose.choice(TOPICS)])
+    word = choose.choice(["haus", "titel", choose.choice(TOPICS)])
     filter, passes = choose.choice([(None, lambda serial: True), _filter(world, choose)])
 
     def check(state, hits):
-        language = state.settings["language"]
-        holders = (i for i, s in state.records.items() if model.holds_word(s, word, language))
+        holders = (i for i, s in state.records.items() if model.holds_word(s, word, state.settings))
         expected = sorted(i for i in holders if passes(state.records[i]))
         _require_equal(sorted(hit.id for hit in hits), expected, "ids")
 
@@ -250,7 +249,7 @@ def keyword(world, choose):
 
 
 def hybrid(world, choose):
-    """It asks for one record's own word, which no vector can outweigh."""
+    """It asks for one record's own word, which no vector can outweigh at these alphas."""
     serials, query = list(world.history[-1].records.values()), _query(world, choose)
     serial = choose.choice(serials or [0])
 
@@ -269,6 +268,8 @@ def reconfigure(world, choose):
         "target_recall": [0.95, 0.98],
         "keywords": [True, True, False],
         "language": ["english", "german"],
+        "keyword_fields": [[], ["title", "mark"]],
+        "alpha": [0.1, 0.3],
     }
     names = choose.sample(list(options), choose.randint(1, 2))
     changes = {name: choose.choice(options[name]) for name in names}

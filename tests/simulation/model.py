@@ -65,10 +65,13 @@ def text_of(serial):
 
 
 def metadata_of(serial):
-    return {"tag": serial % TAGS, "serial": serial, "mark": mark_of(serial)}
+    title = "Heft" if serial % 4 else "Titel"
+    return {"tag": serial % TAGS, "serial": serial, "mark": mark_of(serial), "title": title}
 
 
-def holds_word(serial, word, language):
+def holds_word(serial, word, settings):
+    if word == "titel":
+        return "title" in settings["keyword_fields"] and serial % 4 == 0
     if word == "haus":
-        return language == "german" and serial % 3 == 0
+        return settings["language"] == "german" and serial % 3 == 0
     return word in text_of(serial).split()

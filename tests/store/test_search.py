@@ -1,10 +1,10 @@
-"""Vector and hybrid search."""
+"""Search by vector, and the arguments of every search."""
 
 import numpy as np
 import pytest
 
 from lvqstore import Collection, InvalidArgumentError
-from lvqstore._store import _search
+from lvqstore._store import _sides
 from support import (
     ENCODINGS,
     METRICS,
@@ -30,16 +30,16 @@ def test_an_empty_store_and_a_large_k(store):
 @pytest.mark.parametrize("vectors", [False, True])
 @pytest.mark.parametrize("k", [3, 700])
 def test_a_search_that_a_write_overtakes_is_repeated(folder, either_path, monkeypatch, k, vectors):
-    nearest = _search._nearest
+    nearest = _sides._nearest
 
     def overtaken(*arguments):
         found = nearest(*arguments)
-        monkeypatch.setattr(_search, "_nearest", nearest)
+        monkeypatch.setattr(_sides, "_nearest", nearest)
         with apart(folder) as other:
             other.delete([0])
         return found
 
-    monkeypatch.setattr(_search, "_nearest", overtaken)
+    monkeypatch.setattr(_sides, "_nearest", overtaken)
     with Collection(folder) as store:
         store.upsert(range(1000), X)
         found = ids_of(store.search(X[0], k, vectors=vectors))
@@ -133,27 +133,3 @@ def test_mmr_agrees_with_its_definition(store, weight):
     hits = store.search(query, 6, mmr=weight, fetch_k=30, filter={"odd": 1})
     assert ids_of(hits) == [str(i) for i in picked]
     assert len(store.search(query, 6, mmr=weight, fetch_k=2)) == 6
-
-
-@pytest.fixture
-def wordy():
-    random = np.random.default_rng(0)
-    texts = [" ".join(f"w{n}" for n in random.zipf(1.3, random.integers(3, 30))) for _ in X]
-    store = Collection()
-    store.upsert(range(1000), X, ["to be replaced w7"] * 1000)
-    store.upsert(range(1000), X, texts)
-    return store, texts
-
-
-def test_fusion(wordy):
-    store, _ = wordy
-    by_vector, by_text = store.search(X[0], 20), store.search(text="w7 w30", k=20)
-    assert ids_of(store.search(X[0], text="w7 w30", alpha=1)) == ids_of(by_vector[:10])
-    assert ids_of(store.search(X[0], text="w7 w30", alpha=0)) == ids_of(by_text[:10])
-    scaled = [
-        {hit.id: (hit.score - side[-1].score) / (side[0].score - side[-1].score) for hit in side}
-        for side in (by_vector, by_text)
-    ]
-    for hit in store.search(X[0], text="w7 w30"):
-        expected = 0.4 * scaled[0].get(hit.id, 0) + 0.6 * scaled[1].get(hit.id, 0)
-        assert hit.score == pytest.approx(expected)

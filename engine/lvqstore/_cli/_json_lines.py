@@ -14,7 +14,8 @@ from lvqstore._errors import FormatVersionError, InvalidArgumentError
 from lvqstore._records import Rows, check_rows, to_record
 from lvqstore._storage import Entry, _settings
 
-_VERSIONS = (1, 2)
+_VERSIONS = (1, 2, 3)
+_UNSAID = {"keyword_fields": (), "alpha": None}  # Version 3 added these. Defaults are left out.
 _FIELDS = ("id", "vector", "text", "metadata", "source", "payload")
 _ENTRY_FIELDS: dict[str, Any] = {
     "space": str,
@@ -37,12 +38,13 @@ class Header(NamedTuple):
 
 
 def header_line(header: Header) -> dict[str, Any]:
-    """What version 1 can hold is written as that."""
+    """It names the earliest version that can hold the store."""
     more = {"entries": header.entries, "collections": header.collections, "collection": header.name}
     more = {name: value for name, value in more.items() if value}
+    options = dict(item for item in header.options.items() if item not in _UNSAID.items())
     return {
-        "lvqstore": 2 if more else 1,
-        "options": header.options,
+        "lvqstore": 3 if options.keys() & _UNSAID else 2 if more else 1,
+        "options": options,
         "count": header.records,
         **more,
     }

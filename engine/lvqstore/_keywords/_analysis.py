@@ -3,7 +3,8 @@
 A text's terms are those of its whitespace-separated chunks, each taken by itself. So the index
 asks about a chunk only once, and remembers the answer. It first cuts quotes, brackets and stops off
 the chunk's ends (native/words/chunks.cpp), which must change none of its terms; and it joins the
-chunks of a word that a line's end has cut.
+chunks of a word that a line's end has cut. It finds the terms of most unspaced runs by itself
+(native/words/letters.cpp), so a change to those must be made there too.
 """
 
 import operator
@@ -37,6 +38,7 @@ _MAX_QUERY_TERMS = 256
 _MAX_QUERY_LENGTH = 65_536  # Characters: a query may repeat a few terms without end.
 _LONGEST_REMEMBERED_QUERY = 1_024
 _LONGEST_TERM = 128
+_TERMS_IN_A_WORD = 4  # A chunk with more, such as a Chinese sentence, counts as several words.
 _MOST_PAIRED = 16  # A compound of more pieces is a URL or a key, whose pairs nobody seeks.
 
 # A term's weight in a query, if not 1.
@@ -93,10 +95,6 @@ class Analyser:
         self._function_words = _FUNCTION_WORDS if latin == DEFAULT_LANGUAGE else frozenset()
         self._remembered = lru_cache(8_192)(self._weigh)
 
-    def is_for_language_of(self, name: str) -> bool:
-        """Of the analyser with this name, whatever its versions."""
-        return name.split()[-1:] == self.name.split()[-1:]
-
     def terms(self, chunk: str) -> list[str]:
         """Give a chunk's terms, with repeats."""
         return [term for term, _ in self._weigh(chunk, is_query=False)]
@@ -106,14 +104,16 @@ class Analyser:
         lines = chunks.decode(errors="replace").split("\n")[:-1]
         return "".join([f"{' '.join(self.terms(line))}\n" for line in giving_way(lines)]).encode()
 
-    def query_terms(self, text: str) -> dict[str, float]:
-        """Give a query's distinct terms, each with the greatest of its weights."""
+    def weigh_query(self, text: str) -> tuple[dict[str, float], float]:
+        """Give a query's distinct terms, each with its greatest weight; and its length in words."""
         weigh = self._remembered if len(text) <= _LONGEST_REMEMBERED_QUERY else self._weigh
-        pairs = list(chain.from_iterable(map(weigh, text[:_MAX_QUERY_LENGTH].split())))
+        chunks = list(filter(None, map(weigh, text[:_MAX_QUERY_LENGTH].split())))
+        words = sum([n / _TERMS_IN_A_WORD if n > _TERMS_IN_A_WORD else 1 for n in map(len, chunks)])
+        pairs = list(chain.from_iterable(chunks))
         weights = dict(sorted(pairs, key=operator.itemgetter(1)))
-        if len(weights) <= _MAX_QUERY_TERMS:
-            return weights
-        return {term: weights[term] for term in islice(dict(pairs), _MAX_QUERY_TERMS)}
+        if len(weights) > _MAX_QUERY_TERMS:
+            weights = {term: weights[term] for term in islice(dict(pairs), _MAX_QUERY_TERMS)}
+        return weights, words
 
     def _weigh(self, chunk: str, is_query: bool = True) -> Weighted:
         word = chunk.strip(_PUNCTUATION)

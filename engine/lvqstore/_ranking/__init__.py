@@ -1,5 +1,6 @@
 """A query's arguments, and how its candidates are ranked: fusion, diversity, relevance."""
 
-from lvqstore._ranking._query import Query, check_query
+from lvqstore._ranking._fusion import Background, Fusion
+from lvqstore._ranking._query import Query, Statistics, check_query
 
-__all__ = ["Query", "check_query"]
+__all__ = ["Background", "Fusion", "Query", "Statistics", "check_query"]

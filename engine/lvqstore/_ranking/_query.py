@@ -1,17 +1,31 @@
-"""A search's arguments, checked, and the order in which its stages combine."""
+"""A search's arguments, checked."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._keywords import TermCounts
-from lvqstore._ranking import _fusion, _similarity
+from lvqstore._ranking import _similarity
+from lvqstore._ranking._fusion import Background
 from lvqstore._records import MAX_K, Floats, _numbers
 
 K = TypeVar("K", bound=Hashable)
 
 _LEAST_FETCH = 20
+
+
+class Statistics(NamedTuple):
+    """What a query's scores need to know of the whole collection, so that shards score alike."""
+
+    terms: TermCounts
+    background: Background | None
+
+    @classmethod
+    def total(cls, shards: list["Statistics"]) -> "Statistics":
+        backgrounds = [shard.background for shard in shards if shard.background]
+        terms = TermCounts.total(shard.terms for shard in shards)
+        return cls(terms, Background.pooled(backgrounds) if backgrounds else None)
 
 
 @dataclass(slots=True)
@@ -23,24 +37,17 @@ class Query:
     text_k: int
     alpha: float | None
     mmr: float | None
-    term_counts: TermCounts | None = None  # Of all the shards, if this is one of them.
+    statistics: Statistics | None = None  # Of all the shards, if this is one of them.
 
-    def combine(
-        self,
-        by_vector: list[tuple[K, float]],
-        by_text: list[tuple[K, float]],
-        vectors_of: Callable[[list[K]], Floats],
+    def pick(
+        self, nearest: list[tuple[K, float]], vectors_of: Callable[[list[K]], Floats]
     ) -> list[tuple[K, float]]:
-        """Give the final ranking from each side's candidates."""
-        if self.vector is None:
-            return by_text[: self.k]
-        if self.text is not None:
-            return _fusion.fuse(by_vector, by_text, self.alpha)[: self.k]
-        if self.mmr is None or not by_vector:
-            return by_vector[: self.k]
-        vectors = vectors_of([key for key, _ in by_vector])
+        """Give the final ranking of a search by vector, from its candidates."""
+        if self.mmr is None or self.vector is None or not nearest:
+            return nearest[: self.k]
+        vectors = vectors_of([key for key, _ in nearest])
         picks = _similarity.maximal_marginal_relevance(self.vector[0], vectors, self.k, self.mmr)
-        return [by_vector[pick] for pick in picks]
+        return [nearest[pick] for pick in picks]
 
 
 def check_query(

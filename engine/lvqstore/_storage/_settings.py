@@ -1,5 +1,6 @@
 """The settings table: the options that a store remembers, and a few values of its own state."""
 
+import json
 import re
 from dataclasses import asdict, dataclass, fields
 from typing import Any, cast
@@ -7,12 +8,12 @@ from typing import Any, cast
 from lvqstore import _native
 from lvqstore._errors import CorruptionError, InvalidArgumentError
 from lvqstore._keywords import DEFAULT_LANGUAGE, LANGUAGES, stemmer_version
-from lvqstore._records import _numbers
+from lvqstore._records import _numbers, as_list
 from lvqstore._storage._sqlite import Connection
 from lvqstore._system import _warnings
 from lvqstore._vectors import _index_options
 
-CHANGEABLE = ("encoding", "means", "target_recall", "keywords", "language", "embedding_model")
+_FIXED = ("dim", "metric")
 
 
 @dataclass(frozen=True)
@@ -25,11 +26,13 @@ class Settings:
     keywords: bool = True
     language: str = DEFAULT_LANGUAGE
     embedding_model: str | None = None
+    keyword_fields: tuple[str, ...] = ()
+    alpha: float | None = None
 
     @property
-    def words(self) -> str | None:
+    def words(self) -> tuple[str, set[str]] | None:
         """All that decides a record's terms; None without keywords."""
-        return self.language if self.keywords else None
+        return (self.language, set(self.keyword_fields)) if self.keywords else None
 
     def index_options(
         self, dim: int, exact_below: int = _index_options.EXACT_BELOW
@@ -54,6 +57,8 @@ def checked(**given: Any) -> dict[str, Any]:
         "keywords": bool,
         "language": _checked_language,
         "embedding_model": lambda value: str(value).encode(errors="replace").decode(),
+        "keyword_fields": _checked_fields,
+        "alpha": _checked_alpha,
     }
     return {name: checks[name](value) for name, value in given.items() if value is not None}
 
@@ -63,6 +68,24 @@ def _checked_language(value: Any) -> str:
         return _numbers.choice("language", value, LANGUAGES)
     except InvalidArgumentError as error:
         raise InvalidArgumentError(f"with PyStemmer {stemmer_version()}, {error}") from None
+
+
+def _checked_fields(value: Any) -> tuple[str, ...]:
+    names = as_list("keyword_fields", value)
+    for name in names:
+        if not isinstance(name, str) or (name.startswith("$") and name not in ("$id", "$source")):
+            raise InvalidArgumentError(
+                f"keyword_fields takes keys of the metadata, $id and $source; not {name!r:.80}"
+            )
+    return tuple(dict.fromkeys(map(str, names)))
+
+
+def _checked_alpha(value: Any) -> float | None:
+    if not isinstance(value, str):
+        return _numbers.number("alpha", value, 0, 1)
+    if value != "auto":
+        raise InvalidArgumentError(f'alpha must be from 0 to 1, or "auto"; not {value!r:.80}')
+    return None
 
 
 def warn_of_missing_stemmer(stored: Settings) -> None:
@@ -76,8 +99,9 @@ def warn_of_missing_stemmer(stored: Settings) -> None:
 def require_agreement(stored: Settings, given: dict[str, Any]) -> None:
     for name, value in given.items():
         held = getattr(stored, name)
-        if name != "embedding_model" and held is not None and held != value:
-            hint = ", or change it with reconfigure()" if name in CHANGEABLE else ""
+        is_same = set(held) == set(value) if name == "keyword_fields" else held == value
+        if name != "embedding_model" and held is not None and not is_same:
+            hint = ", or change it with reconfigure()" if name not in _FIXED else ""
             raise InvalidArgumentError(
                 f"the store has {name}={held!r}, but {name}={value!r} was given; "
                 f"leave the option out{hint}"
@@ -101,15 +125,17 @@ def read(connection: Connection) -> Settings:
     is_a_name = isinstance(language, str) and re.fullmatch("[a-z_]+", language)
     stored["language"] = None if is_a_name else language
     try:
+        stored["keyword_fields"] = json.loads(stored.get("keyword_fields", "[]"))
+        stored.setdefault("alpha", None)
         given = checked(**{field.name: stored[field.name] for field in fields(Settings)})
         return Settings(**{"language": language} | given)
-    except (KeyError, InvalidArgumentError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise CorruptionError(f"the store's settings are damaged: {error}") from None
 
 
 def write(connection: Connection, settings: Settings) -> None:
     for name, value in asdict(settings).items():
-        write_value(connection, name, value)
+        write_value(connection, name, json.dumps(value) if name == "keyword_fields" else value)
 
 
 def read_value(connection: Connection, name: str) -> Any:

@@ -11,7 +11,6 @@ import numpy as np
 from lvqstore import _native
 from lvqstore._errors import CorruptionError, InvalidArgumentError
 from lvqstore._filters import Columns, Field
-from lvqstore._keywords import analyser_for
 from lvqstore._records import NO_KEYS, Floats, Keys, Rows, _parsing
 from lvqstore._storage import (
     Commit,
@@ -23,7 +22,7 @@ from lvqstore._storage import (
     _vector_table,
 )
 from lvqstore._store._limits import Limits
-from lvqstore._store._words import SavedWords, Words
+from lvqstore._store._words import SavedWords, Words, name_of, without_versions
 from lvqstore._system import _files, _tally, _waiting
 from lvqstore._vectors import Snapshot, Tuning, _drift
 from lvqstore._vectors._drift import Drift
@@ -76,7 +75,7 @@ class View:
         self.commit = NO_COMMIT
         self.columns = Columns(connections, index, attachments)
         self.words: Words | None = None
-        self._saved_words: dict[str, SavedWords] = {}  # By the analyser's name.
+        self._saved_words: dict[str, SavedWords] = {}  # By name.
         self.tuning = Tuning()
         self.drift: Drift | None = None
         self.saved = Saved()
@@ -130,7 +129,7 @@ class View:
         if words is not None:
             data, words_key = words.save(keys)
             saved = saved._replace(words_key=min(words_key, commit.last_key))
-            writer.attach(_WORDS + words.analyser.name.encode(), data)
+            writer.attach(_WORDS + words.name.encode(), data)
         marks = {"words": saved.words_key, "learnt": self.removed_at_learning}
         writer.attach(_MARKS, json.dumps(marks).encode())
         return writer.finish(), saved
@@ -147,7 +146,7 @@ class View:
     @property
     def notes(self) -> tuple[object, ...]:
         """The small things that are worth a snapshot whenever they change."""
-        return self.words and self.words.analyser.name, self.tuning, self.drift
+        return self.words and self.words.name, self.tuning, self.drift
 
     @property
     def training_size(self) -> int:
@@ -176,13 +175,12 @@ class View:
         self.drift = _drift.measure(self.index, sample, commit.changes, commit.records)
 
     def take_settings(self, settings: Settings) -> None:
-        """Another language starts other words: the snapshot's, if it has them."""
-        analyser = analyser_for(settings.language) if settings.keywords else None
-        if analyser is None:
+        """Another language or other fields start other words: the snapshot's, if it has them."""
+        if not settings.keywords:
             self.words = None
-        elif self.words is None or self.words.analyser is not analyser:
-            start = self._saved_words.get(analyser.name, (None, 0, self.index.stamp()[0]))
-            self.words = Words(self.connections, self.index, analyser, start)
+        elif self.words is None or settings.words != self.settings.words:
+            start = self._saved_words.get(name_of(settings), (None, 0, self.index.stamp()[0]))
+            self.words = Words(self.connections, self.index, settings, start)
         self.settings = settings
 
     def accept_saved_words(self) -> None:
@@ -190,9 +188,9 @@ class View:
 
         Or two processes would replace each other's for ever. A search still indexes its own.
         """
-        analyser = analyser_for(self.settings.language)
-        if self.saved.notes and any(map(analyser.is_for_language_of, self._saved_words)):
-            self.saved = self.saved._replace(notes=(analyser.name, *self.saved.notes[1:]))
+        name = name_of(self.settings)
+        if self.saved.notes and without_versions(name) in map(without_versions, self._saved_words):
+            self.saved = self.saved._replace(notes=(name, *self.saved.notes[1:]))
 
     def link(self, most: int) -> int:
         edits = self.index.stats().edits

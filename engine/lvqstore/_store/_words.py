@@ -1,17 +1,29 @@
 """A view's index of words. Writes do not wait for it: it reads their texts when next needed."""
 
+import json
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
 from lvqstore import _native
-from lvqstore._keywords import Analyser
+from lvqstore._keywords import analyser_for
 from lvqstore._records import Keys
-from lvqstore._storage import Commit, Connections, _commits, _record_table
+from lvqstore._storage import Commit, Connections, Settings, _commits
+from lvqstore._store import _texts
 from lvqstore._system import _forks, _tally, _threads, _waiting
 
 SavedWords: TypeAlias = tuple[_native.Attachment | None, int, int]  # Then as in `_State`.
+
+
+def name_of(settings: Settings) -> str:
+    """Words of one name have the same terms. A snapshot keeps them under it."""
+    fields = f", {json.dumps(sorted(settings.keyword_fields))}" if settings.keyword_fields else ""
+    return analyser_for(settings.language).name + fields
+
+
+def without_versions(name: str) -> list[str]:
+    return name.split(", ")[2:]
 
 
 @dataclass
@@ -22,12 +34,13 @@ class _State:
 
 
 class Words:
-    """The words in one language. A `commit` argument is one that the vector index has reached."""
+    """Of one language and set of fields. A `commit` is one that the vector index has reached."""
 
     def __init__(
-        self, connections: Connections, index: _native.Index, analyser: Analyser, saved: SavedWords
+        self, connections: Connections, index: _native.Index, settings: Settings, saved: SavedWords
     ) -> None:
-        self.analyser = analyser
+        self.name, self.analyser = name_of(settings), analyser_for(settings.language)
+        self._fields = settings.keyword_fields
         self.is_searched = False
         self.exact_from = 0  # For a commit before this sequence, it may lack texts removed since.
         self._connections, self._index, self._saved = connections, index, saved
@@ -57,7 +70,9 @@ class Words:
         if (after := state.last_key) >= commit.last_key:
             return
         run = self._connections.run
-        listed, texts, reached = run(_record_table.texts_between, after, commit.last_key)
+        listed, texts, reached = _texts.between(
+            self._connections, self._fields, after, commit.last_key
+        )
         read_at = run(_commits.head).sequence if len(listed) < reached - after else 0
         with _waiting.holding(self._lock):
             if state.last_key != after:  # Another thread was quicker.

@@ -117,7 +117,7 @@ def reencode(
 
 
 def publish_words(store: OpenStore, changes: dict[str, Any]) -> None:
-    """Before the language changes, save the new words, so that no other process indexes them."""
+    """Before the terms change, save the new words, so that no other process indexes them."""
     wanted = replace((view := store.current()).settings, **changes)
     if not (store.snapshot and view.commit.records) or wanted.words == view.settings.words:
         return

@@ -12,8 +12,7 @@ import numpy as np
 
 from lvqstore._errors import ClosedError, StorageError
 from lvqstore._filters import Node
-from lvqstore._keywords import TermCounts
-from lvqstore._ranking import Query
+from lvqstore._ranking import Query, Statistics
 from lvqstore._records import Hit, Record, Rows, Stored, from_stored
 from lvqstore._storage import Settings
 from lvqstore._store import _iteration
@@ -115,25 +114,18 @@ class Router:
         return sum(self.open().everywhere("count", node))
 
     def search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:
-        if query.text is not None and self.shards.count > 1:
-            counts = self.open().everywhere("term_counts", query.text, partial=self._partial)
-            query = replace(query, term_counts=TermCounts.total(counts))
-        answers = self.open().everywhere("candidates", query, node, vectors, partial=self._partial)
-        hits: dict[str, Hit] = {}
-        sides = []
-        for side, size in enumerate((query.vector_k, query.text_k)):
-            best = sorted(
-                (hit for answer in answers for hit in answer[side]), key=lambda h: -h.score
-            )
-            hits |= {hit.id: hit for hit in best[:size]}
-            sides.append([(hit.id, hit.score) for hit in best[:size]])
-        ranked = query.combine(
-            sides[0], sides[1], lambda ids: np.array([hits[i].vector for i in ids])
-        )
-        return [
-            replace(hits[id_], score=score, vector=hits[id_].vector if vectors else None)
-            for id_, score in ranked
-        ]
+        ask, own = partial(self.open().everywhere, partial=self._partial), query
+        if query.mmr is not None:
+            own = replace(query, mmr=None, k=query.vector_k)
+        elif query.text is not None and self.shards.count > 1:
+            statistics = Statistics.total(ask("statistics", query.text, query.vector))
+            own = replace(query, statistics=statistics)
+        answers = ask("search", own, node, vectors or query.mmr is not None)
+        best = sorted(chain.from_iterable(answers), key=lambda hit: -hit.score)
+        hits = {hit.id: hit for hit in best[: min(own.k, query.vector_k + query.text_k)]}
+        ranked = [(hit.id, hit.score) for hit in hits.values()]
+        picked = query.pick(ranked, lambda ids: np.array([hits[i].vector for i in ids]))
+        return [hits[id_] if vectors else replace(hits[id_], vector=None) for id_, _ in picked]
 
     def reconfigure(self, changes: dict[str, Any]) -> None:
         self.open(to_write=True).everywhere("reconfigure", changes)

@@ -1,15 +1,11 @@
 """The actor that serves one shard: an ordinary store in a folder of its node."""
 
 import threading
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from lvqstore._errors import InvalidArgumentError, ShardUnavailableError
-from lvqstore._filters import Node
 from lvqstore._handle import Handle
-from lvqstore._ranking import Query
-from lvqstore._records import Hit
 from lvqstore._storage import _settings
 from lvqstore.distributed import _layout
 from lvqstore.distributed._fencing import Gate, Ticket
@@ -46,20 +42,6 @@ class Shard:
 
     def write(self, ticket: Ticket, method: str, *arguments: Any) -> Any:
         return self._gate.admit(ticket, lambda: self.call(method, *arguments))
-
-    def candidates(
-        self, query: Query, node: Node | None, vectors: bool
-    ) -> tuple[list[Hit], list[Hit]]:
-        """Give this shard's best by vector and by text, for the client to merge and combine."""
-        search = self._open().search
-        by_vector = replace(query, text=None, mmr=None, k=query.vector_k)
-        by_text = replace(query, vector=None, k=query.text_k)
-        return (
-            []
-            if query.vector is None
-            else search(by_vector, node, vectors or query.mmr is not None),
-            [] if query.text is None else search(by_text, node, vectors),
-        )
 
     def back_up(self, path: Path, layout: Layout) -> None:
         if _layout.propose(path, layout).uid != layout.uid:

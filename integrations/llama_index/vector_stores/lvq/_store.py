@@ -300,6 +300,7 @@ def _search_arguments(query: VectorStoreQuery, k: int, extra: dict[str, Any]) ->
         how: dict[str, Any] = {"vector": vector, "k": query.hybrid_top_k or k}
         if text:
             how |= {"text": text, "alpha": query.alpha}
+        if text and (query.sparse_top_k or query.hybrid_top_k):  # Then k is the vectors' share.
             how |= {"fetch_k": k, "text_k": query.sparse_top_k or k}
         return how
     if query.mode == VectorStoreQueryMode.MMR:

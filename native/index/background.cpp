@@ -1,0 +1,76 @@
+#include "index/background.h"
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+#include <vector>
+
+#include "graph/walk.h"
+#include "index/input.h"
+#include "index/search.h"
+
+namespace lvq {
+namespace {
+
+Probe& aimed(const Vectors& vectors, const Options& index, const float* query) {
+  Probe& probe = this_thread_walker().probe;
+  probe.query.resize(vectors.width());
+  prepare(query, index, probe.query.data());
+  vectors.aim(probe, index.metric);
+  return probe;
+}
+
+double mean_squared_length(const Vectors& vectors, std::span<const Slot> slots) {
+  Probe& probe = this_thread_walker().probe;
+  probe.query.assign(vectors.width(), 0);
+  vectors.aim(probe, Metric::kL2);
+  std::vector<float> squares(slots.size());
+  vectors.estimate(probe, slots, squares.data());
+  return std::max(0.0, std::accumulate(squares.begin(), squares.end(), 0.0) / slots.size());
+}
+
+}  // namespace
+
+Background background_of(const Contents& contents, const Options& index, const float* query) {
+  const Vectors& vectors = *contents.vectors;
+  const std::span<const Slot> sample = contents.slots->sample();
+  if (sample.empty()) return {};
+  std::vector<float> distances(sample.size());
+  vectors.estimate(aimed(vectors, index, query), sample, distances.data());
+  Background found{.live = contents.slots->live_count(),
+                   .sampled = sample.size(),
+                   .least = std::ranges::min(distances)};
+  for (const double distance : distances) {
+    found.sum += distance;
+    found.squares += distance * distance;
+  }
+  if (index.metric == Metric::kCosine) {
+    found.unrelated = 2;
+    return found;
+  }
+  const double theirs = mean_squared_length(vectors, sample);
+  const double own = std::inner_product(query, query + index.dim, query, 0.0);
+  if (index.metric == Metric::kDot) {
+    found.perfect = -std::sqrt(own * theirs);
+  } else {
+    found.unrelated = own + theirs;
+  }
+  return found;
+}
+
+void score_ids(const Contents& contents, const Options& index, const float* query,
+               std::span<const Id> ids, float* scores) {
+  const Vectors& vectors = *contents.vectors;
+  std::vector<Slot> slots;
+  slots.reserve(ids.size());
+  for (const Id id : ids) {
+    slots.push_back(contents.slots->find(id));
+    if (slots.back() != kNoSlot) vectors.prefetch_whole(slots.back());
+  }
+  Probe& probe = aimed(vectors, index, query);
+  for (const Slot slot : slots) {
+    *scores++ = slot == kNoSlot ? 0 : score_of(vectors.distance(probe, slot), index.metric);
+  }
+}
+
+}  // namespace lvq
