@@ -1,7 +1,9 @@
-"""Keyword and hybrid search on test collections: nDCG@10, and the time a question takes.
+"""Keyword and hybrid search on test collections: nDCG@10, and the time to ask and to index.
 
 A collection is a folder with corpus.jsonl and queries.jsonl (`id`, `text`, perhaps `title`) and
-qrels.tsv (query, document, grade). The model is the examples', so put `examples` on PYTHONPATH.
+qrels.tsv (query, document, grade). It may have corpus-MODEL-f16.npy and queries-MODEL-f16.npy,
+and a second set of queries whose files start with `rare-`. The examples' model is always used too,
+so put `examples` on PYTHONPATH.
 """
 
 import argparse
@@ -24,20 +26,21 @@ from lvqstore._collection import handle_of
 
 # By the end of a collection's name. None is for a language without spaces.
 LANGUAGES = {"de": "german", "ru": "russian", "ar": "arabic", "hi": "hindi", "th": None, "zh": None}
-ALPHAS = (0.3, 0.5, 0.7)
+MODELS = {"minilm": "MiniLM", "multi": "multilingual MiniLM", "e5": "E5"}
+PASSAGE, ROUNDS = 1_000, 15
 TIMED_QUESTIONS, TURN = 400, 20
 
 
 class TestCollection:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, prefix: str = "") -> None:
+        self.folder, self._prefix = folder, prefix
         self.language = LANGUAGES.get(folder.name.rpartition("-")[2], "english")
-        corpus, queries = (self._lines(name) for name in ("corpus", "queries"))
+        corpus, queries = (self._lines(name) for name in ("corpus", f"{prefix}queries"))
         self.texts = [f"{line.get('title', '')} {line['text']}".strip() for line in corpus]
         self.questions = [line["text"] for line in queries]
         rows = {line["id"]: row for row, line in enumerate(corpus)}
         grades: dict[str, dict[int, float]] = {line["id"]: {} for line in queries}
-        for line in (folder / "qrels.tsv").read_text().splitlines():
+        for line in (folder / f"{prefix}qrels.tsv").read_text().splitlines():
             query, document, grade = line.split("\t")
             if query in grades and document in rows and float(grade) > 0:
                 grades[query][rows[document]] = float(grade)
@@ -46,13 +49,13 @@ class TestCollection:
     def _lines(self, name: str) -> list[dict[str, str]]:
         return list(map(json.loads, (self.folder / f"{name}.jsonl").read_bytes().splitlines()))
 
-    def ndcg(self, found: Sequence[list[int]], part: slice = slice(None)) -> float:
+    def ndcg(self, found: Sequence[list[int]]) -> float:
         def gain(grades: Sequence[float]) -> float:
             return sum(grade / math.log2(rank + 2) for rank, grade in enumerate(grades[:K]))
 
         return statistics.mean(
             gain([grades.get(row, 0) for row in rows]) / gain(sorted(grades.values())[::-1])
-            for rows, grades in list(zip(found, self.grades, strict=True))[part]
+            for rows, grades in zip(found, self.grades, strict=True)
             if grades
         )
 
@@ -60,9 +63,10 @@ class TestCollection:
         import packaged_model
 
         models = {"WordLlama": (*map(packaged_model.embed, (self.texts, self.questions)),)}
-        stored = [self.folder / f"{name}-mpnet-f16.npy" for name in ("corpus", "queries")]
-        if stored[0].exists():
-            models["mpnet"] = (*map(np.load, stored),)
+        for file in sorted(self.folder.glob(f"{self._prefix}queries-*-f16.npy")):
+            name = file.name.split("-")[-2]
+            corpus = np.load(self.folder / f"corpus-{name}-f16.npy")
+            models[MODELS.get(name, name)] = corpus, np.load(file)
         return models  # type: ignore[return-value]
 
     def store(self, folder: Path, vectors: Any) -> Collection:
@@ -113,10 +117,8 @@ def fuse_ranks(by_vector: list[int], by_text: list[int]) -> list[int]:
     return sorted(totals, key=lambda row: -totals[row])
 
 
-def compare_fusions(
-    test: TestCollection, vectors: Any, queries: Any, home: Path
-) -> list[list[float]]:
-    """Give nDCG on the even questions, which the default was chosen on, and on the odd ones."""
+def compare_fusions(test: TestCollection, vectors: Any, queries: Any, home: Path) -> list[float]:
+    """Give the nDCG of each side, of reciprocal rank fusion, and of ours."""
     with test.store(home, vectors) as store:
 
         def found(**how: Any) -> list[list[int]]:
@@ -126,42 +128,71 @@ def compare_fusions(
             ]
 
         sides = [found(text=None, k=2 * K), found(vector=None, k=2 * K)]
-        by_ranks = list(map(fuse_ranks, *sides))
-        ways = [*sides, found(), *(found(alpha=alpha) for alpha in ALPHAS), by_ranks]
-    return [[test.ndcg(way, slice(half, None, 2)) for way in ways] for half in (0, 1)]
+        return list(map(test.ndcg, [*sides, list(map(fuse_ranks, *sides)), found()]))
+
+
+def report_fusions(folders: list[Path]) -> None:
+    """The examples' model is weak, so it gets only its worst row and its best."""
+
+    def gain(name: str) -> float:
+        return scores[name][-1] - max(scores[name][:2])
+
+    scores = {}
+    for prefix, kind in (("", ""), ("rare-", ", one rare word")):
+        for folder in (f for f in folders if (f / f"{prefix}queries.jsonl").exists()):
+            test = TestCollection(folder, prefix)
+            for model, embedded in test.embeddings().items():
+                with tempfile.TemporaryDirectory() as home:
+                    name = f"{folder.name}{kind}, {model}"
+                    scores[name] = compare_fusions(test, *embedded, Path(home))
+    weak = sorted((name for name in scores if name.endswith("WordLlama")), key=gain)
+    names = [*(name for name in scores if name not in weak), weak[0], weak[-1]]
+    rows = [[name, *(f"{x:.3f}" for x in scores[name]), f"{gain(name):+.3f}"] for name in names]
+    header = ["nDCG@10", "vectors", "keywords", "by ranks", "hybrid", "hybrid less the better side"]
+    report("fusion", header, rows)
+
+
+def seconds_to_index(texts: list[str]) -> float:
+    """In a new store, which has met no word. Its first search indexes the texts."""
+    with Collection() as store:
+        store.upsert(range(len(texts)), np.ones((len(texts), 1)), texts)
+        with handle_of(store).store.excluding_tasks():
+            return seconds(partial(store.search, text="a"))
+
+
+def report_indexing(tests: list[TestCollection]) -> None:
+    """Each gives as many characters as the shortest has."""
+    wholes = {test.folder.name: " ".join(test.texts) for test in tests}
+    size = min(map(len, wholes.values()))
+    times: dict[str, list[float]] = {name: [] for name in wholes}
+    for _ in range(ROUNDS):
+        for name, whole in wholes.items():
+            passages = [whole[at : min(size, at + PASSAGE)] for at in range(0, size, PASSAGE)]
+            times[name].append(seconds_to_index(passages))
+    medians = [f"{1e3 * statistics.median(taken):.1f}" for taken in times.values()]
+    report("indexing", ["", *times], [[f"ms to index {size:,} characters", *medians]])
+
+
+def report_keywords(tests: list[TestCollection]) -> None:
+    rows = []
+    for test in tests:
+        with tempfile.TemporaryDirectory() as home:
+            rows.append(compare_keywords(test, Path(home)))
+    header = ["nDCG@10 (ms)", "lvqstore", "Tantivy", "bm25s", "our index over the text"]
+    report("keywords", header, rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
-    parser.add_argument("--only", choices=["keywords", "fusion"])
+    parser.add_argument("--only", choices=["keywords", "indexing", "fusion"])
     arguments = parser.parse_args()
-    by_keywords, by_fusion = [], {}
-    for test in map(TestCollection, arguments.folders):
-        with tempfile.TemporaryDirectory() as home:
-            if arguments.only != "fusion":
-                by_keywords.append(compare_keywords(test, Path(home)))
-            for model, embedded in (
-                {} if arguments.only == "keywords" else test.embeddings()
-            ).items():
-                name = f"{test.folder.name}, {model}"
-                by_fusion[name] = compare_fusions(test, *embedded, Path(home, model))
-    if by_keywords:
-        header = ["nDCG@10 (ms)", "lvqstore", "Tantivy", "bm25s", "our index over the text"]
-        report("keywords", header, by_keywords)
-    if by_fusion:
-        by_fusion["mean"] = np.mean(list(by_fusion.values()), axis=0).tolist()
-        header = [
-            "nDCG@10",
-            "vectors",
-            "keywords",
-            "hybrid",
-            *(f"alpha={a}" for a in ALPHAS),
-            "by ranks",
-        ]
-        for half, table in enumerate(("fusion-learn", "fusion")):
-            rows = [[name, *(f"{x:.3f}" for x in both[half])] for name, both in by_fusion.items()]
-            report(table, header, rows)
+    if arguments.only in (None, "keywords"):
+        report_keywords(list(map(TestCollection, arguments.folders)))
+    if arguments.only in (None, "indexing"):
+        report_indexing(list(map(TestCollection, arguments.folders)))
+    if arguments.only in (None, "fusion"):
+        report_fusions(arguments.folders)
 
 
 if __name__ == "__main__":
