@@ -47,12 +47,13 @@ class LVQRetriever(VectorStoreRetriever):
     ) -> list[Document]:
         if self.search_type not in _OWN_TYPES:
             return super()._get_relevant_documents(query, run_manager=run_manager, **kwargs)
-        return self.vectorstore.search(query, self.search_type, **(self.search_kwargs | kwargs))
+        search = getattr(self.vectorstore, f"{self.search_type}_search")
+        return list(search(query, **(self.search_kwargs | kwargs)))
 
     async def _aget_relevant_documents(
         self, query: str, *, run_manager: AsyncCallbackManagerForRetrieverRun, **kwargs: Any
     ) -> list[Document]:
         if self.search_type not in _OWN_TYPES:
             return await super()._aget_relevant_documents(query, run_manager=run_manager, **kwargs)
-        keywords = self.search_kwargs | kwargs
-        return await self.vectorstore.asearch(query, self.search_type, **keywords)
+        search = getattr(self.vectorstore, f"a{self.search_type}_search")
+        return list(await search(query, **(self.search_kwargs | kwargs)))

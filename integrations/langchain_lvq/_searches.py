@@ -251,8 +251,7 @@ class Searches(VectorStore):
 
         `alpha` is the vectors' weight from 0 to 1; by default the store's, or else 0.5.
         """
-        kwargs |= {"alpha": alpha, "fetch_k": fetch_k}
-        return [d for d, _ in self.hybrid_search_with_score(query, k, filter, **kwargs)]
+        return _documents(self._hybrid_hits(query, k, filter, kwargs, alpha=alpha, fetch_k=fetch_k))
 
     async def ahybrid_search(
         self,
@@ -264,8 +263,8 @@ class Searches(VectorStore):
         fetch_k: int | None = None,
         **kwargs: Any,
     ) -> list[Document]:
-        kwargs |= {"alpha": alpha, "fetch_k": fetch_k}
-        return [d for d, _ in await self.ahybrid_search_with_score(query, k, filter, **kwargs)]
+        hits = self._ahybrid_hits(query, k, filter, kwargs, alpha=alpha, fetch_k=fetch_k)
+        return _documents(await hits)
 
     def hybrid_search_with_score(
         self,
@@ -278,8 +277,8 @@ class Searches(VectorStore):
         **kwargs: Any,
     ) -> Scored:
         """Scores are in [0, 1]. Most hits that are off the topic score below 0.5."""
-        search = self._searcher(k, filter, kwargs, text=query, alpha=alpha, fetch_k=fetch_k)
-        return _with_scores(search(self._embedding.embed_query(query)))
+        hits = self._hybrid_hits(query, k, filter, kwargs, alpha=alpha, fetch_k=fetch_k)
+        return _with_scores(hits)
 
     async def ahybrid_search_with_score(
         self,
@@ -291,16 +290,29 @@ class Searches(VectorStore):
         fetch_k: int | None = None,
         **kwargs: Any,
     ) -> Scored:
-        how: dict[str, Any] = {"text": query, "alpha": alpha, "fetch_k": fetch_k}
-        search = await run_in_executor(None, partial(self._searcher, k, filter, kwargs, **how))
-        vector = await self._embedding.aembed_query(query)
-        return _with_scores(await run_in_executor(None, search, vector))
+        hits = self._ahybrid_hits(query, k, filter, kwargs, alpha=alpha, fetch_k=fetch_k)
+        return _with_scores(await hits)
+
+    # No public form calls another, since a subclass may have built either on the other.
+
+    def _hybrid_hits(
+        self, query: str, k: int, filter: Filter | None, keywords: dict[str, Any], **how: Any
+    ) -> list[Hit]:
+        search = self._searcher(k, filter, keywords, text=query, **how)
+        return search(self._embedding.embed_query(query))
+
+    async def _ahybrid_hits(
+        self, query: str, k: int, filter: Filter | None, keywords: dict[str, Any], **how: Any
+    ) -> list[Hit]:
+        prepare = partial(self._searcher, k, filter, keywords, text=query, **how)
+        search = await run_in_executor(None, prepare)
+        return await run_in_executor(None, search, await self._embedding.aembed_query(query))
 
     def keyword_search(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> list[Document]:
         """Search by BM25 alone. Nothing is embedded."""
-        return [d for d, _ in self.keyword_search_with_score(query, k, filter, **kwargs)]
+        return _documents(self._searcher(k, filter, kwargs, text=query)(None))
 
     async def akeyword_search(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any

@@ -220,7 +220,7 @@ class LVQVectorStore(Searches):
     ) -> Self:
         """Copy a FAISS, Chroma or in-memory store, with its metric and without embedding again.
 
-        If it is cut short, run it again.
+        If it is cut short, run it again. Another lvqstore also gives its options for keywords.
         """
         if isinstance(other, LVQVectorStore):
             metric = other.collection.metric
@@ -232,8 +232,16 @@ class LVQVectorStore(Searches):
         store = cls(
             embedding, **(kwargs if "collection" in kwargs else {"metric": metric, **kwargs})
         )
+        if isinstance(other, LVQVectorStore) and "collection" not in kwargs:
+            store._take_keyword_options(other.collection.stats(), kwargs)
         store.merge_from(other)
         return store
+
+    def _take_keyword_options(self, stats: dict[str, Any], given: dict[str, Any]) -> None:
+        """A store that has records already keeps its own."""
+        if not self._records.count():
+            names = {"language", "keyword_fields", "alpha"} - given.keys()
+            self._records.reconfigure(**{name: stats[name] for name in names})
 
     # Writing.
 

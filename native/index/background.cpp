@@ -20,13 +20,24 @@ Probe& aimed(const Vectors& vectors, const Options& index, const float* query) {
   return probe;
 }
 
-double mean_squared_length(const Vectors& vectors, std::span<const Slot> slots) {
+struct Lengths {
+  double mean = 0;
+  double mean_square = 0;
+};
+
+Lengths lengths_of(const Vectors& vectors, std::span<const Slot> slots) {
   Probe& probe = this_thread_walker().probe;
   probe.query.assign(vectors.width(), 0);
   vectors.aim(probe, Metric::kL2);
   std::vector<float> squares(slots.size());
   vectors.estimate(probe, slots, squares.data());
-  return std::max(0.0, std::accumulate(squares.begin(), squares.end(), 0.0) / slots.size());
+  Lengths lengths;
+  for (const double estimate : squares) {
+    const double square = std::max(0.0, estimate);
+    lengths.mean += std::sqrt(square) / slots.size();
+    lengths.mean_square += square / slots.size();
+  }
+  return lengths;
 }
 
 }  // namespace
@@ -42,18 +53,20 @@ Background background_of(const Contents& contents, const Options& index, const f
                    .least = std::ranges::min(distances)};
   for (const double distance : distances) {
     found.sum += distance;
+    found.ties += distance == found.least ? 1 : 0;
     found.squares += distance * distance;
   }
   if (index.metric == Metric::kCosine) {
     found.unrelated = 2;
     return found;
   }
-  const double theirs = mean_squared_length(vectors, sample);
+  const Lengths theirs = lengths_of(vectors, sample);
   const double own = std::inner_product(query, query + index.dim, query, 0.0);
   if (index.metric == Metric::kDot) {
-    found.perfect = -std::sqrt(own * theirs);
+    found.perfect = -std::sqrt(own * theirs.mean_square);
+    if (theirs.mean > 0) found.unevenness = theirs.mean_square / (theirs.mean * theirs.mean) - 1;
   } else {
-    found.unrelated = own + theirs;
+    found.unrelated = own + theirs.mean_square;
   }
   return found;
 }

@@ -15,8 +15,10 @@ struct Background {
   double sum = 0;  // Of the distances to the sample,
   double squares = 0;
   double least = 0;
-  double perfect = 0;    // To a vector that matches the query in full,
-  double unrelated = 0;  // and to one at right angles to it.
+  std::size_t ties = 0;   // How many of the sample are at the least distance.
+  double perfect = 0;     // To a vector that matches the query in full,
+  double unrelated = 0;   // and to one at right angles to it.
+  double unevenness = 0;  // Under dot: the variance of the lengths, over their squared mean.
 };
 
 // For both, the query must be valid, and the caller holds the view lock.

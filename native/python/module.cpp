@@ -156,7 +156,7 @@ void bind_reads(IndexClass& index) {
            [](const Index& self, const Array<float>& query) {
              const Background found = unlocked([&] { return self.background(matrix_of(query)); });
              return py::make_tuple(found.live, found.sampled, found.sum, found.squares, found.least,
-                                   found.perfect, found.unrelated);
+                                   found.ties, found.perfect, found.unrelated, found.unevenness);
            })
       .def("scores",
            [](const Index& self, const Array<float>& query, const std::vector<Id>& ids) {

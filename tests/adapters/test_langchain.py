@@ -147,6 +147,25 @@ async def test_keyword_and_hybrid_calls_give_the_collections_scores(vectors):
             assert [(document.id, score) for document, score in scored] == fused
 
 
+def test_a_subclass_may_have_built_its_own_calls_on_hybrid_search(vectors):
+    class Own(LVQVectorStore):
+        def hybrid_search_with_score(self, query):
+            return [(document, 1) for document in self.hybrid_search(query, 1)]
+
+        def search(self, query):
+            return self.as_retriever(search_type="hybrid", k=1).invoke(query)
+
+    own = Own(vectors.embeddings, collection=vectors.collection)
+    assert own.hybrid_search_with_score("XK-42") == [(*own.search("XK-42"), 1)]
+
+
+def test_a_copy_takes_the_options_for_keywords(vectors):
+    vectors.collection.reconfigure(keyword_fields=["kind"], alpha=0.2)
+    copy = LVQVectorStore.from_store(vectors, language="none")
+    assert copy.keyword_search("bird") == vectors.keyword_search("bird") != []
+    assert [copy.collection.stats()[name] for name in ("alpha", "language")] == [0.2, "none"]
+
+
 def test_a_hybrid_threshold_drops_what_is_off_the_topic(vectors):
     retriever = vectors.as_retriever(search_type="hybrid", score_threshold=0.5)
     assert ids_of(retriever.invoke("XK-42")) == ["pump"]

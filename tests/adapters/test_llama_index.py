@@ -145,6 +145,9 @@ def test_hybrid_mode_gives_the_collections_scores(vectors):
         scores = [hit.score for hit in vectors.collection.search(vector, 2, text="night")]
         assert vectors.query(query).similarities == scores
         assert min(scores) > 0
+    blank = vectors.query(VectorStoreQuery(vector, 9, query_str=" ", mode="hybrid"))
+    hits = vectors.collection.search(vector, 9)
+    assert blank.similarities == [vectors.collection.relevance(hit.score) for hit in hits]
 
 
 def test_modes(vectors):

@@ -10,8 +10,19 @@ from support import METRICS, apart, embeddings, ids_of, save_snapshot, unit
 
 X = embeddings(1000) * np.random.default_rng(0).uniform(0.7, 1.4, (1000, 1)).astype("f4")
 QUERY = X[0] + X[1] / 2
+
+
+def word(number):
+    """Letters alone, so that it is one term."""
+    return f"q{str(number).translate(str.maketrans('0123456789', 'bcdfgkmpvw'))}q"
+
+
+def words(*numbers):
+    return " ".join(map(word, numbers))
+
+
 _random = np.random.default_rng(0)
-TEXTS = [" ".join(f"w{n}" for n in _random.zipf(1.3, _random.integers(3, 30))) for _ in X]
+TEXTS = [words(*_random.zipf(1.3, _random.integers(3, 30))) for _ in X]
 
 
 def fill(store, count=1000):
@@ -31,14 +42,19 @@ def by_the_rule(store, text, alpha=0.5):
     distances, perfect = ((vectors - query) ** 2).sum(axis=1), 0
     if store.metric == "dot":
         distances = -vectors @ query
-        perfect = -math.sqrt(query @ query * (vectors**2).sum(axis=1).mean())
+        lengths = np.linalg.norm(vectors, axis=1)
+        perfect = -math.sqrt(query @ query * (lengths**2).mean())
+        perfect *= 1 + 40 * lengths.var() / lengths.mean() ** 2
     others = np.sort(distances)[1:]
     z = (others.mean() - distances) / math.hypot(others.std(), (others.mean() - perfect) / 10)
     bm25 = scores_of(store.search(text=text, k=len(X)))
     b = np.array([bm25.get(str(n), 0) for n in range(len(vectors))])
-    b /= math.log(1 + (len(vectors) - 0.5) / 1.5)
-    shortness = 1 + (3.5 / len(text.split())) ** 3
-    evidence = alpha * (np.maximum(0, z) / 3.5) ** 3 + (1 - alpha) * b / 2 * shortness
+    holders = [len(store.search(text=each, k=len(X))) for each in text.split()]
+    unique, *rarities = (math.log(1 + (len(b) - n + 0.5) / (n + 0.5)) for n in (1, *holders))
+    bonus = (4 / len(holders)) ** 3 * np.minimum(1, b / sum(rarities))
+    unit_bm25 = max(unique, sum(rarities) / 8)
+    z = (z + np.sqrt(z * z + 0.1)) / 2
+    evidence = alpha * (z / 3.5) ** 3 + (1 - alpha) * b / unit_bm25 / 2 * (1 + bonus)
     return evidence / (1 + evidence)
 
 
@@ -47,7 +63,11 @@ def by_the_rule(store, text, alpha=0.5):
 def test_scores_follow_the_rule(either_path, metric, count, tolerance):
     """From 512 records the background is a sample."""
     store = fill(Collection(metric=metric), count)
-    for text, alpha in (("w7 w30", 0.5), ("w2 w9 w11 w12 w13 w40", 0.5), ("w5 w6 w8", 0.9)):
+    for text, alpha in (
+        (words(7, 30), 0.5),
+        (words(*range(20, 50)), 0.5),
+        (words(5, 6, 8), 0.9),
+    ):
         expected, hits = (
             by_the_rule(store, text, alpha),
             store.search(QUERY, text=text, alpha=alpha),
@@ -60,10 +80,10 @@ def test_scores_follow_the_rule(either_path, metric, count, tolerance):
 @pytest.mark.parametrize("count", [9, 1000])
 def test_the_ends_of_alpha_give_one_side_alone(store, count):
     fill(store, count)
-    by_vector, by_text = store.search(QUERY), store.search(text="w2 w30")
-    assert ids_of(store.search(QUERY, text="w2 w30", alpha=1)) == ids_of(by_vector)
+    by_vector, by_text = store.search(QUERY), store.search(text=words(2, 30))
+    assert ids_of(store.search(QUERY, text=words(2, 30), alpha=1)) == ids_of(by_vector)
     assert ids_of(store.search(QUERY, text="absent")) == ids_of(by_vector)
-    alone = store.search(QUERY, text="w2 w30", alpha=0)
+    alone = store.search(QUERY, text=words(2, 30), alpha=0)
     assert [scores_of(by_text)[hit.id] for hit in alone] == [hit.score for hit in by_text]
     assert store.search(QUERY, text="absent", alpha=0) == []
 
@@ -71,9 +91,9 @@ def test_the_ends_of_alpha_give_one_side_alone(store, count):
 @pytest.mark.parametrize("encoding", ["lvq4x8", "lvq4", "float32"])
 def test_a_score_depends_neither_on_the_filter_nor_on_the_side_that_found_it(graph, encoding):
     store = fill(Collection(encoding=encoding))
-    whole = scores_of(store.search(QUERY, 1000, text="w7 w30"))
+    whole = scores_of(store.search(QUERY, 1000, text=words(7, 30)))
     for how in ({}, {"filter": {"n": 500}}, {"fetch_k": 0, "text_k": 5}, {"text_k": 0}):
-        some = scores_of(store.search(QUERY, text="w7 w30", **how))
+        some = scores_of(store.search(QUERY, text=words(7, 30), **how))
         assert some
         assert some == pytest.approx({id_: whole[id_] for id_ in some}, abs=1e-5)
 
@@ -81,12 +101,12 @@ def test_a_score_depends_neither_on_the_filter_nor_on_the_side_that_found_it(gra
 def test_processes_agree_however_they_came_to_a_state(folder, either_path):
     with Collection(folder, sync=False) as store:
         for count in (3, 1000, 700):
-            fill(store, count).search(QUERY, text="w7")
+            fill(store, count).search(QUERY, text=words(7))
             store.delete(range(2, count, 3))
             save_snapshot(store)
-            store.upsert(["new"], X[5:6], ["w7"])
+            store.upsert(["new"], X[5:6], [words(7)])
             with apart(folder, read_only=True) as other:
-                ours, theirs = (scores_of(s.search(QUERY, text="w7")) for s in (store, other))
+                ours, theirs = (scores_of(s.search(QUERY, text=words(7))) for s in (store, other))
             assert ours == pytest.approx(theirs, abs=1e-6)
 
 
@@ -114,16 +134,24 @@ def test_a_match_by_meaning_passes_a_half_and_a_function_word_does_not(metric, c
     assert store.search(vectors[-1], text="I forgot the login credentials")[0].score < 0.25
 
 
-@pytest.mark.parametrize("word", ["INV583920", "zeugma", "冰川洞"])
-def test_every_holder_of_a_rare_word_leads(store, word):
+@pytest.mark.parametrize("rare", ["INV583920", "zeugma", "冰川洞"])
+def test_every_holder_of_a_rare_word_leads(store, rare):
     fill(store)
-    store.upsert(["short", "long"], -X[:2], [word, f"{word} {'w1 ' * 12}"])
-    assert ids_of(store.search(QUERY, 2, text=word)) == ["short", "long"]
+    store.upsert(["short", "long"], -X[:2], [rare, f"{rare} {words(*[1] * 30)}"])
+    assert ids_of(store.search(QUERY, 2, text=rare)) == ["short", "long"]
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_copies_of_a_match_do_not_hide_it(either_path, metric):
+    store, vectors = Collection(metric=metric), np.random.default_rng(1).normal(size=(3, 384))
+    store.upsert(range(5), vectors[[0, 0, 0, 1, 2]])
+    scores = [hit.score for hit in store.search(vectors[0], text="")]
+    assert [score > 0.5 for score in scores] == [True] * 3 + [False] * 2
 
 
 def test_a_store_remembers_its_alpha(folder):
     def ask(store, **how):
-        return scores_of(store.search(QUERY, text="w7 w30", **how))
+        return scores_of(store.search(QUERY, text=words(7, 30), **how))
 
     with fill(Collection(folder)) as store, apart(folder, read_only=True) as reader:
         assert (ask(store), store.stats()["alpha"]) == (ask(store, alpha=0.5), None)

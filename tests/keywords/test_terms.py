@@ -111,7 +111,7 @@ def test_the_index_has_the_terms_that_the_analyser_gives(text):
         view = owner(store).current()
         counts = view.words.current(view.commit).counts(terms)
     assert counts == (1, len(terms), [1] * len(terms))
-    assert set(analyser.weigh_query(text)[0]) <= set(terms)
+    assert set(analyser.weigh_query(text).terms) <= set(terms)
 
 
 def test_a_language_is_stored_and_changed(folder):

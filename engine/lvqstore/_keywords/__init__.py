@@ -1,6 +1,12 @@
 """Cutting text into terms, and weighing those of a query."""
 
-from lvqstore._keywords._analysis import DEFAULT_LANGUAGE, LANGUAGES, Analyser, analyser_for
+from lvqstore._keywords._analysis import (
+    DEFAULT_LANGUAGE,
+    LANGUAGES,
+    Analyser,
+    WeighedQuery,
+    analyser_for,
+)
 from lvqstore._keywords._counts import TermCounts
 from lvqstore._keywords._stemmers import version as stemmer_version
 
@@ -9,6 +15,7 @@ __all__ = [
     "LANGUAGES",
     "Analyser",
     "TermCounts",
+    "WeighedQuery",
     "analyser_for",
     "stemmer_version",
 ]

@@ -12,7 +12,7 @@ import re
 import unicodedata
 from functools import cache, lru_cache
 from itertools import chain, islice, pairwise, repeat
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from lvqstore._keywords import _stemmers
 from lvqstore._keywords._characters import CLEANED, FOLDED, HIDDEN_JOIN, KINDS, script_of
@@ -76,6 +76,11 @@ _NOT_DIGITS = re.compile(r"\D")
 _MEANINGFUL_JOIN = re.compile(r"[._@/:\\]")
 
 
+class WeighedQuery(NamedTuple):
+    terms: dict[str, float]  # The distinct ones, each with the greatest of its weights.
+    words: float  # Its length.
+
+
 class Analyser:
     """Thread-safe. Get one from `analyser_for`."""
 
@@ -104,8 +109,7 @@ class Analyser:
         lines = chunks.decode(errors="replace").split("\n")[:-1]
         return "".join([f"{' '.join(self.terms(line))}\n" for line in giving_way(lines)]).encode()
 
-    def weigh_query(self, text: str) -> tuple[dict[str, float], float]:
-        """Give a query's distinct terms, each with its greatest weight; and its length in words."""
+    def weigh_query(self, text: str) -> WeighedQuery:
         weigh = self._remembered if len(text) <= _LONGEST_REMEMBERED_QUERY else self._weigh
         chunks = list(filter(None, map(weigh, text[:_MAX_QUERY_LENGTH].split())))
         words = sum([n / _TERMS_IN_A_WORD if n > _TERMS_IN_A_WORD else 1 for n in map(len, chunks)])
@@ -113,7 +117,7 @@ class Analyser:
         weights = dict(sorted(pairs, key=operator.itemgetter(1)))
         if len(weights) > _MAX_QUERY_TERMS:
             weights = {term: weights[term] for term in islice(dict(pairs), _MAX_QUERY_TERMS)}
-        return weights, words
+        return WeighedQuery(weights, words)
 
     def _weigh(self, chunk: str, is_query: bool = True) -> Weighted:
         word = chunk.strip(_PUNCTUATION)

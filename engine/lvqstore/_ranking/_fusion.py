@@ -5,16 +5,23 @@ found nothing special adds little, and a record's score does not depend on the f
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
+
+from lvqstore._keywords import TermCounts, WeighedQuery
 
 _DEFAULT_ALPHA = 0.5
 
-# Deviations above the typical record, and words that one text alone has, that count as much.
-_TELLING_DEVIATIONS, _TELLING_WORDS = 3.5, 2
-_SHORT_QUERY_WORDS = 3.5  # At this length keywords count double, and for one word 44 times.
+# The vectors' part.
+_TELLING_DEVIATIONS = 3.5  # So far above the typical record counts as 1.
 _LEAST_SPREAD = 0.1  # A share of the way from the typical record to a perfect match.
+_UNEVENNESS_WEIGHT = 40  # Under dot, a long vector stands out whatever the query.
 _SMOOTHING = 0.1  # Keeps records that are worse than the typical one in their order.
+
+# The keywords' part. A unique word is one that a single text has.
+_TELLING_WORDS = 2  # So many unique words count as 1.
+_MOST_WORDS = 8  # A query that outweighs so many is scaled down, or any text would match it well.
+_SHORT_QUERY_WORDS = 4  # A full match of a query this long counts double; of one word, 65 times.
 
 
 class Background(NamedTuple):
@@ -25,60 +32,72 @@ class Background(NamedTuple):
     total: float
     squares: float
     least: float
+    ties: int
     perfect: float
     unrelated: float
+    unevenness: float
 
     @classmethod
     def pooled(cls, shards: Iterable["Background"]) -> "Background":
         parts = [part for part in shards if part.sampled]
         live, sampled = sum(p.live for p in parts), sum(p.sampled for p in parts)
+        least = min((p.least for p in parts), default=0)
+
+        def mean(of: Callable[[Background], float]) -> float:
+            return sum(of(part) * part.live / live for part in parts)
+
         return cls(
             live,
             sampled,
-            sum(p.total / p.sampled * p.live / live for p in parts) * sampled,
-            sum(p.squares / p.sampled * p.live / live for p in parts) * sampled,
-            min((p.least for p in parts), default=0),
-            sum(p.perfect * p.live / live for p in parts),
-            sum(p.unrelated * p.live / live for p in parts),
+            sampled * mean(lambda p: p.total / p.sampled),
+            sampled * mean(lambda p: p.squares / p.sampled),
+            least,
+            sum(p.ties for p in parts if p.least == least),
+            mean(lambda p: p.perfect),
+            mean(lambda p: p.unrelated),
+            mean(lambda p: p.unevenness),
         )
 
     def mean_and_spread(self) -> tuple[float, float]:
-        """The nearest is left out: in a small store, a true match would hide itself."""
-        mean, variance = self.unrelated, 0.0
-        if (others := self.sampled - 1) > 0:
-            mean = (self.total - self.least) / others
-            variance = max(0, (self.squares - self.least**2) / others - mean**2)
-        return mean, math.sqrt(variance + (_LEAST_SPREAD * (mean - self.perfect)) ** 2)
+        """The nearest and its copies are left out: in a small store, a match would hide itself."""
+        mean, variance = self.unrelated if self.sampled == 1 else self.least, 0.0
+        if (others := self.sampled - self.ties) > 0:
+            mean = (self.total - self.ties * self.least) / others
+            variance = max(0, (self.squares - self.ties * self.least**2) / others - mean**2)
+        perfect = self.perfect * (1 + _UNEVENNESS_WEIGHT * self.unevenness)
+        return mean, math.sqrt(variance + (_LEAST_SPREAD * (mean - perfect)) ** 2)
 
 
 class Fusion:
-    """For one query.
-
-    Args:
-        texts: How many the store has.
-        words: The query's length.
-    """
+    """For one query. The background and the counts are of the whole store."""
 
     def __init__(
-        self, alpha: float | None, metric: str, background: Background, texts: int, words: float
+        self,
+        alpha: float | None,
+        metric: str,
+        background: Background,
+        query: WeighedQuery,
+        counts: TermCounts,
     ) -> None:
         self._metric = metric
         self._mean, spread = background.mean_and_spread()
         self._per_distance = 1 / spread if spread > 0 else 0
         share = _DEFAULT_ALPHA if alpha is None else alpha
         self._per_cube = share / _TELLING_DEVIATIONS**3
-        unique_word = math.log1p((max(1, texts) - 0.5) / 1.5)  # Its BM25 in an average text.
-        shortness = 1 + (_SHORT_QUERY_WORDS / max(1, words)) ** 3
-        self._per_bm25 = (1 - share) * shortness / (_TELLING_WORDS * unique_word)
+        self._whole_query = counts.bm25_of(query.terms) or 1
+        unit = max(counts.rarity(1), self._whole_query / _MOST_WORDS)
+        self._per_bm25 = (1 - share) / (_TELLING_WORDS * unit)
+        self._shortness = (_SHORT_QUERY_WORDS / max(1, query.words)) ** 3
 
     def scores(self, similarities: Iterable[float], bm25s: Iterable[float]) -> list[float]:
         """Each is in [0, 1], and rises with both of its parts."""
-        mean, per_distance = self._mean, self._per_distance
-        per_cube, per_bm25, fused = self._per_cube / 8, self._per_bm25, []
+        mean, per_distance, per_cube = self._mean, self._per_distance, self._per_cube / 8
+        per_bm25, whole, shortness, fused = self._per_bm25, self._whole_query, self._shortness, []
         for distance, bm25 in zip(self._distances(similarities), bm25s, strict=True):
             deviations = (mean - distance) * per_distance
             twice_above = deviations + math.sqrt(deviations * deviations + _SMOOTHING)
-            evidence = per_cube * twice_above**3 + per_bm25 * bm25
+            matched = bm25 / whole if bm25 < whole else 1
+            evidence = per_cube * twice_above**3 + per_bm25 * bm25 * (1 + shortness * matched)
             fused.append(evidence / (1 + evidence))
         return fused
 

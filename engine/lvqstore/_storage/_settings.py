@@ -101,9 +101,10 @@ def require_agreement(stored: Settings, given: dict[str, Any]) -> None:
         held = getattr(stored, name)
         is_same = set(held) == set(value) if name == "keyword_fields" else held == value
         if name != "embedding_model" and held is not None and not is_same:
+            shown = "auto" if value is None else value
             hint = ", or change it with reconfigure()" if name not in _FIXED else ""
             raise InvalidArgumentError(
-                f"the store has {name}={held!r}, but {name}={value!r} was given; "
+                f"the store has {name}={held!r}, but {name}={shown!r} was given; "
                 f"leave the option out{hint}"
             )
 

@@ -46,7 +46,7 @@ def _hybrid(
         by_text.update(keywords.scores(keys))
     if keys := [key for key in by_text if key not in by_vector]:
         by_vector.update(zip(keys, _sides.similarities(view, vector, keys), strict=True))
-    fusion = Fusion(alpha, view.settings.metric, background, keywords.texts, keywords.query_words)
+    fusion = Fusion(alpha, view.settings.metric, background, keywords.query, keywords.counts())
     scores = fusion.scores(by_vector.values(), [by_text.get(key, 0) for key in by_vector])
     keys = list(by_vector)
     return sorted(zip(keys, scores, strict=True), key=itemgetter(1), reverse=True)[: query.k]
@@ -56,9 +56,10 @@ def statistics(
     view: View, _: Selection | None, text: str, vector: Floats | None
 ) -> tuple[Statistics, None]:
     """Give this shard's part of what all must score by."""
-    has_vectors = vector is not None and view.settings.dim is not None
-    background = Background(*view.index.background(vector)) if has_vectors else None  # type: ignore[arg-type]
-    return Statistics(KeywordSide(view, text).own_counts(), background), None
+    background = None
+    if vector is not None and view.settings.dim is not None:
+        background = Background(*view.index.background(vector))
+    return Statistics(KeywordSide(view, text).counts(), background), None
 
 
 def _fetch_hits(view: View, ranking: Ranking, with_vectors: bool) -> tuple[list[Hit], int | None]:

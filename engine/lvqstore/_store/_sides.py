@@ -79,20 +79,20 @@ class KeywordSide:
     def __init__(self, view: View, text: str, counts: TermCounts | None = None) -> None:
         words = words_of(view)
         self._index, self._words = view.index, words.current(view.commit)
-        self._terms, self.query_words = words.analyser.weigh_query(text)
-        self._counts = counts and (*counts[:2], [counts.holders.get(t, 0) for t in self._terms])
+        self.query, self._shared = words.analyser.weigh_query(text), counts
+        terms = self.query.terms
+        given = counts and (*counts[:2], [counts.holders.get(term, 0) for term in terms])
+        self._search = partial(self._words.search, terms, given)
 
-    @property
-    def texts(self) -> int:
-        return (self._counts or self._words.counts([]))[0]
-
-    def own_counts(self) -> TermCounts:
-        texts, length, holders = self._words.counts(list(self._terms))
-        return TermCounts(texts, length, dict(zip(self._terms, holders, strict=True)))
+    def counts(self) -> TermCounts:
+        if self._shared is not None:
+            return self._shared
+        texts, length, holders = self._words.counts(list(self.query.terms))
+        return TermCounts(texts, length, dict(zip(self.query.terms, holders, strict=True)))
 
     def best(self, k: int, selection: Selection | None) -> Ranking:
-        search = partial(self._words.search, self._terms, self._counts)
-        if selection is None or not self._terms:
+        search = self._search
+        if selection is None or not self.query.terms:
             return search(k, None, None)
         if (found := _probe(lambda k: search(k, None, None), k, selection)) is not None:
             return found
@@ -103,8 +103,7 @@ class KeywordSide:
 
     def scores(self, keys: list[int]) -> Ranking:
         """Of those that have any of the terms."""
-        listed = np.array(keys, np.int64)
-        return self._words.search(self._terms, self._counts, len(keys), None, listed)
+        return self._search(len(keys), None, np.array(keys, np.int64))
 
 
 def _probe(best: Callable[[int], Ranking], k: int, selection: Selection) -> Ranking | None:

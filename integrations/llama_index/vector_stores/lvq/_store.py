@@ -186,6 +186,8 @@ class LVQVectorStore(BasePydanticVectorStore):
         else:
             hits = self._collection.search(filter=filter, **how)
             nodes, scores = [_nodes.to_node(hit) for hit in hits], [hit.score for hit in hits]
+            if query.mode == VectorStoreQueryMode.HYBRID and "text" not in how:
+                scores = list(map(self._collection.relevance, scores))  # In [0, 1] all the same.
         return VectorStoreQueryResult(nodes, scores, [node.node_id for node in nodes])
 
     def persist(self, persist_path: str, fs: Any = None) -> None:
