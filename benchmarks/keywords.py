@@ -26,7 +26,7 @@ from lvqstore._collection import handle_of
 
 # By the end of a collection's name. None is for a language without spaces.
 LANGUAGES = {"de": "german", "ru": "russian", "ar": "arabic", "hi": "hindi", "th": None, "zh": None}
-MODELS = {"minilm": "MiniLM", "multi": "multilingual MiniLM", "e5": "E5"}
+MODELS = {"minilm": "MiniLM", "multi": "multilingual MiniLM", "e5": "E5", "qa": "QA MiniLM"}
 PASSAGE, ROUNDS = 1_000, 15
 TIMED_QUESTIONS, TURN = 400, 20
 

@@ -46,7 +46,7 @@ def by_the_rule(store, text, alpha=0.5):
         perfect = -math.sqrt(query @ query * (lengths**2).mean())
         perfect *= 1 + 40 * lengths.var() / lengths.mean() ** 2
     others = np.sort(distances)[1:]
-    z = (others.mean() - distances) / math.hypot(others.std(), (others.mean() - perfect) / 10)
+    z = (others.mean() - distances) / math.hypot(others.std(), (others.mean() - perfect) * 0.08)
     bm25 = scores_of(store.search(text=text, k=len(X)))
     b = np.array([bm25.get(str(n), 0) for n in range(len(vectors))])
     holders = [len(store.search(text=each, k=len(X))) for each in text.split()]
@@ -54,7 +54,7 @@ def by_the_rule(store, text, alpha=0.5):
     bonus = (4 / len(holders)) ** 3 * np.minimum(1, b / sum(rarities))
     unit_bm25 = max(unique, sum(rarities) / 8)
     z = (z + np.sqrt(z * z + 0.1)) / 2
-    evidence = alpha * (z / 3.5) ** 3 + (1 - alpha) * b / unit_bm25 / 2 * (1 + bonus)
+    evidence = alpha * (z / 3.6) ** 3 + (1 - alpha) * b / unit_bm25 / 2 * (1 + bonus)
     return evidence / (1 + evidence)
 
 
