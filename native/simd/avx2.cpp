@@ -275,6 +275,32 @@ void avx2_insert_keys(std::uint64_t* sorted, std::size_t size, const std::uint64
   }
 }
 
+// Eight numbers take `bits` bytes, so every eight are picked out of one load in the same way.
+std::uint64_t avx2_sum_gaps(const std::uint8_t* packed, std::size_t bits, std::uint64_t first,
+                            std::uint32_t* out) {
+  if (bits > 16) return scalar_sum_gaps(packed, bits, first, out);
+  const auto all = [](std::uint64_t value) { return _mm256_set1_epi32(static_cast<int>(value)); };
+  const __m256i starts = _mm256_mullo_epi32(_mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7), all(bits));
+  const __m256i bytes = _mm256_add_epi32(
+      _mm256_mullo_epi32(_mm256_srli_epi32(starts, 3), all(0x01010101)), all(0x03020100));
+  const __m256i shifts = _mm256_and_si256(starts, all(7));
+  const __m256i mask = all((1U << bits) - 1);
+  __m256i last = all(first - 1);
+  for (std::size_t i = 0; i < kGaps; i += 8, packed += bits) {
+    const __m256i eight =
+        _mm256_broadcastsi128_si256(_mm_loadu_si128(reinterpret_cast<const __m128i*>(packed)));
+    const __m256i gaps = _mm256_srlv_epi32(_mm256_shuffle_epi8(eight, bytes), shifts);
+    __m256i sums = _mm256_add_epi32(_mm256_and_si256(gaps, mask), all(1));
+    sums = _mm256_add_epi32(sums, _mm256_slli_si256(sums, 4));
+    sums = _mm256_add_epi32(sums, _mm256_slli_si256(sums, 8));
+    const __m256i halves = _mm256_shuffle_epi32(sums, 0xFF);
+    sums = _mm256_add_epi32(sums, _mm256_permute2x128_si256(halves, halves, 0x08));
+    _mm256_storeu_si256(reinterpret_cast<__m256i*>(out + i), _mm256_add_epi32(last, sums));
+    last = _mm256_add_epi32(last, _mm256_permutevar8x32_epi32(sums, all(7)));
+  }
+  return first + static_cast<std::uint32_t>(out[kGaps - 1] - first) + 1;
+}
+
 std::uint32_t sse42_crc32c(std::uint32_t crc, const std::uint8_t* data, std::size_t bytes) {
   std::uint64_t state = ~crc;
   for (; bytes >= 8; data += 8, bytes -= 8) {
@@ -298,6 +324,7 @@ const Kernels kAvx2Kernels = {
     .two_level_dot = two_level_dot_in_lanes,
     .round_difference = round_in_lanes,
     .insert_keys = avx2_insert_keys,
+    .sum_gaps = avx2_sum_gaps,
     .crc32c = sse42_crc32c,
 };
 

@@ -77,8 +77,10 @@ const Kernels kAvx512Kernels = {
     .round_difference = round_difference,
 #ifdef LVQ_EMULATE_AVX512
     .insert_keys = insert_keys,
+    .sum_gaps = scalar_sum_gaps,
 #else
     .insert_keys = avx2_insert_keys,
+    .sum_gaps = avx2_sum_gaps,
 #endif
     .crc32c = sse42_crc32c,
 };

@@ -11,6 +11,7 @@
 namespace lvq {
 
 inline constexpr std::size_t kBlockBytes = 64;
+inline constexpr std::size_t kGaps = 128;
 inline constexpr int kWideLimit = 16383;
 inline constexpr std::uint64_t kLastKey = 0x7fefffffffffffff;  // The largest double.
 
@@ -73,6 +74,11 @@ struct Kernels {
   // to size + count + 8. Keys are below it, and are normal numbers when read as doubles.
   void (*insert_keys)(std::uint64_t* sorted, std::size_t size, const std::uint64_t* keys,
                       std::size_t count);
+  // Reads kGaps numbers of `bits` bits each, lowest bits first, and up to 16 bytes past them. Each is
+  // how many values the next output skips, counting from `first`. Gives the last output plus one,
+  // which does not wrap as the outputs may.
+  std::uint64_t (*sum_gaps)(const std::uint8_t* packed, std::size_t bits, std::uint64_t first,
+                            std::uint32_t* out);
   // Extends a CRC-32C; start from 0.
   std::uint32_t (*crc32c)(std::uint32_t crc, const std::uint8_t* data, std::size_t bytes);
 };
@@ -87,6 +93,10 @@ extern const Kernels kNeonDotKernels;
 std::uint32_t table_crc32c(std::uint32_t crc, const std::uint8_t* data, std::size_t bytes);
 void avx2_insert_keys(std::uint64_t* sorted, std::size_t size, const std::uint64_t* keys,
                       std::size_t count);
+std::uint64_t scalar_sum_gaps(const std::uint8_t* packed, std::size_t bits, std::uint64_t first,
+                              std::uint32_t* out);
+std::uint64_t avx2_sum_gaps(const std::uint8_t* packed, std::size_t bits, std::uint64_t first,
+                            std::uint32_t* out);
 std::uint32_t sse42_crc32c(std::uint32_t crc, const std::uint8_t* data, std::size_t bytes);
 
 }  // namespace lvq

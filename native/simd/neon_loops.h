@@ -75,6 +75,7 @@ static constexpr Kernels neon_kernels(const char* name) {
       .two_level_dot = two_level_dot,
       .round_difference = round_difference,
       .insert_keys = insert_keys,
+      .sum_gaps = scalar_sum_gaps,
       .crc32c = table_crc32c,
   };
 }

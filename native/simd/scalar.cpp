@@ -60,6 +60,18 @@ std::uint32_t table_crc32c(std::uint32_t crc, const std::uint8_t* data, std::siz
   return ~crc;
 }
 
+std::uint64_t scalar_sum_gaps(const std::uint8_t* packed, std::size_t bits, std::uint64_t first,
+                              std::uint32_t* out) {
+  const std::uint64_t mask = (std::uint64_t{1} << bits) - 1;
+  for (std::size_t i = 0, bit = 0; i < kGaps; ++i, bit += bits) {
+    std::uint64_t word = 0;
+    __builtin_memcpy(&word, packed + bit / 8, sizeof(word));
+    first += (word >> (bit % 8) & mask) + 1;
+    out[i] = static_cast<std::uint32_t>(first - 1);
+  }
+  return first;
+}
+
 const Kernels kScalarKernels = {
     .name = "scalar",
     .dots4 = score_picks<dot4>,
@@ -71,6 +83,7 @@ const Kernels kScalarKernels = {
     .two_level_dot = two_level_dot,
     .round_difference = round_difference,
     .insert_keys = insert_keys,
+    .sum_gaps = scalar_sum_gaps,
     .crc32c = table_crc32c,
 };
 

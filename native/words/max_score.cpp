@@ -4,6 +4,7 @@
 #include <array>
 #include <bit>
 #include <cmath>
+#include <limits>
 #include <utility>
 
 namespace lvq {
@@ -76,7 +77,11 @@ void MaxScore::rank_listed(std::span<const WeightedList> lists, std::span<const 
   start(lists);
   while (!listed.empty() && !terms_.empty() && k_ != 0) {
     const std::span<const Doc> some = listed.first(std::min(kListedAtOnce, listed.size()));
-    bound_terms(some.front(), some.back() + 1);
+    if (best_.size() + some.size() > k_) {
+      bound_terms(some.front(), some.back() + 1);
+    } else {
+      take_all_terms();
+    }
     candidates_.clear();
     for (const Doc doc : some) candidates_.push_back({0, doc});
     complete(order_.size());
@@ -96,6 +101,13 @@ void MaxScore::bound_terms(Doc from, Doc to) {
   std::ranges::sort(order_, {}, [](const Term* term) { return term->bound / term->size; });
   totals_.assign(1, 0);
   for (const Term* term : order_) totals_.push_back(totals_.back() + term->bound);
+}
+
+// When every candidate has room, bounds would drop none.
+void MaxScore::take_all_terms() {
+  order_.clear();
+  for (Term& term : terms_) order_.push_back(&term);
+  totals_.assign(order_.size() + 1, std::numeric_limits<double>::infinity());
 }
 
 // Scores every posting of the terms past the passive ones.
@@ -129,10 +141,7 @@ void MaxScore::complete(std::size_t passive) {
     const double needed = threshold_ - totals_[passive];
     std::size_t kept = 0;
     for (Scored candidate : candidates_) {
-      term.cursor.seek(candidate.doc);
-      if (term.cursor.doc() == candidate.doc) {
-        candidate.score += score(term.weight, {candidate.doc, term.cursor.count()});
-      }
+      candidate.score += score(term.weight, {candidate.doc, term.cursor.count_in(candidate.doc)});
       candidates_[kept] = candidate;
       kept += candidate.score > needed ? 1 : 0;
     }

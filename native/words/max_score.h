@@ -55,6 +55,7 @@ class MaxScore {
   [[nodiscard]] float score(float weight, Posting posting) const;
   [[nodiscard]] bool admits(Doc doc) const;
   void bound_terms(Doc from, Doc to);
+  void take_all_terms();
   void nominate(std::size_t passive, Doc from, Doc to);
   void complete(std::size_t passive);
   void offer(Scored scored);

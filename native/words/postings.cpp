@@ -3,10 +3,14 @@
 #include <bit>
 #include <cstring>
 
+#include "simd/dispatch.h"
+
 namespace lvq {
 namespace {
 
 using Block = std::array<std::uint32_t, kPostingsPerBlock>;
+static_assert(kPostingsPerBlock == kGaps);
+constexpr std::size_t kSkipsAtOnce = 16;
 constexpr std::size_t kBytesPerBit = kPostingsPerBlock / 8;
 
 Peak peak_of(Posting posting, Lengths lengths) {
@@ -133,6 +137,9 @@ Cursor::Cursor(const PostingList& list, Lengths lengths)
 
 void Cursor::load_block_with(Doc target) {
   if (block_end_ == kNoDoc) return;
+  while (block_ + kSkipsAtOnce < blocks_ && skip(block_ + kSkipsAtOnce).last < target) {
+    block_ += kSkipsAtOnce;
+  }
   while (block_ < blocks_ && skip(block_).last < target) ++block_;
   at_ = 0;
   if (block_ < blocks_) {
@@ -149,15 +156,11 @@ void Cursor::load_block() {
   const std::size_t gap_bits = static_cast<std::uint8_t>(widths[0]);
   const std::size_t count_bits = static_cast<std::uint8_t>(widths[1]);
   expect_sound_words(gap_bits <= 32 && count_bits <= 32);
-  // The gaps borrow the counts' buffer, whose padding lets each be read as part of a whole word.
+  // The gaps borrow the counts' buffer, which has the padding that reading them needs.
   reader.take(kBytesPerBit * gap_bits).copy(counts_.data(), counts_.size());
-  const std::uint64_t mask = (std::uint64_t{1} << gap_bits) - 1;
-  std::uint64_t next = start_of(block_);
-  expect_sound_words(next >= block_end_);
-  for (std::size_t i = 0, bit = 0; i < kPostingsPerBlock; ++i, bit += gap_bits) {
-    next += (raw_at<std::uint64_t>(&counts_[bit / 8]) >> (bit % 8) & mask) + 1;
-    docs_[i] = static_cast<Doc>(next - 1);
-  }
+  expect_sound_words(start_of(block_) >= block_end_);
+  const std::uint64_t next = kernels().sum_gaps(reinterpret_cast<std::uint8_t*>(counts_.data()),
+                                                gap_bits, start_of(block_), docs_.data());
   expect_sound_words(next <= lengths_.size() && next - 1 == skip(block_).last);
   reader.take(kBytesPerBit * count_bits).copy(counts_.data(), counts_.size());
   count_bits_ = count_bits;

@@ -90,9 +90,19 @@ class Cursor {
  public:
   Cursor(const PostingList& list, Lengths lengths);
 
-  // These two need a seek() first. Past the end, the document is kNoDoc.
+  // It needs a seek() first. Past the end, the document is kNoDoc.
   [[nodiscard]] Doc doc() const { return docs_[at_]; }
-  [[nodiscard]] std::uint32_t count() const { return count_at(at_); }
+
+  // How often the document has the term. No later call may ask for an earlier one. Within a block
+  // it does not branch, so a processor overlaps many calls.
+  std::uint32_t count_in(Doc target) {
+    if (target >= block_end_) load_block_with(target);
+    std::size_t at = 0;
+    for (std::size_t half = kPostingsPerBlock / 2; half != 0; half /= 2) {
+      at += half * static_cast<std::size_t>(docs_[at + half - 1] < target);
+    }
+    return count_at(at) * static_cast<std::uint32_t>(docs_[at] == target);
+  }
 
   // Moves to the first document at or past the target, unless it is past that already.
   void seek(Doc target) {
@@ -142,7 +152,7 @@ class Cursor {
   Peak rest_peak_;
   bool knows_rest_peak_ = false;
   std::array<Doc, kPostingsPerBlock + kStride + 1> docs_{};  // Padded with kNoDoc.
-  std::array<char, 4 * kPostingsPerBlock + 8> counts_{};     // Each less one, still packed.
+  std::array<char, 4 * kPostingsPerBlock + 16> counts_{};     // Each less one, still packed.
 };
 
 }  // namespace lvq

@@ -130,6 +130,24 @@ void check_insertion(const Kernels& level, std::size_t most, Random& random) {
   }
 }
 
+void check_gaps(const Kernels& level, Random& random) {
+  for (std::size_t bits = 0; bits <= 32; ++bits) {
+    std::vector<std::uint8_t> packed(kGaps * bits / 8 + 16);
+    for (std::uint8_t& byte : packed) byte = random.below(256);
+    const std::uint64_t first = bits % 2 == 0 ? 0 : 0xFFFFFF00;
+    std::vector<std::uint32_t> got(kGaps);
+    const std::uint64_t end = level.sum_gaps(packed.data(), bits, first, got.data());
+    std::uint64_t next = first;
+    for (std::size_t i = 0; i < kGaps; ++i, ++next) {
+      for (std::size_t bit = 0, at = i * bits; bit < bits; ++bit, ++at) {
+        next += std::uint64_t{packed[at / 8] >> (at % 8) & 1U} << bit;
+      }
+      CHECK(got[i] == static_cast<std::uint32_t>(next));
+    }
+    CHECK(end == next);
+  }
+}
+
 void check_crc(const Kernels& level, Random& random) {
   CHECK(level.crc32c(0, reinterpret_cast<const std::uint8_t*>("123456789"), 9) == 0xe3069283);
   std::vector<std::uint8_t> data(100003);
@@ -158,6 +176,7 @@ int main() {
       lvq::check_rounding(*level, dim, random);
     }
     lvq::check_insertion(*level, 600, random);
+    lvq::check_gaps(*level, random);
     lvq::check_crc(*level, random);
     std::printf("%s agrees\n", level->name);
   }
