@@ -129,7 +129,8 @@ void MaxScore::nominate(std::size_t passive, Doc from, Doc to) {
     for (std::uint64_t bits = seen[word]; bits != 0; bits &= bits - 1) {
       const auto at = static_cast<Doc>(64 * word + std::countr_zero(bits));
       const double sum = std::exchange(sums[at], 0);
-      if (sum > needed && admits(from + at)) candidates_.push_back({sum, from + at});
+      // Without a filter few are turned away, so that test waits until they are offered.
+      if (sum > needed && (!flags_ || admits(from + at))) candidates_.push_back({sum, from + at});
     }
   }
 }
@@ -148,7 +149,7 @@ void MaxScore::complete(std::size_t passive) {
     candidates_.resize(kept);
   }
   for (const Scored candidate : candidates_) {
-    if (candidate.score > threshold_) offer(candidate);
+    if (candidate.score > threshold_ && admits(candidate.doc)) offer(candidate);
   }
 }
 

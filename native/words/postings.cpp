@@ -4,12 +4,14 @@
 #include <cstring>
 
 #include "simd/dispatch.h"
+#include "support/prefetch.h"
 
 namespace lvq {
 namespace {
 
 using Block = std::array<std::uint32_t, kPostingsPerBlock>;
 static_assert(kPostingsPerBlock == kGaps);
+constexpr std::size_t kUsualBlockBytes = 192;
 constexpr std::size_t kSkipsAtOnce = 16;
 constexpr std::size_t kBytesPerBit = kPostingsPerBlock / 8;
 
@@ -162,7 +164,9 @@ void Cursor::load_block() {
   const std::uint64_t next = kernels().sum_gaps(reinterpret_cast<std::uint8_t*>(counts_.data()),
                                                 gap_bits, start_of(block_), docs_.data());
   expect_sound_words(next <= lengths_.size() && next - 1 == skip(block_).last);
-  reader.take(kBytesPerBit * count_bits).copy(counts_.data(), counts_.size());
+  const std::string_view counts = reader.take(kBytesPerBit * count_bits);
+  counts.copy(counts_.data(), counts_.size());
+  prefetch(counts.data() + counts.size(), kUsualBlockBytes);
   count_bits_ = count_bits;
   block_end_ = static_cast<Doc>(next);
 }

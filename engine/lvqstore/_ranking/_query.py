@@ -85,7 +85,9 @@ def check_query(
         if fetch_k is None
         else _numbers.integer("fetch_k", fetch_k, 0, MAX_K)
     )
-    if text_k is None:  # One size serves both sides, and must leave room for k results.
+    if text_k is None and fetch_k is None:  # A text further down would need a near vector too.
+        text_k = max(k, _LEAST_FETCH // 2)
+    elif text_k is None:  # One size serves both sides, and must leave room for k results.
         fetch = text_k = max(fetch, k)
     elif mmr is not None:
         fetch = max(fetch, k)
