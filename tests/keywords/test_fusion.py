@@ -54,7 +54,7 @@ def by_the_rule(store, text, alpha=0.5):
     bonus = (4 / len(holders)) ** 3 * np.minimum(1, b / sum(rarities))
     unit_bm25 = max(unique, sum(rarities) / 8)
     z = (z + np.sqrt(z * z + 0.1)) / 2
-    evidence = alpha * (z / 3.6) ** 3 + (1 - alpha) * b / unit_bm25 / 2 * (1 + bonus)
+    evidence = alpha * (z / 3.7) ** 3 + (1 - alpha) * b / unit_bm25 / 2 * (1 + bonus)
     return evidence / (1 + evidence)
 
 

@@ -13,7 +13,7 @@ from lvqstore._keywords import TermCounts, WeighedQuery
 _DEFAULT_ALPHA = 0.5
 
 # The vectors' part.
-_TELLING_DEVIATIONS = 3.6  # So far above the typical record counts as 1.
+_TELLING_DEVIATIONS = 3.7  # So far above the typical record counts as 1.
 _LEAST_SPREAD = 0.08  # A share of the way from the typical record to a perfect match.
 _UNEVENNESS_WEIGHT = 40  # Under dot, a long vector stands out whatever the query.
 _SMOOTHING = 0.1  # Keeps records that are worse than the typical one in their order.

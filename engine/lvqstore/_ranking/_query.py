@@ -12,7 +12,7 @@ from lvqstore._records import MAX_K, Floats, _numbers
 
 K = TypeVar("K", bound=Hashable)
 
-_LEAST_FETCH = 20
+_LEAST_FUSED, _LEAST_DIVERSIFIED = 10, 20  # Candidates, by default.
 
 
 class Statistics(NamedTuple):
@@ -80,14 +80,9 @@ def check_query(
         alpha = _numbers.number("alpha", alpha, 0, 1)
     if mmr is None and (row is None or text is None):
         return Query(row, text, k, k, k, None, None)
-    fetch = (
-        min(max(2 * k, _LEAST_FETCH), MAX_K)
-        if fetch_k is None
-        else _numbers.integer("fetch_k", fetch_k, 0, MAX_K)
-    )
-    if text_k is None and fetch_k is None:  # A text further down would need a near vector too.
-        text_k = max(k, _LEAST_FETCH // 2)
-    elif text_k is None:  # One size serves both sides, and must leave room for k results.
+    usual = max(k, _LEAST_FUSED) if mmr is None else min(max(2 * k, _LEAST_DIVERSIFIED), MAX_K)
+    fetch = usual if fetch_k is None else _numbers.integer("fetch_k", fetch_k, 0, MAX_K)
+    if text_k is None:  # One size serves both sides, and must leave room for k results.
         fetch = text_k = max(fetch, k)
     elif mmr is not None:
         fetch = max(fetch, k)
