@@ -145,7 +145,8 @@ class BaseCollection(ABC):
             alpha: With both, the vectors' weight from 0 to 1. By default the store's, or else 0.5.
             mmr: Pick for diversity, with this weight on relevance from 0 to 1. Hits then come in
                 the order picked.
-            fetch_k: How many candidates fusion and `mmr` choose from; by default max(2k, 20).
+            fetch_k: How many candidates each side of a hybrid search names, by default max(k, 10);
+                or how many `mmr` chooses from, by default max(2k, 20).
             text_k: How many keyword candidates, if not `fetch_k`.
             vectors: Also return the original vectors.
         """

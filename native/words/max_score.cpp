@@ -15,6 +15,9 @@ constexpr float kLengthShare = 0.75F;  // and its b.
 constexpr float kFixedPart = kSaturation * (1 - kLengthShare);
 constexpr double kRoundingMargin = 1 + 1e-6;
 
+// Of the threshold. If the passive terms could all but reach it, every nominee would be looked up.
+constexpr double kPassiveShare = 0.8;
+
 constexpr Doc kWindow = 4096;
 constexpr Doc kFirstWindow = 128;  // Until there is a threshold, every posting is scored.
 constexpr std::size_t kListedAtOnce = 64;
@@ -63,7 +66,8 @@ void MaxScore::rank(std::span<const WeightedList> lists, Doc from, Doc to) {
   for (Doc width = kFirstWindow; from < to && !terms_.empty() && k_ != 0;) {
     const Doc end = from + std::min(width, to - from);
     bound_terms(from, end);
-    const std::size_t passive = std::ranges::upper_bound(totals_, threshold_) - totals_.begin() - 1;
+    const std::size_t passive =
+        std::ranges::upper_bound(totals_, kPassiveShare * threshold_) - totals_.begin() - 1;
     if (passive < order_.size()) {
       nominate(passive, from, end);
       complete(passive);

@@ -1,4 +1,4 @@
-"""The score of a hybrid search. docs/keywords.md explains the rule, and how it was fitted.
+"""The score of a hybrid search. docs/keywords.md explains the rule, and measures it.
 
 Each side is measured against the whole store and never against the other hits. So a side that has
 found nothing special adds little, and a record's score does not depend on the filter or on `k`.

@@ -38,18 +38,16 @@ def _hybrid(
     alpha = view.settings.alpha if query.alpha is None else query.alpha
     background = query.statistics and query.statistics.background
     background = background or Background(*view.index.background(vector))
-    by_text = {} if alpha == 1 else dict(keywords.best(query.text_k, selection))
-    by_vector = (
-        {} if alpha == 0 else dict(_sides.by_vector(view, vector, query.vector_k, selection))
-    )
+    by_text = dict([] if alpha == 1 else keywords.best(query.text_k, selection))
+    nearest = [] if alpha == 0 else _sides.by_vector(view, vector, query.vector_k, selection)
+    by_vector = dict(nearest)
     if alpha != 1 and (keys := [key for key in by_vector if key not in by_text]):
         by_text.update(keywords.scores(keys))
     if keys := [key for key in by_text if key not in by_vector]:
         by_vector.update(zip(keys, _sides.similarities(view, vector, keys), strict=True))
     fusion = Fusion(alpha, view.settings.metric, background, keywords.query, keywords.counts())
     scores = fusion.scores(by_vector.values(), [by_text.get(key, 0) for key in by_vector])
-    keys = list(by_vector)
-    return sorted(zip(keys, scores, strict=True), key=itemgetter(1), reverse=True)[: query.k]
+    return sorted(zip(by_vector, scores, strict=True), key=itemgetter(1), reverse=True)[: query.k]
 
 
 def statistics(

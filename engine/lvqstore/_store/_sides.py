@@ -64,20 +64,15 @@ def _nearest(view: View, vector: Floats, k: int, mask: Mask | Slots | None = Non
     return sorted(zip(keys, exact, strict=True), key=lambda pair: -pair[1])[:k]
 
 
-def words_of(view: View) -> Words:
-    if (words := view.words) is None:
-        raise InvalidArgumentError(
-            "this store has no keyword index; add one with reconfigure(keywords=True)"
-        )
-    words.is_searched = True
-    return words
-
-
 class KeywordSide:
     """`counts` are those to score by, if not the view's own."""
 
     def __init__(self, view: View, text: str, counts: TermCounts | None = None) -> None:
-        words = words_of(view)
+        if (words := view.words) is None:
+            raise InvalidArgumentError(
+                "this store has no keyword index; add one with reconfigure(keywords=True)"
+            )
+        words.is_searched = True
         self._index, self._words = view.index, words.current(view.commit)
         self.query, self._shared = words.analyser.weigh_query(text), counts
         terms = self.query.terms
