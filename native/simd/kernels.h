@@ -74,9 +74,9 @@ struct Kernels {
   // to size + count + 8. Keys are below it, and are normal numbers when read as doubles.
   void (*insert_keys)(std::uint64_t* sorted, std::size_t size, const std::uint64_t* keys,
                       std::size_t count);
-  // Reads kGaps numbers of `bits` bits each, lowest bits first, and up to 16 bytes past them. Each is
-  // how many values the next output skips, counting from `first`. Gives the last output plus one,
-  // which does not wrap as the outputs may.
+  // Reads kGaps numbers of `bits` bits each, lowest bits first, and up to 16 bytes past them. Each
+  // is how many values the next output skips, counting from `first`. Gives the last output plus
+  // one, which does not wrap as the outputs may.
   std::uint64_t (*sum_gaps)(const std::uint8_t* packed, std::size_t bits, std::uint64_t first,
                             std::uint32_t* out);
   // Extends a CRC-32C; start from 0.

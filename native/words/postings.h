@@ -152,7 +152,7 @@ class Cursor {
   Peak rest_peak_;
   bool knows_rest_peak_ = false;
   std::array<Doc, kPostingsPerBlock + kStride + 1> docs_{};  // Padded with kNoDoc.
-  std::array<char, 4 * kPostingsPerBlock + 16> counts_{};     // Each less one, still packed.
+  std::array<char, 4 * kPostingsPerBlock + 16> counts_{};    // Each less one, still packed.
 };
 
 }  // namespace lvq

@@ -14,7 +14,6 @@ from lvqstore._ranking import _similarity
 from lvqstore._records import Floats
 from lvqstore._store import _reads
 from lvqstore._store._view import View
-from lvqstore._store._words import Words
 from lvqstore._vectors import _index_options
 
 # Coarse encodings, by their two levels' bits, blur the order of near neighbours. About this many
