@@ -68,13 +68,13 @@ def test_scores_follow_the_rule(either_path, metric, count, tolerance):
         (words(*range(20, 50)), 0.5),
         (words(5, 6, 8), 0.9),
     ):
-        expected, hits = (
-            by_the_rule(store, text, alpha),
-            store.search(QUERY, text=text, alpha=alpha),
-        )
+        expected = by_the_rule(store, text, alpha)
+        hits = store.search(QUERY, text=text, alpha=alpha)
         found = [hit.score for hit in hits]
         assert found == pytest.approx([expected[int(hit.id)] for hit in hits], abs=tolerance)
-        assert found[:3] == pytest.approx(np.sort(expected)[::-1][:3], abs=tolerance)
+        named = {int(hit.id) for hit in store.search(QUERY) + store.search(text=text)}
+        best = sorted(expected[list(named)], reverse=True)[:10]
+        assert found == pytest.approx(best, abs=tolerance)
 
 
 @pytest.mark.parametrize("count", [9, 1000])

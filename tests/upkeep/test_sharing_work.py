@@ -13,7 +13,7 @@ import pytest
 from lvqstore import Collection
 from lvqstore._cli._check import find_problems
 from lvqstore._keywords import Analyser
-from lvqstore._store import _view
+from lvqstore._store import _words
 from lvqstore._system import _tally, _waiting
 from lvqstore._upkeep import TURN_SECONDS, Task
 from support import (
@@ -108,7 +108,7 @@ def test_two_versions_of_the_stemmer_do_not_replace_each_others_words_for_ever(
 
     def turns():
         for place, analyser in enumerate(analysers):
-            monkeypatch.setattr(_view, "analyser_for", lambda _, own=analyser: own)
+            monkeypatch.setattr(_words, "analyser_for", lambda _, own=analyser: own)
             stores[place:] = stores[place:] or [apart(filled)]
             yield stores[place]
 
