@@ -85,6 +85,7 @@ fuzz: .venv/with-dev
 	mkdir -p $(FUZZERS:%=build/fuzz/%)
 	build/fuzz/tests/native/snapshot_test write build/fuzz/snapshot
 	build/fuzz/tests/native/words_test write > build/fuzz/words/seed
+	printf '%s' '東京タワー，1998年.NET น้ำท่วม' > build/fuzz/words/letters
 	printf '%s' '{"x":[1,{"y":"]"}],"a":{"b\"":{"":null}}}' > build/fuzz/record/seed
 	printf '%s\n' $(FUZZERS) | xargs -P $(JOBS) -I NAME env build/fuzz/tests/native/NAME_fuzzer \
 		-max_total_time=$(FUZZ_SECONDS) -timeout=10 -malloc_limit_mb=64 -verbosity=0 \
