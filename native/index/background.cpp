@@ -12,6 +12,8 @@
 namespace lvq {
 namespace {
 
+constexpr double kNegligibleSquare = 1e-3;  // Of the mean. Codes may not give a zero exactly.
+
 Probe& aimed(const Vectors& vectors, const Options& index, const float* query) {
   Probe& probe = this_thread_walker().probe;
   probe.query.resize(vectors.width());
@@ -25,17 +27,20 @@ struct Lengths {
   double mean_square = 0;
 };
 
+// Zero vectors are left out: they stand in for missing ones, and say nothing of the model.
 Lengths lengths_of(const Vectors& vectors, std::span<const Slot> slots) {
   Probe& probe = this_thread_walker().probe;
   probe.query.assign(vectors.width(), 0);
   vectors.aim(probe, Metric::kL2);
   std::vector<float> squares(slots.size());
   vectors.estimate(probe, slots, squares.data());
+  const double total = std::accumulate(squares.begin(), squares.end(), 0.0);
+  const double negligible = std::max(0.0, kNegligibleSquare * total / squares.size());
+  std::erase_if(squares, [&](double square) { return square <= negligible; });
   Lengths lengths;
-  for (const double estimate : squares) {
-    const double square = std::max(0.0, estimate);
-    lengths.mean += std::sqrt(square) / slots.size();
-    lengths.mean_square += square / slots.size();
+  for (const double square : squares) {
+    lengths.mean += std::sqrt(square) / squares.size();
+    lengths.mean_square += square / squares.size();
   }
   return lengths;
 }
@@ -46,16 +51,8 @@ Background background_of(const Contents& contents, const Options& index, const f
   const Vectors& vectors = *contents.vectors;
   const std::span<const Slot> sample = contents.slots->sample();
   if (sample.empty()) return {};
-  std::vector<float> distances(sample.size());
-  vectors.estimate(aimed(vectors, index, query), sample, distances.data());
-  Background found{.live = contents.slots->live_count(),
-                   .sampled = sample.size(),
-                   .least = std::ranges::min(distances)};
-  for (const double distance : distances) {
-    found.sum += distance;
-    found.ties += distance == found.least ? 1 : 0;
-    found.squares += distance * distance;
-  }
+  Background found{.distances = std::vector<float>(sample.size())};
+  vectors.estimate(aimed(vectors, index, query), sample, found.distances.data());
   if (index.metric == Metric::kCosine) {
     found.unrelated = 2;
     return found;
@@ -67,6 +64,7 @@ Background background_of(const Contents& contents, const Options& index, const f
     if (theirs.mean > 0) found.unevenness = theirs.mean_square / (theirs.mean * theirs.mean) - 1;
   } else {
     found.unrelated = own + theirs.mean_square;
+    found.perfect = found.unrelated - 2 * std::sqrt(own * theirs.mean_square);
   }
   return found;
 }

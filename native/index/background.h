@@ -1,8 +1,8 @@
 // How far a query is from the stored vectors at large, which tells whether a near one stands out.
 #pragma once
 
-#include <cstddef>
 #include <span>
+#include <vector>
 
 #include "index/contents.h"
 
@@ -10,14 +10,9 @@ namespace lvq {
 
 // Distances are the core's own: squared under cosine and l2, and minus the product under dot.
 struct Background {
-  std::size_t live = 0;
-  std::size_t sampled = 0;
-  double sum = 0;  // Of the distances to the sample,
-  double squares = 0;
-  double least = 0;
-  std::size_t ties = 0;   // How many of the sample are at the least distance.
-  double perfect = 0;     // To a vector that matches the query in full,
-  double unrelated = 0;   // and to one at right angles to it.
+  std::vector<float> distances;  // To a sample of the vectors, in no order.
+  double perfect = 0;     // To a vector of the usual length that points the way of the query.
+  double unrelated = 0;   // To one at right angles to the query.
   double unevenness = 0;  // Under dot: the variance of the lengths, over their squared mean.
 };
 

@@ -155,8 +155,8 @@ void bind_reads(IndexClass& index) {
       .def("background",
            [](const Index& self, const Array<float>& query) {
              const Background found = unlocked([&] { return self.background(matrix_of(query)); });
-             return py::make_tuple(found.live, found.sampled, found.sum, found.squares, found.least,
-                                   found.ties, found.perfect, found.unrelated, found.unevenness);
+             return py::make_tuple(array_of(found.distances), found.perfect, found.unrelated,
+                                   found.unevenness);
            })
       .def("scores",
            [](const Index& self, const Array<float>& query, const std::vector<Id>& ids) {

@@ -39,13 +39,16 @@ def by_the_rule(store, text, alpha=0.5):
     vectors, query = X[: store.count()].astype(float), QUERY.astype(float)
     if store.metric == "cosine":
         vectors, query = unit(vectors), query / np.linalg.norm(query)
-    distances, perfect = ((vectors - query) ** 2).sum(axis=1), 0
+    distances, lengths = ((vectors - query) ** 2).sum(axis=1), np.linalg.norm(vectors, axis=1)
+    perfect = (np.linalg.norm(query) - math.sqrt((lengths**2).mean())) ** 2
     if store.metric == "dot":
         distances = -vectors @ query
-        lengths = np.linalg.norm(vectors, axis=1)
         perfect = -math.sqrt(query @ query * (lengths**2).mean())
         perfect *= 1 + 40 * lengths.var() / lengths.mean() ** 2
-    others = np.sort(distances)[1:]
+    others = distances[distances > distances.min() + (distances.max() - perfect) * 2e-4]
+    quartile, median = np.quantile(others, [0.25, 0.5])
+    deviation = math.hypot((median - quartile) / 0.6745, (median - perfect) * 0.08)
+    others = others[others <= median + 4 * deviation]
     z = (others.mean() - distances) / math.hypot(others.std(), (others.mean() - perfect) * 0.08)
     bm25 = scores_of(store.search(text=text, k=len(X)))
     b = np.array([bm25.get(str(n), 0) for n in range(len(vectors))])
@@ -142,11 +145,56 @@ def test_every_holder_of_a_rare_word_leads(store, rare):
 
 
 @pytest.mark.parametrize("metric", METRICS)
-def test_copies_of_a_match_do_not_hide_it(either_path, metric):
-    store, vectors = Collection(metric=metric), np.random.default_rng(1).normal(size=(3, 384))
-    store.upsert(range(5), vectors[[0, 0, 0, 1, 2]])
-    scores = [hit.score for hit in store.search(vectors[0], text="")]
-    assert [score > 0.5 for score in scores] == [True] * 3 + [False] * 2
+@pytest.mark.parametrize("rows", [[0, 0, 0, 1, 2], [0, 0]])
+def test_copies_of_a_match_do_not_hide_it(either_path, metric, rows):
+    """They differ by rounding, as a model's do from one batch to the next."""
+    vectors = np.random.default_rng(1).normal(size=(9, 384))
+    store = Collection(metric=metric)
+    store.upsert(range(len(rows)), vectors[rows] + 1e-6 * vectors[-len(rows) :])
+    scores = [hit.score for hit in store.search(vectors[0] + vectors[3] / 2, text="")]
+    assert [score > 0.5 for score in scores] == [row == 0 for row in rows]
+
+
+def crowded(count):
+    """Unit vectors whose cosines average 0.8, as some models' do; and a query near the first."""
+    vectors = unit(np.random.default_rng(1).normal(size=(count + 1, 384)) + 2)
+    return vectors[1:], unit(vectors[:1] + 2 * vectors[1:2])[0]
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("strays", [1, 10, 100])
+def test_zero_vectors_do_not_hide_a_match(either_path, metric, strays):
+    (vectors, query), store = crowded(300), Collection(metric=metric)
+    store.upsert(range(300), vectors)
+    [before] = store.search(query, 1, text="")
+    store.upsert(range(300, 300 + strays), np.zeros((strays, 384)))
+    [after] = store.search(query, 1, text="")
+    assert (after.id, after.score) == (before.id, pytest.approx(before.score, abs=0.02))
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_among_vectors_of_one_length_a_querys_length_changes_no_score(metric):
+    (vectors, query), store = crowded(300), Collection(metric=metric)
+    store.upsert(range(300), vectors, TEXTS[:300])
+    scores = [scores_of(store.search(query * n, text=words(7, 30))) for n in (1, 0.1, 20)]
+    assert scores[1:] == [pytest.approx(scores[0], abs=0.01)] * 2
+
+
+@pytest.mark.parametrize(
+    ("language", "text", "query"),
+    [
+        ("english", "I park my bike", "my login"),
+        ("english", "I park my bike", "I forgot"),
+        ("english", "Это столовая", "это пароль"),
+        ("german", "Kantine für die Gäste", "für die Zugangsdaten"),
+        ("french", "Où est la cantine", "où la clé"),
+    ],
+)
+def test_in_a_small_store_a_function_word_does_not_beat_the_meaning(language, text, query):
+    store = Collection(language=language)
+    vectors = [[0.5, 0, 0, 0.866], [0, 1, 0, 0], [0, 0, 1, 0], [0.15, 0, 0.99, 0]]
+    store.upsert(range(4), vectors, [words(1, 2, 3), text, words(4, 5, 6), words(7, 8, 9)])
+    assert ids_of(store.search([1, 0, 0, 0], 2, text=query)) == ["0", "1"]
 
 
 def test_a_store_remembers_its_alpha(folder):

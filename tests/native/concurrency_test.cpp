@@ -35,9 +35,8 @@ void search(const Index& index, Random& random) {
   const std::set<Id> distinct(near.begin(), near.end());
   CHECK(distinct.size() == 10 && *distinct.begin() >= 0);
   const Matrix row{query.data(), 1, query.size()};
-  const Background background = index.background(row);
-  CHECK(background.live < 512 ? background.sampled == background.live
-                              : background.sampled > 128 && background.sampled < 1024);
+  const std::size_t sampled = index.background(row).distances.size();
+  CHECK(sampled > 128 && sampled < 1024);
   CHECK(index.scores(row, near).size() == near.size());
   if (random.below(8) != 0) return;
   const std::vector<Id> all = nearest(index, query.data(), 4000, 0);

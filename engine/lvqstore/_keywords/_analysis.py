@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeAlias
 
 from lvqstore._keywords import _stemmers
 from lvqstore._keywords._characters import CLEANED, FOLDED, HIDDEN_JOIN, KINDS, script_of
+from lvqstore._keywords._function_words import function_words_of
 from lvqstore._system._waiting import giving_way
 
 _RULES_VERSION = 1  # Raise it whenever a text's terms change: indexes are then made anew.
@@ -47,15 +48,6 @@ _PLAINEST_SPELLING, _OWN_SPELLING = 0.6, 0.5
 _HINT = 0.2  # Of a term that repeats what others say, and serves to break their ties.
 _FUNCTION_WORD = 0.1
 
-# Questions are full of these and texts are not, so BM25 would take some of them for telling.
-_FUNCTION_WORDS = frozenset(
-    re.findall(
-        r"\w+",
-        """a an and any are as at be been but by can could did do does for from had has have how if
-        in into is it its may must not of on or should so such that the their them then there these
-        they this those to was were what when where which who whom whose why will with would""",
-    )
-)
 _PUNCTUATION = "\"'()[]{}*,;:!?"
 
 Weighted: TypeAlias = list[tuple[str, float]]
@@ -91,13 +83,10 @@ class Analyser:
             script: language if language in names else names[0]
             for script, names in _LANGUAGES_BY_SCRIPT.items()
         }
-        self._stemmers = {
-            script: _stemmers.stemmer_of(name)
-            for script, name in chosen.items()
-            if NO_LANGUAGE not in (name, language)
-        }
+        chosen = {s: name for s, name in chosen.items() if NO_LANGUAGE not in (name, language)}
+        self._stemmers = {script: _stemmers.stemmer_of(name) for script, name in chosen.items()}
         self._stem_latin = self._stemmers.get("LATIN", str)
-        self._function_words = _FUNCTION_WORDS if latin == DEFAULT_LANGUAGE else frozenset()
+        self._function_words = frozenset(chain(*map(function_words_of, chosen.values())))
         self._remembered = lru_cache(8_192)(self._weigh)
 
     def terms(self, chunk: str) -> list[str]:
@@ -155,15 +144,15 @@ class Analyser:
         stem = self._stemmers.get(script_of(plain[0]), str)
         first = stem(plain) or plain
         second = first if spelt == plain else stem(spelt) or spelt
-        found: Weighted = [
-            (first, _FUNCTION_WORD if plain in self._function_words and not word.isupper() else 1)
-        ]
+        found: Weighted = [(first, 1)]
         if word[2:] and word[-1] == "s" and word[:-1].isupper():  # Stemmers keep that of GPUs.
             first = stem(plain[:-1]) or plain[:-1]
         if second != first:
             found = [(first, _PLAINEST_SPELLING), (second, _OWN_SPELLING)]
         if plain not in (first, second) and "m" in plain.removeprefix(first).translate(KINDS):
             found.append((plain, _HINT))  # The stem lacks a vowel sign, which may tell words apart.
+        if spelt in self._function_words and (word == "I" or not word.isupper()):  # Not IT, or WHO.
+            return [(term, weight * _FUNCTION_WORD) for term, weight in found]
         return found
 
     def _compound_terms(

@@ -5,67 +5,21 @@ found nothing special adds little, and a record's score does not depend on the f
 """
 
 import math
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Iterable
 
 from lvqstore._keywords import TermCounts, WeighedQuery
+from lvqstore._ranking._background import Background
 
 _DEFAULT_ALPHA = 0.5
 
 # The vectors' part.
 _TELLING_DEVIATIONS = 3.7  # So far above the typical record counts as 1.
-_LEAST_SPREAD = 0.08  # A share of the way from the typical record to a perfect match.
-_UNEVENNESS_WEIGHT = 40  # Under dot, a long vector stands out whatever the query.
 _SMOOTHING = 0.1  # Keeps records that are worse than the typical one in their order.
 
 # The keywords' part. A unique word is one that a single text has.
 _TELLING_WORDS = 2  # So many unique words count as 1.
 _MOST_WORDS = 8  # A query that outweighs so many is scaled down, or any text would match it well.
 _SHORT_QUERY_WORDS = 4  # A full match of a query this long counts double; of one word, 65 times.
-
-
-class Background(NamedTuple):
-    """A query's distances to a sample of the records. native/index/background.h has the fields."""
-
-    live: int
-    sampled: int
-    total: float
-    squares: float
-    least: float
-    ties: int
-    perfect: float
-    unrelated: float
-    unevenness: float
-
-    @classmethod
-    def pooled(cls, shards: Iterable["Background"]) -> "Background":
-        parts = [part for part in shards if part.sampled]
-        live, sampled = sum(p.live for p in parts), sum(p.sampled for p in parts)
-        least = min((p.least for p in parts), default=0)
-
-        def mean(of: Callable[[Background], float]) -> float:
-            return sum(of(part) * part.live / live for part in parts)
-
-        return cls(
-            live,
-            sampled,
-            sampled * mean(lambda p: p.total / p.sampled),
-            sampled * mean(lambda p: p.squares / p.sampled),
-            least,
-            sum(p.ties for p in parts if p.least == least),
-            mean(lambda p: p.perfect),
-            mean(lambda p: p.unrelated),
-            mean(lambda p: p.unevenness),
-        )
-
-    def mean_and_spread(self) -> tuple[float, float]:
-        """The nearest and its copies are left out: in a small store, a match would hide itself."""
-        mean, variance = self.unrelated if self.sampled == 1 else self.least, 0.0
-        if (others := self.sampled - self.ties) > 0:
-            mean = (self.total - self.ties * self.least) / others
-            variance = max(0, (self.squares - self.ties * self.least**2) / others - mean**2)
-        perfect = self.perfect * (1 + _UNEVENNESS_WEIGHT * self.unevenness)
-        return mean, math.sqrt(variance + (_LEAST_SPREAD * (mean - perfect)) ** 2)
 
 
 class Fusion:

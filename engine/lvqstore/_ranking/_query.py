@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._keywords import TermCounts
 from lvqstore._ranking import _similarity
-from lvqstore._ranking._fusion import Background
+from lvqstore._ranking._background import Background
 from lvqstore._records import MAX_K, Floats, _numbers
 
 K = TypeVar("K", bound=Hashable)
