@@ -129,7 +129,7 @@ class Collection(BaseCollection):
         opener = partial(type(self), self.path, **self._backend.options)
         if self.path is None:
             return opener, (), self._backend.to_bytes()
-        return reopen, (self.path, opener)
+        return reopen, (self.path, opener, _store_folder.has_options(self.path))
 
     def __setstate__(self, image: dict[str, bytes]) -> None:
         self._backend.load_bytes(image)
@@ -138,10 +138,10 @@ class Collection(BaseCollection):
         return f"Collection({None if self.path is None else str(self.path)!r})"
 
 
-def reopen(path: Path, opener: Callable[[], T]) -> T:
+def reopen(path: Path, opener: Callable[[], T], had_options: bool = False) -> T:
     """For unpickling: a store that is missing must not come back empty. Pickles name this."""
     with _files.reporting(f"open a store at {path}"):
-        _store_folder.require_store(path)
+        (_store_folder.require_options if had_options else _store_folder.require_store)(path)
     return opener()
 
 

@@ -134,14 +134,16 @@ class Handle:
 
     def agree_on(self, given: dict[str, Any]) -> Settings:
         """Check options against the stored ones, store those that have no value yet, and load."""
-        is_undecided = self.read(_settings.is_undecided) if given else False
-        if is_undecided:
+        if (given or self.access.read_only) and self.read(_settings.is_undecided):
             if self.access.read_only:
                 given = {}
+                _warnings.warn(
+                    f"there is no store of vectors at {self.path} yet; it reads as empty"
+                )
             else:
                 with self.transaction(is_incidental=True) as transaction:
                     if _settings.is_undecided(transaction.connection):
-                        transaction.restart(Settings(**given))
+                        transaction.restart(replace(transaction.settings, **given))
         stored = self.read(_settings.read)
         _settings.require_agreement(stored, given)
         unset = {n: v for n, v in given.items() if v is not None and getattr(stored, n) is None}

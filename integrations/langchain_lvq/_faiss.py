@@ -7,6 +7,7 @@ from typing import Any
 from lvqstore import InvalidArgumentError, StorageError
 from lvqstore.adapters import holds_store, warn
 
+_PARTS = ("index", "docstore", "index_to_docstore_id")
 _STRATEGIES = {
     "COSINE": "cosine",
     "EUCLIDEAN_DISTANCE": "l2",
@@ -17,6 +18,11 @@ _STRATEGIES = {
 
 def take_options(options: dict[str, Any], *, warns: bool) -> bool:
     """Turn `distance_strategy` and `normalize_L2` into a metric. Gives whether either was there."""
+    if parts := sorted(options.keys() & _PARTS):
+        raise InvalidArgumentError(
+            f"{parts[0]}= is one of FAISS's own parts, and lvqstore needs none; make an empty "
+            'store with LVQVectorStore(embeddings, metric="l2"), or copy a FAISS with from_store'
+        )
     is_given = bool(options.keys() & {"distance_strategy", "normalize_L2"})
     strategy = options.pop("distance_strategy", None)
     normalized = options.pop("normalize_L2", False)
@@ -43,7 +49,10 @@ def saved_at(folder_path: str | os.PathLike[str], index_name: str) -> Path:
 def find_saved(folder_path: str | os.PathLike[str], index_name: str) -> Path:
     path = saved_at(folder_path, index_name)
     if not holds_store(path):
-        is_faiss = path.with_suffix(".faiss").exists()
-        hint = "; it holds a FAISS index: load that with FAISS, and copy it with from_store"
-        raise StorageError(f"{folder_path} has no store named {index_name!r}{hint * is_faiss}")
+        hint = ""
+        if holds_store(path.parent):
+            hint = "; it is a store itself: open it with LVQVectorStore(embeddings, path=)"
+        elif path.with_suffix(".faiss").exists():
+            hint = "; it holds a FAISS index: load that with FAISS, and copy it with from_store"
+        raise StorageError(f"{folder_path} has no store named {index_name!r}{hint}")
     return path

@@ -11,8 +11,8 @@ from lvqstore.adapters import Once, warn
 
 Relevance = Callable[[float], float]
 
-_HOW_TO_SILENCE = "Open the store with path= or metric= once the script allows for that."
-_LENGTHS_CHECKED = 100
+_HOW_TO_SILENCE = "Once the script allows for that, silence this by passing metric={!r}."
+LENGTHS_CHECKED = 100
 _BEST_SCORES = {"cosine": 1.0, "l2": 0.0, "hybrid": 1.0}
 _SOME_SCORES = {"cosine": (0.1, 0.9), "dot": (0.1, 0.9), "l2": (-0.9, -0.1)}
 
@@ -27,8 +27,12 @@ class Origin(Enum):
 
 
 class Habits:
-    def __init__(self, origin: Origin = Origin.OURS, *, has_metric: bool = True) -> None:
-        self.origin, self._has_metric = origin, has_metric
+    def __init__(
+        self, origin: Origin = Origin.OURS, metric: str = "cosine", *, has_metric: bool = True
+    ) -> None:
+        """`has_metric` says that the script chose the store's metric."""
+        self.origin, self._metric, self._has_metric = origin, metric, has_metric
+        self._lengths: tuple[float, ...] = ()  # The least and the greatest that it has checked.
         self.is_loaded_copy = False  # By `load_local`.
         self._once = Once()
 
@@ -73,9 +77,11 @@ class Habits:
 
     def check_lengths(self, vectors: Sequence[Any]) -> None:
         """Of vectors that were just stored. At one length, both metrics rank alike."""
-        if self._may_be_for_faiss and not (self._has_metric or self.is_loaded_copy) and vectors:
-            lengths = np.linalg.norm(vectors[:_LENGTHS_CHECKED], axis=1)
-            if lengths.max() > 1.01 * lengths.min():
+        is_unchosen = not (self._has_metric or self.is_loaded_copy)
+        if self._may_be_for_faiss and is_unchosen and len(vectors):
+            lengths = [*self._lengths, *np.linalg.norm(vectors[:LENGTHS_CHECKED], axis=1)]
+            least, greatest = self._lengths = float(min(lengths)), float(max(lengths))
+            if greatest > 1.01 * least:
                 self._warn("metric", "these vectors rank by cosine here, and by distance in {}.")
 
     def check_write(self) -> None:
@@ -115,7 +121,7 @@ class Habits:
     def _warn(self, topic: str, message: str) -> None:
         if self.origin is not Origin.OURS:
             peer = "Chroma" if self.origin is Origin.CHROMA else "FAISS"
-            self._once.warn(topic, f"{message.format(peer)} {_HOW_TO_SILENCE}")
+            self._once.warn(topic, f"{message.format(peer)} {_HOW_TO_SILENCE.format(self._metric)}")
 
 
 class _OfDistance:

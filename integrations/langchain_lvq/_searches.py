@@ -14,7 +14,7 @@ from langchain_core.vectorstores import VectorStore
 from langchain_lvq._documents import to_document
 from langchain_lvq._habits import Habits
 from langchain_lvq._retriever import LVQRetriever
-from lvqstore import BaseCollection, Filter, Hit
+from lvqstore import BaseCollection, Filter, Hit, InvalidArgumentError
 from lvqstore.adapters import KeywordReader, all_of
 
 Scored = list[tuple[Document, float]]
@@ -67,6 +67,8 @@ class Searches(VectorStore):
         )
         if (least := keywords.get("score_threshold")) is None:
             return search
+        if isinstance(least, str):
+            raise InvalidArgumentError(f"score_threshold must be a number, not {least!r:.80}")
         scale = "hybrid" if "alpha" in how else "bm25" if "text" in how else self._records.metric
         self._habits.check_threshold(least, scale)
         return lambda vector: [hit for hit in search(vector) if hit.score >= least]

@@ -19,13 +19,14 @@ from langchain_lvq._documents import (
     read_texts,
     to_document,
 )
-from langchain_lvq._habits import Habits, Origin
+from langchain_lvq._habits import LENGTHS_CHECKED, Habits, Origin
 from langchain_lvq._searches import Searches, Vector
 from lvqstore import BaseCollection, Collection, Filter, InvalidArgumentError
 from lvqstore.adapters import (
     KeywordReader,
     PendingBatch,
     all_of,
+    delete_collection,
     introduce_model,
     open_collection,
     reset_collection,
@@ -35,6 +36,7 @@ from lvqstore.adapters import (
 Folder = str | os.PathLike[str]
 
 _ADD_KEYWORDS = ("batch_size", "current_time")  # LangChain's indexing and retrievers pass these.
+_KEYWORD_DEFAULTS: dict[str, object] = {"language": "english", "keyword_fields": [], "alpha": None}
 
 
 def _is_ours(options: Mapping[str, Any]) -> bool:
@@ -108,7 +110,8 @@ class LVQVectorStore(Searches):
         self._model = introduce_model(self._records, name, is_own=collection is None)
         self._keywords = KeywordReader()
         peer = Origin.CHROMA if is_chroma else Origin.FAISS if is_faiss else Origin.OURS
-        self._habits = Habits(Origin.OURS if is_ours else peer, has_metric="metric" in options)
+        origin = Origin.OURS if is_ours else peer
+        self._habits = Habits(origin, self._records.metric, has_metric="metric" in options)
         if self._habits.origin is Origin.CHROMA and self._records.path is None:
             _chroma.note_in_memory(chroma.name)
         self._relevance_score_fn = relevance_score_fn and self._habits.adapted(
@@ -238,10 +241,11 @@ class LVQVectorStore(Searches):
         return store
 
     def _take_keyword_options(self, stats: dict[str, Any], given: dict[str, Any]) -> None:
-        """A store that has records already keeps its own."""
-        if not self._records.count():
-            names = {"language", "keyword_fields", "alpha"} - given.keys()
-            self._records.reconfigure(**{name: stats[name] for name in names})
+        """A store keeps those that it has chosen; and all of its own, if it has records."""
+        own = self._records.stats()
+        unchosen = {name for name, default in _KEYWORD_DEFAULTS.items() if own[name] == default}
+        if not own["count"]:
+            self._records.reconfigure(**{name: stats[name] for name in unchosen - given.keys()})
 
     # Writing.
 
@@ -339,11 +343,14 @@ class LVQVectorStore(Searches):
         if isinstance(target, LVQVectorStore):
             self._records.copy_from(target.collection)
             made_by = target.collection.stats()["embedding_model"]
+            copied = target.collection.get(limit=LENGTHS_CHECKED, vectors=True)
+            self._habits.check_lengths([record.vector for record in copied])
         else:
             for ids, texts, metadatas, vectors in _moving_in.batches(target):
                 batch = read_texts(texts, metadatas, ids)
                 pending = PendingBatch(self._records, batch.ids, batch.texts, batch.metadatas)
                 pending.store(vectors, made_by or self._model)
+                self._habits.check_lengths(vectors)
         if made_by and self._model and made_by != self._model:
             warn(
                 f"the copied vectors were made by {made_by!r}, but this store embeds with "
@@ -425,8 +432,11 @@ class LVQVectorStore(Searches):
         reset_collection(self._records)
 
     def delete_collection(self) -> None:
-        """As `reset_collection`: the folder stays, and so this store can still be used."""
-        self.reset_collection()
+        """As `reset_collection`, and the next to open it may choose its options anew.
+
+        The folder stays, and so this store can still be used.
+        """
+        delete_collection(self._records)
         if self._records.path is None:
             _chroma.forget_in_memory(self._name)
 

@@ -69,6 +69,16 @@ def merged_store(kind, _):
     return found(other)
 
 
+def add_apart(kind, _):
+    (store := faiss(kind, ["near"])).add_texts(["long"], ids=["long"])
+    return found(store)
+
+
+def merge_apart(kind, _):
+    (store := faiss(kind, ["near"])).merge_from(faiss(kind, ["long"]))
+    return found(store)
+
+
 def namesake(kind, _):
     return len(kind(chroma(kind)._collection.name, Table()).get()["ids"])
 
@@ -169,6 +179,8 @@ CASES = [
         ["long", "near"],
         True,
     ),
+    ("A new store's metric", FAISS, add_apart, ["near", "long"], ["long", "near"], True),
+    ("A new store's metric", FAISS, merge_apart, ["near", "long"], ["long", "near"], True),
     (
         "`distance_strategy` of `COSINE` or `DOT_PRODUCT`",
         FAISS,
@@ -275,11 +287,21 @@ CASES = [
         False,
     ),
     (
-        "MMR's first pick",
+        "MMR's first pick; every pick at `lambda_mult=1`",
         Chroma,
         lambda k, _: mmr(chroma(k, ["near", "long"]), 1),
         ["long"],
         ["near"],
+        False,
+    ),
+    (
+        "MMR's first pick; every pick at `lambda_mult=1`",
+        Chroma,
+        lambda k, _: ids_of(
+            chroma(k, ["near", "mid", "long"]).max_marginal_relevance_search("same", 2, 20, 1)
+        ),
+        ["near", "long"],
+        ["near", "mid"],
         False,
     ),
     (
@@ -379,6 +401,16 @@ def outcome(script, kind, folder):
 def test_a_row(tmp_path, topic, peer, script, theirs, ours, warns):
     assert outcome(script, peer, tmp_path)[0] == theirs
     assert outcome(script, LVQVectorStore, tmp_path) == (ours, warns)
+
+
+@pytest.mark.parametrize("kind", [Chroma, LVQVectorStore])
+def test_a_deleted_collection_is_gone_and_so_is_its_space(folder, kind):
+    opening = ("notes", Table(), str(folder))
+    kind(*opening, collection_metadata={"hnsw:space": "ip"}).delete_collection()
+    with pytest.raises(Exception, match=r"does not exist|no store"):
+        kind(*opening, create_collection_if_not_exists=False)
+    (store := kind(*opening)).add_texts(["near", "long"], ids=["near", "long"])
+    assert found(store) == ["near", "long"]
 
 
 def test_each_row_is_tested():

@@ -15,6 +15,7 @@ from llama_index.vector_stores import lvq
 from langchain_lvq import LVQByteStore, LVQRecordManager, LVQVectorStore
 from langchain_lvq.memory import LVQMemoryStore
 from lvqstore import Collection, InvalidArgumentError, StorageError
+from lvqstore._cli import main
 from lvqstore._storage import _named_collections
 
 OLD, NEW = WordEmbeddings("old"), WordEmbeddings("new")
@@ -50,6 +51,39 @@ def test_a_collection_that_must_exist_is_not_made_up(folder):
     for place in (None, folder):
         with pytest.raises(StorageError, match="there is no store"):
             LVQVectorStore("langchain", OLD, place, create_collection_if_not_exists=False)
+
+
+def test_a_folder_that_a_side_store_made_anew_is_not_the_lost_store(folder, tmp_path, process):
+    store, pointer = lvq.LVQVectorStore(folder), str(tmp_path / "pointer")
+    store.persist(pointer)
+    shipped, described = pickle.dumps(store), store.to_json()
+    assert lvq.LVQVectorStore.from_json(described).path == store.path
+    process.close()
+    shutil.rmtree(folder)
+    with pytest.raises(StorageError, match="there is no store"):
+        lvq.LVQVectorStore.from_json(described)
+    LVQByteStore(folder)
+    with pytest.raises(StorageError, match="only side stores"):
+        pickle.loads(shipped)
+    with pytest.raises(StorageError, match="is gone"):
+        lvq.LVQVectorStore.from_persist_path(pointer)
+    with pytest.warns(UserWarning, match="no store of vectors"):
+        Collection(folder, read_only=True)
+    with pytest.warns(UserWarning, match="no store of vectors"):
+        lvq.LVQVectorStore.from_json(described)
+    (empty := lvq.LVQVectorStore(folder)).persist(pointer)
+    for again in (pickle.loads(pickle.dumps(empty)), lvq.LVQVectorStore.from_persist_path(pointer)):
+        assert again.path == empty.path
+
+
+def test_options_set_before_the_first_write_outlast_later_ones(folder, tmp_path):
+    LVQByteStore(folder)
+    Collection(folder).reconfigure(language="german", keyword_fields=["title"], alpha=0.9)
+    main(["export", str(folder), str(tmp_path / "lines")])
+    main(["import", str(tmp_path / "copy"), str(tmp_path / "lines")])
+    for store in (Collection(folder, metric="dot"), Collection(tmp_path / "copy")):
+        options = [store.stats()[name] for name in ("language", "keyword_fields", "alpha")]
+        assert options == ["german", ["title"], 0.9]
 
 
 def test_each_listed_name_opens_its_collection(folder, tmp_path):
@@ -178,3 +212,16 @@ def test_a_saved_store_of_which_only_the_folder_is_left_raises(tmp_path, process
         LVQVectorStore.load_local(tmp_path, OLD)
     with pytest.raises(StorageError, match="is gone"):
         lvq.LVQVectorStore.from_persist_dir(tmp_path)
+
+
+def test_a_call_that_misses_its_store_names_the_way_to_it(folder, tmp_path):
+    (store := LVQVectorStore(OLD, path=folder)).save_local(tmp_path / "saved")
+    for call, advice in (
+        (lambda: LVQRecordManager(store), "store.collection"),
+        (lambda: LVQByteStore(folder, collection_name="a"), "store.collection"),
+        (lambda: LVQVectorStore.load_local(folder, OLD), "path="),
+        (lambda: LVQVectorStore(OLD, path=tmp_path / "saved"), "index.lvqstore is"),
+        (lambda: LVQVectorStore(embedding_function=OLD, index=None, docstore={}), "from_store"),
+    ):
+        with pytest.raises((InvalidArgumentError, StorageError), match=advice):
+            call()

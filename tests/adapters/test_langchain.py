@@ -159,11 +159,14 @@ def test_a_subclass_may_have_built_its_own_calls_on_hybrid_search(vectors):
     assert own.hybrid_search_with_score("XK-42") == [(*own.search("XK-42"), 1)]
 
 
-def test_a_copy_takes_the_options_for_keywords(vectors):
+def test_a_copy_takes_the_options_for_keywords(vectors, tmp_path):
     vectors.collection.reconfigure(keyword_fields=["kind"], alpha=0.2)
     copy = LVQVectorStore.from_store(vectors, language="none")
     assert copy.keyword_search("bird") == vectors.keyword_search("bird") != []
     assert [copy.collection.stats()[name] for name in ("alpha", "language")] == [0.2, "none"]
+    Collection(folder := tmp_path / "copy", alpha=0.9, language="german").close()
+    stats = LVQVectorStore.from_store(vectors, path=folder).collection.stats()
+    assert (stats["alpha"], stats["language"], stats["keyword_fields"]) == (0.9, "german", ["kind"])
 
 
 def test_a_hybrid_threshold_drops_what_is_off_the_topic(vectors):

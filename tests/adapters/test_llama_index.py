@@ -366,3 +366,12 @@ def test_each_adapter_reads_what_the_other_wrote(vectors):
         "seals wear",
         {"doc_id": "manual"},
     )
+
+
+@pytest.mark.parametrize("field", ["ref_doc_id", "doc_id"])
+def test_a_keyword_field_reaches_the_source_as_a_filter_does(folder, field):
+    node = TextNode(id_="a", text="owls", embedding=[1, 0])
+    node.relationships[NodeRelationship.SOURCE] = RelatedNodeInfo(node_id="handbook")
+    LVQVectorStore(folder, keyword_fields=[field]).add([node])
+    query = VectorStoreQuery(query_str="handbook", mode="text_search")
+    assert LVQVectorStore(folder, keyword_fields=[field]).query(query).ids == ["a"]

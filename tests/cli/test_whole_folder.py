@@ -14,6 +14,7 @@ from langchain_lvq import LVQByteStore, LVQRecordManager, LVQVectorStore
 from langchain_lvq.memory import LVQMemoryStore
 from lvqstore import Collection, StorageError
 from lvqstore._cli import main
+from lvqstore._storage import _named_collections
 from support import ROOT
 
 DOCUMENTS = [Document(f"text {n}", metadata={"source": "a"}) for n in range(3)]
@@ -142,3 +143,12 @@ def test_a_folder_of_named_collections_alone_can_be_redeployed(tmp_path):
     Collection(tmp_path / "build").backup(tmp_path / "live", overwrite=True)
     live = LVQVectorStore(WordEmbeddings(), path=tmp_path / "live", collection_name="Nörd")
     assert live.get()["documents"] == ["build"]
+
+
+def test_a_collections_own_name_is_shown_and_exported(run, folder):
+    fixture = ROOT / "tests/formats/3/named.jsonl"
+    assert run("import", folder, fixture)[0] == 0
+    assert run("export", folder)[1] == fixture.read_text()
+    _named_collections._names.clear()
+    [stats] = json.loads(run("stats", folder, "--json")[1])["collections"].values()
+    assert (stats["name"], named(folder).get()["ids"]) == ("My Notes", ["a"])

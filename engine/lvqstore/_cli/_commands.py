@@ -18,7 +18,7 @@ from tqdm import tqdm
 from lvqstore._cli import _check, _exporting, _importing, _json_lines
 from lvqstore._errors import LVQStoreError, StorageError
 from lvqstore._handle import Handle
-from lvqstore._storage import _settings, _store_folder
+from lvqstore._storage import _named_collections, _settings, _store_folder
 from lvqstore._store import Progress, _copies
 from lvqstore._system import _files, _waiting
 from lvqstore._vectors import _index_options
@@ -56,13 +56,13 @@ def _stats_of(folder: Path) -> dict[str, Any]:
 
 
 def _stats(arguments: argparse.Namespace) -> _Outcome:
-    inner = {
-        name: _stats_of(path) for name, path in _store_folder.all_stores(arguments.store).items()
-    }
+    folders = _store_folder.all_stores(arguments.store)
+    inner = {key: _stats_of(folder) for key, folder in folders.items()}
     size = sum(stats["disk_bytes"] for stats in inner.values())
     own = inner.pop("", {}) | {"folder_bytes": size}
     for stats in (own, *inner.values()):
         stats.pop("collections", None)
+    inner = {key: {"name": _named_collections.name_of(folders[key])} | inner[key] for key in inner}
     if arguments.json:
         return _Outcome(json.dumps(own | {"collections": inner}))
     lines = _stats_lines(own)

@@ -13,8 +13,10 @@ from lvqstore._cli import _json_lines
 from lvqstore._cli._json_lines import Header
 from lvqstore._storage import (
     Connection,
+    Settings,
     _commits,
     _entry_table,
+    _named_collections,
     _record_table,
     _settings,
     _store_folder,
@@ -37,12 +39,19 @@ def export(stores: dict[str, Path], out: IO[str], progress: Progress) -> None:
         # A read-only connection restarts its work when a writer appears, which a stream cannot do.
         read_only = not os.access(folder, os.W_OK)
         with closing(_store_folder.connect(folder, read_only=read_only)) as source:
-            source.read(partial(write_store, Header({}, name=name) if name else first))
+            source.read(partial(write_store, _inner_header(name, folder) if name else first))
+
+
+def _inner_header(name: str, folder: Path) -> Header:
+    own_name = _named_collections.name_of(folder)
+    return Header({}, name=name, own_name="" if own_name == folder.name else own_name)
 
 
 def _lines(connection: Connection, header: Header, progress: Progress) -> Iterator[dict[str, Any]]:
     settings, total = _settings.read(connection), _commits.head(connection).records
-    options = {} if _settings.is_undecided(connection) else asdict(settings)
+    options = asdict(settings)
+    if _settings.is_undecided(connection):  # It has only those that `reconfigure` gave it.
+        options = dict(item for item in options.items() if item not in asdict(Settings()).items())
     entries = sum(_entry_table.counts(connection).values())
     yield _json_lines.header_line(header._replace(options=options, records=total, entries=entries))
     done = 0

@@ -18,7 +18,15 @@ from lvqstore._cli._json_lines import Header, Line
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._handle import Handle
 from lvqstore._records import Rows
-from lvqstore._storage import Connection, Entry, Settings, _entry_table, _settings, _store_folder
+from lvqstore._storage import (
+    Connection,
+    Entry,
+    Settings,
+    _entry_table,
+    _named_collections,
+    _settings,
+    _store_folder,
+)
 from lvqstore._store import Progress
 from lvqstore._system import _files
 
@@ -104,6 +112,8 @@ def _import_store(
         try:
             settings = handle.agree_on(options)
             with handle.transaction(progress) as transaction:
+                if _named_collections.lacks_name(transaction.connection, folder, header.own_name):
+                    _named_collections.store_name(transaction.connection, header.own_name)
                 for rows, listed in _batches(shown, settings, header):
                     if rows:
                         transaction.upsert(_joined(rows, handle.model))

@@ -34,16 +34,17 @@ class Header(NamedTuple):
     records: int | None = None  # How many are promised.
     entries: int = 0
     collections: int = 0  # In the first header: how many more follow.
-    name: str = ""  # In those.
+    name: str = ""  # In those: the folder's.
+    own_name: str = ""  # The one that it is opened by, if that is another.
 
 
 def header_line(header: Header) -> dict[str, Any]:
     """It names the earliest version that can hold the store."""
     more = {"entries": header.entries, "collections": header.collections, "collection": header.name}
-    more = {name: value for name, value in more.items() if value}
+    more = {key: value for key, value in (more | {"name": header.own_name}).items() if value}
     options = dict(item for item in header.options.items() if item not in _UNSAID.items())
     return {
-        "lvqstore": 3 if options.keys() & _UNSAID else 2 if more else 1,
+        "lvqstore": 3 if header.own_name or options.keys() & _UNSAID else 2 if more else 1,
         "options": options,
         "count": header.records,
         **more,
@@ -100,7 +101,8 @@ def header_of(number: int, line: dict[str, Any]) -> Header:
         raise InvalidArgumentError(f"line {number} has a bad option: {error}") from None
     counts = [line.get(name) for name in ("count", "entries", "collections")]
     records, entries, collections = (n if isinstance(n, int) else None for n in counts)
-    return Header(options, records, entries or 0, collections or 0, str(line.get("collection", "")))
+    names = (str(line.get(field, "")) for field in ("collection", "name"))
+    return Header(options, records, entries or 0, collections or 0, *names)
 
 
 def row_of(line: dict[str, Any]) -> Rows:

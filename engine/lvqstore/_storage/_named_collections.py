@@ -23,11 +23,13 @@ def folder_of(parent: Path, name: str | None) -> Path:
     if name is None or name == DEFAULT_NAME:
         return parent
     if not isinstance(name, str) or not name:
-        raise InvalidArgumentError(f"a collection's name must be a string, not {name!r:.80}")
+        raise InvalidArgumentError(
+            f"a collection's name must be a string that is not empty, not {name!r:.80}"
+        )
     folder = parent / _store_folder.COLLECTIONS / _coded(name)
     if not _holds_store(folder):
         listed = folder.with_name(name) if _CODED_NAME.fullmatch(name) else folder
-        if _holds_store(listed) and _name_of(listed) == name:
+        if _holds_store(listed) and name_of(listed) == name:
             return listed
         _store_folder.refuse_chroma(parent)
     return folder
@@ -37,7 +39,7 @@ def names_in(parent: Path) -> list[str]:
     """Give a name that opens each. One that has yet to be told its own goes by its folder's."""
     inner = _store_folder.inner_stores(parent).items()
     named = (f for n, f in inner if _PLAIN_NAME.fullmatch(n) or _CODED_NAME.fullmatch(n))
-    return sorted(map(_name_of, named))
+    return sorted(map(name_of, named))
 
 
 def lacks_name(connection: Connection, folder: Path, name: str) -> bool:
@@ -63,7 +65,8 @@ def _stored_name(connection: Connection) -> object:
     return from_stored(_settings.read_value(connection, "name"))
 
 
-def _name_of(folder: Path) -> str:
+def name_of(folder: Path) -> str:
+    """Give the name that opens the named collection in this folder."""
     if _CODED_NAME.fullmatch(folder.name) and folder.name not in _names:
         with closing(_store_folder.connect(folder, read_only=True)) as connections:
             name = connections.run(_stored_name)

@@ -67,7 +67,8 @@ def _checked_language(value: Any) -> str:
     try:
         return _numbers.choice("language", value, LANGUAGES)
     except InvalidArgumentError as error:
-        raise InvalidArgumentError(f"with PyStemmer {stemmer_version()}, {error}") from None
+        hint = "Chinese, Japanese, Korean and Thai need no setting"
+        raise InvalidArgumentError(f"with PyStemmer {stemmer_version()}, {error}. {hint}") from None
 
 
 def _checked_fields(value: Any) -> tuple[str, ...]:
@@ -160,7 +161,10 @@ def scrubbed_count(connection: Connection) -> int:
 
 
 def is_undecided(connection: Connection) -> bool:
-    """True in a folder that a side store made, until it is given options or a vector."""
+    """True in a folder that a side store made, until it is opened with options or given a vector.
+
+    Also in one whose collection was deleted.
+    """
     return bool(read_value(connection, "undecided")) and read_value(connection, "dim") is None
 
 

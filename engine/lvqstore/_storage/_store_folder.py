@@ -102,6 +102,13 @@ def has_options(folder: Path) -> bool:
         return not connections.run(_settings.is_undecided)
 
 
+def require_options(folder: Path) -> None:
+    """For a store of vectors that must exist. A side store may have made its folder anew."""
+    require_store(folder)
+    if not has_options(folder):
+        raise StorageError(f"there is no store of vectors at {folder}, only side stores")
+
+
 def require_store(folder: Path) -> None:
     if not (folder / DATABASE).exists():
         only_named = ", only named collections; `lvqstore stats` lists them"
@@ -159,7 +166,8 @@ def _chroma_advice(folder: Path) -> str:
         return ""
     return (
         ": it holds a Chroma database. Open that with LangChain's Chroma, and copy it once with "
-        "langchain_lvq.LVQVectorStore.from_store(chroma, path=NEW_FOLDER)"
+        "langchain_lvq.LVQVectorStore.from_store(chroma, path=NEW_FOLDER, collection_name=NAME). "
+        "Leave the name out only if your script gives none"
     )
 
 
@@ -187,6 +195,11 @@ def _create(folder: Path, settings: Settings | None) -> None:
     refuse_chroma(folder)
     refuse_shards(folder)
     if names := [name for name in foreign_names(folder) if name != COLLECTIONS]:
+        if inner := [name for name in names if (folder / name / DATABASE).exists()]:
+            raise InvalidArgumentError(
+                f"{folder} is not a store, but {folder / inner[0]} is; give that, or a new or "
+                "empty folder"
+            )
         raise InvalidArgumentError(
             f"{folder} is not a store: it has no {DATABASE}, but holds {names[0]!r}; "
             "give a new or empty folder"

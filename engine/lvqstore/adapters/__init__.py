@@ -12,7 +12,9 @@ from lvqstore.adapters._key_values import KeyValues, checked_keys
 from lvqstore.adapters._keywords import KeywordReader, all_of
 from lvqstore.adapters._models import ModelMaker
 from lvqstore.adapters._opening import (
+    delete_collection,
     holds_store,
+    holds_vectors,
     introduce_model,
     open_collection,
     reset_collection,
@@ -32,8 +34,10 @@ __all__ = [
     "as_list",
     "checked_keys",
     "convert_metadata",
+    "delete_collection",
     "from_json",
     "holds_store",
+    "holds_vectors",
     "introduce_model",
     "open_collection",
     "progress_bar",

@@ -45,6 +45,11 @@ class KeyValues:
     @classmethod
     def open(cls, place: _files.PathLike | BaseCollection | None, **options: Any) -> Self:
         """`place` is a folder, an open collection, or None for memory."""
+        if "collection_name" in options or hasattr(place, "collection"):
+            raise InvalidArgumentError(
+                "to put a side store in a vector store's collection, give store.collection as its "
+                "path, and no collection_name"
+            )
         if not isinstance(place, BaseCollection):
             return cls(collection_over(Handle(place, **options)))
         if options:

@@ -36,9 +36,7 @@ def open_collection(
     if not create:
         if folder is None:
             raise StorageError("there is no store to open: one without a folder is always new")
-        _store_folder.require_store(folder)
-        if not _store_folder.has_options(folder):
-            raise StorageError(f"there is no store of vectors at {folder}, only side stores")
+        _store_folder.require_options(folder)
     if new_metric is not None and (folder is None or not _store_folder.has_options(folder)):
         options = options | {"metric": options.get("metric") or new_metric}
     elif new_metric is not None and options.get("metric") and not options.get("read_only"):
@@ -58,6 +56,11 @@ def open_collection(
 def holds_store(folder: Path) -> bool:
     """For a call that must open a store, and never make one."""
     return any((folder / n).exists() for n in (_store_folder.DATABASE, _store_folder.SHARD_LAYOUT))
+
+
+def holds_vectors(folder: Path) -> bool:
+    """As `holds_store`, but False if only side stores have used it."""
+    return (folder / _store_folder.SHARD_LAYOUT).exists() or _store_folder.has_options(folder)
 
 
 def introduce_model(collection: BaseCollection, name: str | None, *, is_own: bool) -> str | None:
@@ -80,3 +83,11 @@ def introduce_model(collection: BaseCollection, name: str | None, *, is_own: boo
 def reset_collection(collection: BaseCollection) -> None:
     """Delete every record. Unless it is sharded, it also forgets its dimension and its model."""
     backend_of(collection).reset()
+
+
+def delete_collection(collection: BaseCollection) -> None:
+    """As `reset_collection`. Unless it is sharded, it then counts as new for whoever opens it."""
+    reset_collection(collection)
+    if isinstance(collection, Collection):
+        with handle_of(collection).transaction() as transaction:
+            _settings.set_undecided(transaction.connection, True)

@@ -144,3 +144,8 @@ def _test(field: Any, name: FilterOperator, value: Any, in_python: bool = False)
 
 def _with_booleans(items: list[Any]) -> list[Any]:
     return items + [flag for flag in (False, True) if flag in items]
+
+
+def with_source_field(fields: list[Any]) -> list[Any]:
+    """For `keyword_fields`: the keys that reach a node's source in a filter do so there too."""
+    return [*fields, "$source"] if any(field in _SOURCE_KEYS for field in fields) else fields

@@ -9,7 +9,7 @@ from typing import Any
 from fsspec.implementations.local import LocalFileSystem
 
 from lvqstore import BaseCollection, Collection, CorruptionError, InvalidArgumentError, StorageError
-from lvqstore.adapters import holds_store
+from lvqstore.adapters import holds_store, holds_vectors
 
 # Not JSON on purpose: LlamaIndex would load a JSON file as an empty SimpleVectorStore, silently.
 _NOTICE = "This is an lvqstore. Load it with vector_store=LVQVectorStore.from_persist_dir(...).\n"
@@ -39,7 +39,9 @@ def write(collection: BaseCollection, persist_path: str, fs: Any) -> None:
     place = folder.relative_to(home) if folder.is_relative_to(home) else folder
     temporary = home / f".{uuid.uuid4().hex}.partial"
     with temporary.open("w") as file:
-        file.write(_NOTICE + json.dumps({"folder": str(place)}) + "\n")
+        file.write(
+            _NOTICE + json.dumps({"folder": str(place), "vectors": holds_vectors(folder)}) + "\n"
+        )
         file.flush()
         os.fsync(file.fileno())
     temporary.replace(pointer)
@@ -68,11 +70,11 @@ def read(persist_path: str | os.PathLike[str], fs: Any) -> Path:
         with pointer.open(encoding="utf-8-sig") as file:
             if file.readline(len(_NOTICE)) != _NOTICE:
                 raise ValueError("it was written by another kind of vector store")
-            folder = pointer.parent / str(json.load(file)["folder"])
+            folder = pointer.parent / str((saved := json.load(file))["folder"])
     except OSError as error:
         raise StorageError(f"no store was persisted at {pointer}: {error.strerror}") from error
     except (ValueError, KeyError, TypeError) as error:
         raise CorruptionError(f"{pointer} does not point to an lvqstore: {error}") from error
-    if not holds_store(folder):
+    if not (holds_vectors if saved.get("vectors") else holds_store)(folder):
         raise StorageError(f"{pointer} points to {folder}, which is gone")
     return folder

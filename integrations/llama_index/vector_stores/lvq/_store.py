@@ -25,13 +25,17 @@ from llama_index.vector_stores.lvq._docstore import DocumentStore
 from llama_index.vector_stores.lvq._key_values import IndexStore, KVStore
 from pydantic import PrivateAttr
 
-from lvqstore import BaseCollection, Filter, InvalidArgumentError
+from lvqstore import BaseCollection, Filter, InvalidArgumentError, StorageError
 from lvqstore.adapters import (
     KeyValues,
     KeywordReader,
     all_of,
+    as_list,
+    holds_store,
+    holds_vectors,
     introduce_model,
     open_collection,
+    warn,
     warn_of_repeats,
 )
 
@@ -80,6 +84,10 @@ class LVQVectorStore(BasePydanticVectorStore):
         **options: Any,
     ) -> None:
         is_own = collection is None
+        if (fields := options.get("keyword_fields")) is not None:
+            options["keyword_fields"] = _filters.with_source_field(
+                as_list("keyword_fields", fields)
+            )
         collection = open_collection(path, collection, options, name=collection_name)
         super().__init__(stores_text=stores_text, is_embedding_query=is_embedding_query)
         self.path = None if collection.path is None else str(collection.path)
@@ -89,6 +97,16 @@ class LVQVectorStore(BasePydanticVectorStore):
     @classmethod
     def class_name(cls) -> str:
         return "LVQVectorStore"
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any], **kwargs: Any) -> Self:
+        """What `to_dict` or `to_json` wrote stands for a store that exists."""
+        path = data.get("path") if "class_name" in data and "path" not in kwargs else None
+        if path is not None and not holds_vectors(folder := Path(path).expanduser()):
+            if not holds_store(folder):
+                raise StorageError(f"there is no store at {path}")
+            warn(f"there is no store of vectors at {path} yet; it reads as empty")
+        return super().from_dict(data, **kwargs)
 
     @property
     def collection(self) -> BaseCollection:
