@@ -106,7 +106,9 @@ def require_options(folder: Path) -> None:
     """For a store of vectors that must exist. A side store may have made its folder anew."""
     require_store(folder)
     if not has_options(folder):
-        raise StorageError(f"there is no store of vectors at {folder}, only side stores")
+        raise StorageError(
+            f"there is no store of vectors at {folder}: it was deleted, or has only side stores"
+        )
 
 
 def require_store(folder: Path) -> None:
