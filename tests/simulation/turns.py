@@ -1,4 +1,7 @@
-"""Checks that processes make way: a writer for the linking, and the folder's holder for a call."""
+"""Checks that each process does its part at its next turn, and not only once the writes stop.
+
+A writer waits for the linking, the folder's holder makes way for a call, and all adopt a snapshot.
+"""
 
 from contextlib import contextmanager
 
@@ -29,3 +32,17 @@ def handing_over(program, strand):
     if is_wanted and is_in_background:
         done = sum(_tally.work[task.name] for task in _WORK)
         assert done <= 1, f"the folder's holder keeps a call waiting: for {done} tasks"
+
+
+@contextmanager
+def adopting(world, program):
+    """Around the start of a tick. If it ends in one turn, it has looked at any new snapshot."""
+    due = [
+        store
+        for store, upkeep in program.process.upkeeps.items()
+        if upkeep.due_at <= world.clock.now() and store.view.is_loaded
+    ]
+    is_free = program.store is not None and program.call is None and not world.is_disturbed
+    yield
+    if is_free and program.upkeep is None:
+        assert not any(store.snapshot.is_new() for store in due), "a new snapshot is passed over"

@@ -114,7 +114,9 @@ class World:
             if program.call is not None and program.call.name == "exit":
                 return
             program.upkeep = Strand("tick", program.tick, self.clock, self.root)
-        if program.upkeep is not None:
+            with turns.adopting(self, program):
+                self.resume(program, program.upkeep, points)
+        elif program.upkeep is not None:
             self.resume(program, program.upkeep, points)
 
     def call(self, program, name, choose, points, **options):
