@@ -36,11 +36,14 @@ def handing_over(program, strand):
 
 @contextmanager
 def adopting(world, program):
-    """Around the start of a tick. If it ends in one turn, it has looked at any new snapshot."""
+    """Around the start of a tick. If it ends in one turn, it has looked at any new snapshot.
+
+    Upkeep that has just failed, as by a timeout behind a paused call, may take its pause first.
+    """
     due = [
         store
         for store, upkeep in program.process.upkeeps.items()
-        if upkeep.due_at <= world.clock.now() and store.view.is_loaded
+        if upkeep.due_at <= world.clock.now() and store.view.is_loaded and not upkeep._failures
     ]
     is_free = program.store is not None and program.call is None and not world.is_disturbed
     yield
