@@ -102,6 +102,7 @@ def test_a_folder_of_named_collections_alone(run, folder, tmp_path):
         (lambda text: text + '{"id": "x", "vector": [1]}', "1 dimensions"),
         (lambda text: text + '{"space": "s", "key": "k", "value": "?"}', "base64"),
         (lambda text: text + '{"space": "s", "key": 1, "value": ""}', "'key' cannot be"),
+        (lambda text: text.replace("My Notes", "Ours"), "must be 'ours+"),
         (lambda text: text.replace("+memory", "../../out"), "cannot name"),
     ],
 )

@@ -82,10 +82,14 @@ def _check_all(sections: Iterable[Section], folder: Path, promised: int) -> None
         if header.name in names:
             raise InvalidArgumentError(f"two headers name the collection {header.name!r}")
         names.add(header.name)
-        target, settings = (
-            _store_folder.inner_folder(folder, header.name),
-            Settings(**header.options),
-        )
+        target = _store_folder.inner_folder(folder, header.name)
+        own_folder = _named_collections.folder_name_for(header.own_name)
+        if header.own_name and own_folder != target.name:
+            raise InvalidArgumentError(
+                f'a header has "name": {header.own_name!r:.80}, so its "collection" must be '
+                f"{own_folder!r}, not {header.name!r:.80}"
+            )
+        settings = Settings(**header.options)
         if _store_folder.has_options(target):
             with closing(_store_folder.connect(target, read_only=True)) as connections:
                 settings = connections.run(_settings.read)

@@ -26,7 +26,7 @@ def folder_of(parent: Path, name: str | None) -> Path:
         raise InvalidArgumentError(
             f"a collection's name must be a string that is not empty, not {name!r:.80}"
         )
-    folder = parent / _store_folder.COLLECTIONS / _coded(name)
+    folder = parent / _store_folder.COLLECTIONS / folder_name_for(name)
     if not _holds_store(folder):
         listed = folder.with_name(name) if _CODED_NAME.fullmatch(name) else folder
         if _holds_store(listed) and name_of(listed) == name:
@@ -43,14 +43,14 @@ def names_in(parent: Path) -> list[str]:
 
 
 def lacks_name(connection: Connection, folder: Path, name: str) -> bool:
-    return name != folder.name == _coded(name) and _stored_name(connection) != name
+    return name != folder.name == folder_name_for(name) and _stored_name(connection) != name
 
 
 def store_name(connection: Connection, name: str) -> None:
     _settings.write_value(connection, "name", to_stored(name))
 
 
-def _coded(name: str) -> str:
+def folder_name_for(name: str) -> str:
     if _PLAIN_NAME.fullmatch(name):
         return name
     digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
@@ -70,6 +70,8 @@ def name_of(folder: Path) -> str:
     if _CODED_NAME.fullmatch(folder.name) and folder.name not in _names:
         with closing(_store_folder.connect(folder, read_only=True)) as connections:
             name = connections.run(_stored_name)
-        if isinstance(name, str) and _coded(name) == folder.name:  # A restore may bring another's.
+        if (
+            isinstance(name, str) and folder_name_for(name) == folder.name
+        ):  # A restore may bring another's.
             _names[folder.name] = name
     return _names.get(folder.name, folder.name)
