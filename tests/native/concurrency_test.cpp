@@ -36,7 +36,7 @@ void search(const Index& index, Random& random) {
   CHECK(distinct.size() == 10 && *distinct.begin() >= 0);
   const Matrix row{query.data(), 1, query.size()};
   const std::size_t sampled = index.background(row).distances.size();
-  CHECK(sampled > 128 && sampled < 1024);
+  CHECK(sampled >= kKept && sampled < 1024);
   CHECK(index.scores(row, near).size() == near.size());
   if (random.below(8) != 0) return;
   const std::vector<Id> all = nearest(index, query.data(), 4000, 0);
