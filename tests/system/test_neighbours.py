@@ -274,3 +274,19 @@ def test_only_the_64_bit_x86_python_builds_on_windows(tmp_path, platform):
     python.chmod(0o700)
     done = run_cmake(f"-DPython_EXECUTABLE={python}", "-P", ROOT / "platforms/zig.cmake")
     assert (f"x86 Python, not {platform}" in done.stderr) == (platform != "win-amd64")
+
+
+def test_a_long_loop_gives_way_only_where_another_thread_may_search():
+    code = """
+import queue, threading
+from lvqstore._system import _threads
+answers, done = queue.Queue(), threading.Event()
+def report():
+    answers.put(_threads.may_others_search())
+    done.wait()
+for start in (lambda: _threads.Thread(report, "own"), threading.Thread(target=report).start):
+    start()
+    print(answers.get(), _threads.may_others_search())
+done.set()
+"""
+    assert run_python(code).split() == ["True", "False", "True", "True"]

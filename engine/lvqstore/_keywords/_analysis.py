@@ -114,6 +114,8 @@ class Analyser:
             word = word[:_LONGEST_TERM].lower()
             weight = _FUNCTION_WORD if word in self._function_words else 1
             return [(self._stem_latin(word) or word, weight)]
+        if word.isascii() and word.isdigit():
+            return [(word[:_LONGEST_TERM], 1)]
         text = unicodedata.normalize("NFC", chunk.translate(CLEANED))
         word = text.strip(_PUNCTUATION + " ")
         if _PLAIN_WORD.fullmatch(word.translate(KINDS)):

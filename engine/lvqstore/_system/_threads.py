@@ -32,11 +32,15 @@ else:
 
     Local, RLock = _system._local, _system.RLock
 
-__all__ = ["Local", "RLock", "SimpleQueue", "Thread", "are_several", "current_id", "sleep"]
+__all__ = ["Local", "RLock", "SimpleQueue", "Thread", "current_id", "may_others_search", "sleep"]
 
 
-def are_several() -> bool:
-    return bool(_system._count())
+_own_ids: set[int] = set()  # Of the engine's threads that are running.
+
+
+def may_others_search() -> bool:
+    """Whether the application has a thread besides this one. The count leaves out the main one."""
+    return current_id() in _own_ids or bool(_system._count() > len(_own_ids))
 
 
 class _Listed(threading.Thread):
@@ -72,7 +76,9 @@ class Thread:
     def _run(self, work: Callable[[], None]) -> None:
         try:
             self._id = current_id()
+            _own_ids.add(self._id)
             work()
         finally:
+            _own_ids.discard(current_id())
             self._id = None
             self._running.release()

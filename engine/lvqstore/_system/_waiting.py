@@ -109,11 +109,15 @@ def keep_waiting() -> None:
 
 
 def giving_way(items: Iterable[T]) -> Iterator[T]:
-    """For a long loop in Python. Now and then it lets go of the GIL, if there are other threads.
+    """For a long loop in Python. Now and then it lets go of the GIL, if another thread may search.
 
     A search lets go of the GIL a dozen times, and could wait 5 ms to get it back each time.
     """
-    resumed_at = time.perf_counter() if _threads.are_several() else math.inf
+    return _with_pauses(items) if _threads.may_others_search() else iter(items)
+
+
+def _with_pauses(items: Iterable[T]) -> Iterator[T]:
+    resumed_at = time.perf_counter()
     for item in items:
         if time.perf_counter() - resumed_at > _GIL_SECONDS:
             _threads.sleep(0.00001)
