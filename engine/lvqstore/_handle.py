@@ -137,9 +137,7 @@ class Handle:
         if (given or self.access.read_only) and self.read(_settings.is_undecided):
             if self.access.read_only:
                 given = {}
-                _warnings.warn(
-                    f"there is no store of vectors at {self.path} yet; it reads as empty"
-                )
+                _settings.warn_of_no_vectors(self.path)
             else:
                 with self.transaction(is_incidental=True) as transaction:
                     if _settings.is_undecided(transaction.connection):

@@ -30,13 +30,13 @@ from lvqstore.adapters import (
     introduce_model,
     open_collection,
     reset_collection,
+    take_keyword_options,
     warn,
 )
 
 Folder = str | os.PathLike[str]
 
 _ADD_KEYWORDS = ("batch_size", "current_time")  # LangChain's indexing and retrievers pass these.
-_KEYWORD_DEFAULTS: dict[str, object] = {"language": "english", "keyword_fields": [], "alpha": None}
 
 
 def _is_ours(options: Mapping[str, Any]) -> bool:
@@ -236,16 +236,9 @@ class LVQVectorStore(Searches):
             embedding, **(kwargs if "collection" in kwargs else {"metric": metric, **kwargs})
         )
         if isinstance(other, LVQVectorStore) and "collection" not in kwargs:
-            store._take_keyword_options(other.collection.stats(), kwargs)
+            take_keyword_options(store.collection, other.collection, kwargs)
         store.merge_from(other)
         return store
-
-    def _take_keyword_options(self, stats: dict[str, Any], given: dict[str, Any]) -> None:
-        """A store keeps those that it has chosen; and all of its own, if it has records."""
-        own = self._records.stats()
-        unchosen = {name for name, default in _KEYWORD_DEFAULTS.items() if own[name] == default}
-        if not own["count"]:
-            self._records.reconfigure(**{name: stats[name] for name in unchosen - given.keys()})
 
     # Writing.
 

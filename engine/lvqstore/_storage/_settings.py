@@ -97,6 +97,10 @@ def warn_of_missing_stemmer(stored: Settings) -> None:
         )
 
 
+def warn_of_no_vectors(folder: object) -> None:
+    _warnings.warn(f"there is no store of vectors at {folder} yet; it reads as empty")
+
+
 def require_agreement(stored: Settings, given: dict[str, Any]) -> None:
     for name, value in given.items():
         held = getattr(stored, name)

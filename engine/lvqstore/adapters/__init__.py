@@ -13,11 +13,13 @@ from lvqstore.adapters._keywords import KeywordReader, all_of
 from lvqstore.adapters._models import ModelMaker
 from lvqstore.adapters._opening import (
     delete_collection,
+    expect_store,
     holds_store,
     holds_vectors,
     introduce_model,
     open_collection,
     reset_collection,
+    take_keyword_options,
 )
 
 __all__ = [
@@ -35,6 +37,7 @@ __all__ = [
     "checked_keys",
     "convert_metadata",
     "delete_collection",
+    "expect_store",
     "from_json",
     "holds_store",
     "holds_vectors",
@@ -42,6 +45,7 @@ __all__ = [
     "open_collection",
     "progress_bar",
     "reset_collection",
+    "take_keyword_options",
     "to_json",
     "warn",
     "warn_of_repeats",

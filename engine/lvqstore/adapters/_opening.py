@@ -63,6 +63,24 @@ def holds_vectors(folder: Path) -> bool:
     return (folder / _store_folder.SHARD_LAYOUT).exists() or _store_folder.has_options(folder)
 
 
+def expect_store(path: _files.PathLike) -> None:
+    """Raise if there is no store, and warn if only side stores have used it."""
+    if not holds_vectors(folder := _files.absolute(path)):
+        _store_folder.require_store(folder)
+        _settings.warn_of_no_vectors(folder)
+
+
+def take_keyword_options(
+    target: BaseCollection, source: BaseCollection, given: dict[str, Any]
+) -> None:
+    """The target keeps those that it has chosen or was `given`; and all, if it has records."""
+    own, theirs, defaults = target.stats(), source.stats(), _settings.Settings()
+    if not own["count"]:
+        own["keyword_fields"] = tuple(own["keyword_fields"])
+        names = {"language", "keyword_fields", "alpha"} - given.keys()
+        target.reconfigure(**{n: theirs[n] for n in names if own[n] == getattr(defaults, n)})
+
+
 def introduce_model(collection: BaseCollection, name: str | None, *, is_own: bool) -> str | None:
     """Give the name under which an adapter's vectors are stored. `name` is its model's, if known.
 

@@ -25,17 +25,15 @@ from llama_index.vector_stores.lvq._docstore import DocumentStore
 from llama_index.vector_stores.lvq._key_values import IndexStore, KVStore
 from pydantic import PrivateAttr
 
-from lvqstore import BaseCollection, Filter, InvalidArgumentError, StorageError
+from lvqstore import BaseCollection, Filter, InvalidArgumentError
 from lvqstore.adapters import (
     KeyValues,
     KeywordReader,
     all_of,
     as_list,
-    holds_store,
-    holds_vectors,
+    expect_store,
     introduce_model,
     open_collection,
-    warn,
     warn_of_repeats,
 )
 
@@ -101,11 +99,8 @@ class LVQVectorStore(BasePydanticVectorStore):
     @classmethod
     def from_dict(cls, data: dict[str, Any], **kwargs: Any) -> Self:
         """What `to_dict` or `to_json` wrote stands for a store that exists."""
-        path = data.get("path") if "class_name" in data and "path" not in kwargs else None
-        if path is not None and not holds_vectors(folder := Path(path).expanduser()):
-            if not holds_store(folder):
-                raise StorageError(f"there is no store at {path}")
-            warn(f"there is no store of vectors at {path} yet; it reads as empty")
+        if "class_name" in data and "path" not in kwargs and data.get("path") is not None:
+            expect_store(data["path"])
         return super().from_dict(data, **kwargs)
 
     @property
