@@ -51,7 +51,7 @@ def keep_from_learning(collection: Any) -> None:
     """Hide its queries from calibration, so that a store is not tuned on the test."""
     from lvqstore._collection import handle_of
 
-    handle_of(collection).store.queries.add = lambda vector: False  # type: ignore[method-assign]
+    handle_of(collection).store.queries.add = lambda vectors: False  # type: ignore[method-assign]
 
 
 def resident_megabytes() -> float:

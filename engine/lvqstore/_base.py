@@ -11,9 +11,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lvqstore._errors import InvalidArgumentError
-from lvqstore._filters import Filter, Node, _dialect
-from lvqstore._ranking import Query, _similarity, check_query
-from lvqstore._records import Hit, Id, Record, Rows, Stored, _numbers, check_rows, stored_ids
+from lvqstore._filters import Field, Filter, Node, _dialect, _distinct
+from lvqstore._ranking import Grouping, Queries, _query, _similarity
+from lvqstore._records import (
+    MAX_K,
+    Hit,
+    Id,
+    Record,
+    Rows,
+    Stored,
+    Update,
+    _numbers,
+    check_rows,
+    check_update,
+    stored_ids,
+)
 from lvqstore._storage import _settings
 from lvqstore._system import _files
 from lvqstore._system._progress import progress_bar
@@ -29,6 +41,13 @@ class Backend(Protocol):
     def delete(
         self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
     ) -> int: ...
+    def update(
+        self,
+        ids: list[Stored] | None,
+        sources: list[Stored] | None,
+        node: Node | None,
+        update: Update,
+    ) -> int: ...
     def clear(self) -> None: ...
     def reset(self) -> None:
         """As `clear`, but where that is possible also forget the dimension and the model."""
@@ -39,11 +58,37 @@ class Backend(Protocol):
     ) -> list[Record]: ...
     def iterate(self, node: Node | None, vectors: bool) -> Iterator[Record]: ...
     def count(self, node: Node | None) -> int: ...
-    def search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]: ...
+    def distinct(self, field: Field, node: Node | None) -> list[tuple[Any, int]]:
+        """In no set order."""
+
+    def search(self, queries: Queries, node: Node | None, vectors: bool) -> list[list[Hit]]: ...
 
 
 def backend_of(collection: "BaseCollection") -> Backend:
     return collection._backend
+
+
+def _check_choice(
+    call: str,
+    hint: str,
+    ids: Iterable[Id] | None,
+    filter: Filter | None,
+    sources: Iterable[Id] | None,
+) -> tuple[list[Stored] | None, list[Stored] | None, Node | None]:
+    """A write must not reach every record by accident."""
+    if (node := _dialect.parse(filter)) is None and ids is None and sources is None:
+        raise InvalidArgumentError(f"{call} needs ids or a filter that is not empty; {hint}")
+    names = None if ids is None else stored_ids(ids)
+    return names, None if sources is None else stored_ids(sources, "source"), node
+
+
+def _check_grouping(group_by: Field | None, group_size: int | None) -> Grouping | None:
+    if group_by is not None:
+        size = 1 if group_size is None else _numbers.integer("group_size", group_size, 1, MAX_K)
+        return Grouping(_dialect.parse_field("group_by", group_by), size)
+    if group_size is not None:
+        raise InvalidArgumentError("group_size needs group_by")
+    return None
 
 
 class BaseCollection(ABC):
@@ -90,12 +135,26 @@ class BaseCollection(ABC):
 
         For `sources`, a record without a source counts as its own.
         """
-        node = _dialect.parse_for_delete(filter, has_other=ids is not None or sources is not None)
-        return self._backend.delete(
-            None if ids is None else stored_ids(ids),
-            None if sources is None else stored_ids(sources, "source"),
-            node,
-        )
+        everything = "to delete everything, call the collection's clear()"
+        return self._backend.delete(*_check_choice("delete", everything, ids, filter, sources))
+
+    def update(
+        self,
+        ids: Iterable[Id] | None = None,
+        *,
+        filter: Filter | None = None,
+        sources: Iterable[Id] | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        remove: Iterable[str] | None = None,
+    ) -> int:
+        """Change the metadata of the records that meet every condition given, and count them.
+
+        Each top-level key of `metadata` is set, and each key in `remove` is taken out. Other keys,
+        the vector and the text stay. If anything is refused, nothing changes.
+        """
+        everything = 'to update everything, pass filter={"$id": {"$exists": True}}'
+        choice = _check_choice("update", everything, ids, filter, sources)
+        return self._backend.update(*choice, check_update(metadata, remove))
 
     def get(
         self,
@@ -126,6 +185,14 @@ class BaseCollection(ABC):
     def count(self, filter: Filter | None = None) -> int:
         return self._backend.count(_dialect.parse(filter))
 
+    def distinct(self, field: Field, *, filter: Filter | None = None) -> list[tuple[Any, int]]:
+        """Return each value of a field and how many records have it, the most frequent first.
+
+        The field is named as in filters. A list counts by its items, each once for a record.
+        """
+        name = _dialect.parse_field("field", field)
+        return _distinct.ordered(self._backend.distinct(name, _dialect.parse(filter)))
+
     def search(
         self,
         vector: ArrayLike | None = None,
@@ -137,6 +204,8 @@ class BaseCollection(ABC):
         mmr: float | None = None,
         fetch_k: int | None = None,
         text_k: int | None = None,
+        group_by: Field | None = None,
+        group_size: int | None = None,
         vectors: bool = False,
     ) -> list[Hit]:
         """Return the k best records that pass the filter: by `vector`, by `text` (BM25), or both.
@@ -148,10 +217,38 @@ class BaseCollection(ABC):
             fetch_k: How many candidates each side of a hybrid search names, by default max(k, 10);
                 or how many `mmr` chooses from, by default max(2k, 20).
             text_k: How many keyword candidates, if not `fetch_k`.
+            group_by: A field, named as in filters. Records with equal values form a group, and
+                the hits are those of the k best groups, one group after another.
+            group_size: How many hits each group gives at most; by default 1.
             vectors: Also return the original vectors.
         """
-        query = check_query(vector, k, text, alpha, mmr, fetch_k, text_k)
-        return self._backend.search(query, _dialect.parse(filter), vectors)
+        asked, grouping = _query.check_one(vector, text), _check_grouping(group_by, group_size)
+        queries = _query.check_options(asked, k, alpha, mmr, fetch_k, text_k, grouping)
+        return self._backend.search(queries, _dialect.parse(filter), vectors)[0]
+
+    def search_many(
+        self,
+        vectors: ArrayLike | None = None,
+        k: int = 10,
+        *,
+        texts: Iterable[str] | None = None,
+        filter: Filter | None = None,
+        alpha: float | None = None,
+        mmr: float | None = None,
+        fetch_k: int | None = None,
+        text_k: int | None = None,
+        group_by: Field | None = None,
+        group_size: int | None = None,
+        with_vectors: bool = False,
+    ) -> list[list[Hit]]:
+        """Return for each query what `search` would, from one state of the store, on all threads.
+
+        A query is a row of `vectors`, one of `texts`, or both. `with_vectors` is `search`'s
+        `vectors`.
+        """
+        asked, grouping = _query.check_many(vectors, texts), _check_grouping(group_by, group_size)
+        queries = _query.check_options(asked, k, alpha, mmr, fetch_k, text_k, grouping)
+        return self._backend.search(queries, _dialect.parse(filter), with_vectors)
 
     def relevance(self, score: float) -> float:
         """Map a vector search's score into [0, 1], keeping the order."""

@@ -4,14 +4,15 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar, TypeVarTuple
 
 from lvqstore import _native, _process
 from lvqstore._errors import InvalidArgumentError, LockTimeoutError
-from lvqstore._filters import Node, functions_in
-from lvqstore._ranking import Query, Statistics
-from lvqstore._records import Floats, Hit, Record, Rows, Stored, _numbers
+from lvqstore._filters import Field, Node
+from lvqstore._ranking import Queries, Statistics
+from lvqstore._records import Hit, Record, Rows, Stored, Update, _numbers
 from lvqstore._storage import (
     Access,
     Connection,
@@ -19,15 +20,16 @@ from lvqstore._storage import (
     _commits,
     _entry_table,
     _named_collections,
-    _record_table,
     _schema,
     _settings,
     _store_folder,
 )
 from lvqstore._store import (
+    Choice,
     OpenStore,
     Progress,
     Transaction,
+    _choosing,
     _copies,
     _iteration,
     _reads,
@@ -183,20 +185,19 @@ class Handle:
     ) -> int:
         """Delete the records that meet every condition given."""
         self.require_writable()
-        store, chosen = self.store, None
-        if node is not None:  # All that is slow comes before other writers have to wait.
-            store.current()
-            store.retrying(store.load_columns, node)
-            if functions_in(node):
-                chosen = store.read(node, _reads.select_keys, ids, sources)
-        with store.transaction(self.access) as transaction:
-            if chosen is not None:
-                keys = _record_table.existing(transaction.connection, chosen)
-            elif node is not None:
-                keys = store.read(node, _reads.select_keys, ids, sources)
-            else:
-                keys = _reads.named_keys(transaction.connection, ids, sources) or []
-            return transaction.remove(keys)
+        choice = Choice(ids, sources, node)
+        return _choosing.change(self.store, self.access, choice, Transaction.remove)
+
+    def update(
+        self,
+        ids: list[Stored] | None,
+        sources: list[Stored] | None,
+        node: Node | None,
+        update: Update,
+    ) -> int:
+        self.require_writable()
+        act = partial(Transaction.update, update=update)
+        return _choosing.change(self.store, self.access, Choice(ids, sources, node), act)
 
     def clear(self) -> None:
         with self.transaction() as transaction:
@@ -245,16 +246,23 @@ class Handle:
             return self.enter().connections.run(_commits.head).records
         return self.enter().read(node, _reads.count)
 
-    def search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:
-        hits = self.enter().read(node, _search.search, query, vectors, words=bool(query.text))
-        if query.text:
+    def distinct(self, field: Field, node: Node | None) -> list[tuple[Any, int]]:
+        return self.enter().read(node, _reads.distinct, field, field=field)
+
+    def search(self, queries: Queries, node: Node | None, vectors: bool) -> list[list[Hit]]:
+        words, threads = queries.texts is not None and any(queries.texts), self.access.threads
+        field = None if queries.grouping is None else queries.grouping.field
+        hits = self.enter().read(
+            node, _search.search, queries, vectors, threads, words=words, field=field
+        )
+        if words:
             _settings.warn_of_missing_stemmer(self.store.view.settings)
-        if hits and query.vector is not None and self.store.queries.add(query.vector):
+        if any(hits) and queries.vectors is not None and self.store.queries.add(queries.vectors):
             self.upkeep.wake()
         return hits
 
-    def statistics(self, text: str, vector: Floats | None) -> Statistics:
-        return self.enter().read(None, _search.statistics, text, vector, words=True)
+    def statistics(self, queries: Queries) -> list[Statistics]:
+        return self.enter().read(None, _search.statistics, queries, words=True)
 
     def stats(self, *, measure: bool = False) -> dict[str, Any]:
         """With `measure`, work out the quantisation error if that is not known."""

@@ -66,7 +66,7 @@ class Options:
         build_window: int,
         exact_below: int,
     ) -> None: ...
-    def check(self, vectors: NDArray[np.float32], /) -> None:
+    def check(self, vectors: NDArray[np.float32], noun: str = "vector") -> None:
         """Raise if an index with these options would refuse the vectors."""
 
     @property
@@ -226,12 +226,14 @@ class WordIndex:
     def counts(self, terms: list[str], /) -> tuple[int, int, list[int]]: ...
     def search(
         self,
-        weights: dict[str, float],
-        counts: tuple[int, int, list[int]] | None,
+        queries: list[tuple[dict[str, float], tuple[int, int, list[int]] | None]],
         k: int,
         mask: NDArray[np.bool_] | None,
         keys: NDArray[np.int64] | None,
+        threads: int,
         /,
-    ) -> list[tuple[int, float]]: ...
+    ) -> list[list[tuple[int, float]]]:
+        """Each query is its terms' weights, and the counts to score by if not the index's own."""
+
     def save(self, roster: NDArray[np.int64], /) -> bytes: ...
     def compacted(self) -> WordIndex: ...

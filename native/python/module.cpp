@@ -75,10 +75,12 @@ void bind_values(py::module_& module) {
            }),
            "dim"_a, "metric"_a, "first_bits"_a, "second_bits"_a, "means"_a, "degree"_a,
            "build_window"_a, "exact_below"_a)
-      .def("check",
-           [](const Options& self, const Array<float>& vectors) {
-             validate(matrix_of(vectors), self, "vector");
-           })
+      .def(
+          "check",
+          [](const Options& self, const Array<float>& vectors, const std::string& noun) {
+            validate(matrix_of(vectors), self, noun.c_str());
+          },
+          "vectors"_a, "noun"_a = "vector")
       .def_readonly("dim", &Options::dim)
       .def_readonly("exact_below", &Options::exact_below)
       .def_readonly("means", &Options::means)

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "python/bindings.h"
+#include "support/thread_pool.h"
 #include "words/word_index.h"
 
 namespace lvq {
@@ -16,22 +17,33 @@ py::tuple counts(const WordIndex& index, const std::vector<std::string>& terms) 
 }
 
 using Counts = std::tuple<std::size_t, std::uint64_t, std::vector<std::size_t>>;
+using Ranking = std::vector<std::pair<Id, double>>;
 
-std::vector<std::pair<Id, double>> search(const WordIndex& index, const py::dict& weights,
-                                          const std::optional<Counts>& given, std::size_t k,
-                                          const std::optional<Array<bool>>& mask,
-                                          const std::optional<Array<Id>>& keys) {
-  WordQuery query;
-  query.k = k;
-  for (const auto& [term, weight] : weights) {
-    query.terms.emplace_back(term.cast<std::string>(), weight.cast<double>());
-  }
-  if (given) query.counts = {std::get<0>(*given), std::get<1>(*given), std::get<2>(*given)};
+std::vector<Ranking> search(const WordIndex& index,
+                            const std::vector<std::pair<py::dict, std::optional<Counts>>>& asked,
+                            std::size_t k, const std::optional<Array<bool>>& mask,
+                            const std::optional<Array<Id>>& keys, std::size_t threads) {
+  WordQuery shared;
+  shared.k = k;
   if (mask) {
-    query.flags.emplace(reinterpret_cast<const std::uint8_t*>(mask->data()), span_of(*mask).size());
+    shared.flags.emplace(reinterpret_cast<const std::uint8_t*>(mask->data()),
+                         span_of(*mask).size());
   }
-  if (keys) query.keys = span_of(*keys);
-  return unlocked([&] { return index.search(query); });
+  if (keys) shared.keys = span_of(*keys);
+  std::vector<WordQuery> queries;
+  for (const auto& [weights, given] : asked) {
+    WordQuery& query = queries.emplace_back(shared);
+    for (const auto& [term, weight] : weights) {
+      query.terms.emplace_back(term.cast<std::string>(), weight.cast<double>());
+    }
+    if (given) query.counts = {std::get<0>(*given), std::get<1>(*given), std::get<2>(*given)};
+  }
+  std::vector<Ranking> found(queries.size());
+  unlocked([&] {
+    parallel_for(queries.size(), threads,
+                 [&](std::size_t row) { found[row] = index.search(queries[row]); });
+  });
+  return found;
 }
 
 // The copy is large, so it too is made without the GIL.

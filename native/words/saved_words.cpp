@@ -80,7 +80,11 @@ Documents SavedWords::documents() const {
   std::uint64_t key = 0;
   Slot slot = 0;
   for (std::size_t doc = 0; doc < documents_; ++doc) {
-    const std::uint64_t gap = reader.varint();
+    std::uint64_t gap = reader.varint();
+    if (gap == 0) {  // The keys start again.
+      key = 0;
+      gap = reader.varint();
+    }
     expect_sound_words(gap != 0 && gap < (std::uint64_t{1} << 62) - key);
     documents.keys[doc] = static_cast<Id>(key += gap);
     documents.slots[doc] = slot ^= static_cast<Slot>(reader.varint());
@@ -145,6 +149,10 @@ std::string WordsWriter::finish() {
   Id key = 0;
   Slot slot = 0;
   for (std::size_t doc = 0; doc < footer.documents; ++doc) {
+    if (documents_.keys[doc] <= key) {
+      put_varint(out_, 0);
+      key = 0;
+    }
     put_varint(out_, documents_.keys[doc] - std::exchange(key, documents_.keys[doc]));
     put_varint(out_, documents_.slots[doc] ^ std::exchange(slot, documents_.slots[doc]));
     put_varint(out_, documents_.lengths[doc]);

@@ -1,6 +1,7 @@
 #include "words/word_index.h"
 
 #include <algorithm>
+#include <functional>
 #include <numeric>
 #include <shared_mutex>
 
@@ -16,30 +17,6 @@ constexpr std::size_t kCopiedPerPosting =
     16;                                // Postings that are copied in the time to encode one.
 constexpr std::size_t kTermCost = 16;  // In postings.
 constexpr std::size_t kSeekCost = 8;   // In postings passed over.
-
-// Gives the first place from `start` whose key is not less. Cheap when that is near.
-std::size_t gallop(const std::vector<Id>& keys, std::size_t start, Id key) {
-  std::size_t step = 1;
-  for (; start + step < keys.size() && keys[start + step] < key; step *= 2) start += step;
-  const auto end = keys.begin() + std::min(keys.size(), start + step);
-  return std::lower_bound(keys.begin() + start, end, key) - keys.begin();
-}
-
-// Gives each document's slot in the roster, or kNoSlot.
-std::vector<Slot> slots_in(std::span<const Id> roster, const Documents& documents) {
-  const std::vector<Id>& keys = documents.keys;
-  std::vector<Slot> slots(keys.size(), kNoSlot);
-  std::size_t doc = 0;
-  for (std::size_t slot = 0; slot < roster.size(); ++slot) {
-    const Id key = roster[slot];
-    if (key < 0) continue;
-    doc = gallop(keys, doc < keys.size() && keys[doc] <= key ? doc : 0, key);
-    if (doc < keys.size() && keys[doc] == key && documents.slots[doc] != kNoSlot) {
-      slots[doc] = static_cast<Slot>(slot);
-    }
-  }
-  return slots;
-}
 
 }  // namespace
 
@@ -60,8 +37,41 @@ WordIndex::WordIndex(std::shared_ptr<const Attachment> saved) {
       deleted_.push_back(doc);
     } else {
       live_length_ += documents_.lengths[doc];
+      by_key_.push_back(doc);
     }
   }
+  const auto key_of = [&](Doc doc) { return documents_.keys[doc]; };
+  if (!std::ranges::is_sorted(by_key_, {}, key_of)) std::ranges::sort(by_key_, {}, key_of);
+}
+
+// Gives the first place in by_key_, from `start`, whose key is not less. Cheap when that is near.
+std::size_t WordIndex::gallop(std::size_t start, Id key) const {
+  const auto key_of = [&](Doc doc) { return documents_.keys[doc]; };
+  std::size_t step = 1;
+  for (; start + step < by_key_.size() && key_of(by_key_[start + step]) < key; step *= 2) {
+    start += step;
+  }
+  const auto end = by_key_.begin() + std::min(by_key_.size(), start + step);
+  return std::ranges::lower_bound(by_key_.begin() + start, end, key, {}, key_of) - by_key_.begin();
+}
+
+bool WordIndex::has_at(std::size_t place, Id key) const {
+  return place < by_key_.size() && documents_.keys[by_key_[place]] == key;
+}
+
+std::vector<Slot> WordIndex::slots_in(std::span<const Id> roster) const {
+  std::vector<Slot> slots(documents_.keys.size(), kNoSlot);
+  std::size_t place = 0;
+  Id previous = 0;
+  for (std::size_t slot = 0; slot < roster.size(); ++slot) {
+    const Id key = roster[slot];
+    if (key < 0) continue;
+    place = gallop(std::exchange(previous, key) <= key ? place : 0, key);
+    if (has_at(place, key) && documents_.slots[by_key_[place]] != kNoSlot) {
+      slots[by_key_[place]] = static_cast<Slot>(slot);
+    }
+  }
+  return slots;
 }
 
 void WordIndex::learn_from(const WordIndex& other) {
@@ -90,15 +100,18 @@ bool WordIndex::add(const SplitTexts& texts, std::string_view terms, std::span<c
   if (keys.size() != texts.ends.size() || keys.size() != slots.size()) {
     throw ArgumentError("one key and one slot per text");
   }
+  if (std::ranges::adjacent_find(keys, std::greater_equal()) != keys.end()) {
+    throw ArgumentError("the keys must ascend");
+  }
   const std::lock_guard append(locks_.append);
   const std::lock_guard view(locks_.view);
   if (!chunks_.teach(texts, terms, terms_)) return false;
   lists_.resize(terms_.size());
   counts_.resize(terms_.size());
+  const auto first = static_cast<Doc>(documents_.keys.size());
   std::vector<std::uint32_t> distinct;
   for (std::size_t text = 0; text < keys.size(); ++text) {
-    const Id last = documents_.keys.empty() ? 0 : documents_.keys.back();
-    if (slots[text] < 0 || keys[text] <= last) continue;
+    if (slots[text] < 0 || keys[text] <= 0) continue;
     std::uint32_t length = 0;
     distinct.clear();
     const auto count = [&](std::uint32_t term) {
@@ -121,7 +134,34 @@ bool WordIndex::add(const SplitTexts& texts, std::string_view terms, std::span<c
       lists_[term].add({doc, std::exchange(counts_[term], 0)}, documents_.lengths);
     }
   }
+  list_by_key(first);
   return true;
+}
+
+// Lists the documents from `first` on, whose keys ascend, and deletes those that they replace.
+void WordIndex::list_by_key(Doc first) {
+  std::vector<Doc> unlisted;
+  std::size_t place = 0;
+  for (Doc doc = first; doc < documents_.keys.size(); ++doc) {
+    place = gallop(place, documents_.keys[doc]);
+    if (has_at(place, documents_.keys[doc])) {
+      mark_deleted(std::exchange(by_key_[place], doc));
+    } else {
+      unlisted.push_back(doc);
+    }
+  }
+  if (unlisted.empty()) return;
+  const std::size_t from = gallop(0, documents_.keys[unlisted.front()]);
+  const auto middle = by_key_.insert(by_key_.end(), unlisted.begin(), unlisted.end());
+  std::inplace_merge(by_key_.begin() + from, middle, by_key_.end(),
+                     [&](Doc a, Doc b) { return documents_.keys[a] < documents_.keys[b]; });
+}
+
+void WordIndex::mark_deleted(Doc doc) {
+  if (documents_.slots[doc] == kNoSlot) return;
+  deleted_.push_back(doc);
+  documents_.slots[doc] = kNoSlot;
+  live_length_ -= documents_.lengths[doc];
 }
 
 std::uint32_t WordIndex::number_of(std::string_view term) {
@@ -137,14 +177,14 @@ std::vector<Doc> WordIndex::live_docs_of(std::span<const Id> keys) const {
   std::vector<Id> sorted(keys.begin(), keys.end());
   if (!std::ranges::is_sorted(sorted)) std::ranges::sort(sorted);
   std::vector<Doc> docs;
-  std::size_t doc = 0;
+  std::size_t place = 0;
   for (const Id key : sorted) {
-    doc = gallop(documents_.keys, doc, key);
-    if (doc == documents_.keys.size()) break;
-    if (documents_.keys[doc] == key && documents_.slots[doc] != kNoSlot) {
-      docs.push_back(static_cast<Doc>(doc++));
+    place = gallop(place, key);
+    if (has_at(place, key) && documents_.slots[by_key_[place]] != kNoSlot) {
+      docs.push_back(by_key_[place++]);
     }
   }
+  if (!std::ranges::is_sorted(docs)) std::ranges::sort(docs);
   return docs;
 }
 
@@ -152,11 +192,7 @@ void WordIndex::remove(std::span<const Id> keys) {
   if (keys.empty()) return;
   const std::lock_guard append(locks_.append);
   const std::lock_guard view(locks_.view);
-  for (const Doc doc : live_docs_of(keys)) {
-    deleted_.push_back(doc);
-    documents_.slots[doc] = kNoSlot;
-    live_length_ -= documents_.lengths[doc];
-  }
+  for (const Doc doc : live_docs_of(keys)) mark_deleted(doc);
 }
 
 std::vector<Id> WordIndex::keys() const {
@@ -252,8 +288,8 @@ std::vector<std::pair<Id, double>> WordIndex::search(const WordQuery& query) con
 
 std::string WordIndex::save(std::optional<std::span<const Id>> roster) const {
   std::unique_lock append(locks_.append);
-  std::vector<Slot> slots = roster ? slots_in(*roster, documents_) : documents_.slots;
-  // These may be newer than the roster, and must not pass for deleted.
+  std::vector<Slot> slots = roster ? slots_in(*roster) : documents_.slots;
+  // These are mostly newer than the roster. A reader adds them itself.
   while (slots.size() > saved_end_ && slots.back() == kNoSlot) slots.pop_back();
   Documents kept;
   std::vector<Doc> numbers(slots.size(), kNoDoc);

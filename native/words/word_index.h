@@ -49,8 +49,9 @@ class WordIndex {
 
   // Adding takes two calls, so that no lock is held while the caller analyses the unknown chunks.
   SplitTexts split(std::span<const std::string_view> texts);
-  // `terms` is as for ChunkCache::teach(). Keys ascend; one that is not new, or whose slot is
-  // negative, is passed over. False, with nothing added, if there has been a later split().
+  // `terms` is as for ChunkCache::teach(). Keys ascend. A text replaces any of the same key;
+  // one whose slot is negative is passed over. False, with nothing added, if there has been a later
+  // split().
   bool add(const SplitTexts& texts, std::string_view terms, std::span<const Id> keys,
            std::span<const std::int64_t> slots);
 
@@ -76,7 +77,12 @@ class WordIndex {
 
   std::uint32_t number_of(std::string_view term);  // A new term gets its list.
   [[nodiscard]] Lists lists_of(std::string_view term) const;
-  [[nodiscard]] std::vector<Doc> live_docs_of(std::span<const Id> keys) const;
+  void list_by_key(Doc first);
+  void mark_deleted(Doc doc);
+  [[nodiscard]] std::size_t gallop(std::size_t start, Id key) const;
+  [[nodiscard]] bool has_at(std::size_t place, Id key) const;
+  [[nodiscard]] std::vector<Slot> slots_in(std::span<const Id> roster) const;   // By document.
+  [[nodiscard]] std::vector<Doc> live_docs_of(std::span<const Id> keys) const;  // Ascending.
   [[nodiscard]] std::size_t live_holders(const std::string& term, const Lists& lists) const;
 
   mutable IndexLocks locks_;
@@ -85,6 +91,7 @@ class WordIndex {
   Doc saved_end_;
   std::uint64_t live_length_ = 0;
   std::vector<Doc> deleted_;  // In the order of deletion.
+  std::vector<Doc> by_key_;   // Each key's latest document, in the order of the keys.
 
   ChunkCache chunks_;  // Under the append lock.
   StringTable terms_;

@@ -3,9 +3,12 @@
 import inspect
 
 import pytest
+import test_batches
 import test_filters
 import test_fusion
+import test_grouping
 import test_search
+import test_updating
 import test_writes
 from langchain_tests.integration_tests import VectorStoreIntegrationTests
 
@@ -13,12 +16,22 @@ from langchain_lvq import LVQVectorStore
 from lvqstore._base import backend_of
 from lvqstore.distributed import ShardedCollection
 
+MODULES = (
+    test_writes,
+    test_search,
+    test_filters,
+    test_fusion,
+    test_updating,
+    test_grouping,
+    test_batches,
+)
+
 # These set a dimension of their own.
 NEEDS_A_NEW_STORE = {"test_a_refused_first_write_does_not_fix_the_dimension"}
 
 globals().update(
     (name, function)
-    for module in (test_writes, test_search, test_filters, test_fusion)
+    for module in MODULES
     for name, function in vars(module).items()
     if name.startswith("test_") and "store" in inspect.signature(function).parameters
 )

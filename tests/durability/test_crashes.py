@@ -257,7 +257,7 @@ def test_a_kill_at_each_step_of_an_upgrade(on_faulty_disk, folder):
     print(f"\nan upgrade killed at each of {kills} file operations")
     assert kills >= 30
     assert (folder / "index.lvq").read_bytes()[8] == 3
-    assert (folder / "records.sqlite").read_bytes()[60:64] == bytes([0, 0, 0, 2])
+    assert (folder / "records.sqlite").read_bytes()[60:64] == bytes([0, 0, 0, 3])
 
 
 def folders_after_power_cuts(journal):

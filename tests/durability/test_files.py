@@ -76,10 +76,10 @@ def test_an_unusable_database_is_refused_and_left_alone(folder, fault):
     )
     if fault in ("another database", "newer"):
         with closing(sqlite3.connect(file)) as connection:
-            connection.execute("PRAGMA user_version = 3")
+            connection.execute("PRAGMA user_version = 4")
     before = digest(folder)
     error = lvqstore.FormatVersionError if fault == "newer" else lvqstore.CorruptionError
-    with pytest.raises(error, match="format 3" if fault == "newer" else r"records\.sqlite"):
+    with pytest.raises(error, match="format 4" if fault == "newer" else r"records\.sqlite"):
         Collection(folder)
     assert digest(folder) == before
 

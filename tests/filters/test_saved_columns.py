@@ -168,13 +168,13 @@ def test_writers_go_on_while_a_column_loads(store, monkeypatch):
         save_snapshot(store)
         steps.append("written")
 
-    def read_amid_writes(connection, field, after, last):
+    def read_amid_writes(connection, field, after, *others):
         if after == 30:
             writer = threading.Thread(target=change)
             writer.start()
             writer.join(60)
             steps.append("read")
-        return read(connection, field, after, last)
+        return read(connection, field, after, *others)
 
     monkeypatch.setattr(_fields, "_read", read_amid_writes)
     found = store.get(filter={"$or": [{"n": {"$lt": 12}}, {"n": {"$gte": 105}}]})

@@ -51,10 +51,29 @@ def rest(world, program, choose, points):
 
 
 def storm(world, program, choose, points):
+    names = ["reconfigure", "consolidate", "backup", "keyword", "by_function"]
+    _storm(world, program, choose, names, "upsert")
+
+
+def storm_of_updates(world, program, choose, points):
+    world.counts["storm_of_updates"] += 1
+    names = [
+        "reconfigure",
+        "consolidate",
+        "backup",
+        "label_as_word",
+        "distinct",
+        "grouped",
+        "batch",
+    ]
+    _storm(world, program, choose, names, "update")
+
+
+def _storm(world, program, choose, names, write):
     """A long call, with a write by another process at every one of its points."""
     writer = choose.choice([other for other in world.programs if other is not program])
     place, ending = world.programs.index(writer), choose.choice([None, "close", "exit"])
-    name = choose.choice(["reconfigure", "consolidate", "backup", "keyword", "by_function"])
+    name = choose.choice(names)
     progress.run_all(world)
     world.counts["storm"] += 1
     program = program if program in world.programs else world.programs[place - 1]
@@ -64,7 +83,7 @@ def storm(world, program, choose, points):
             return
         if (writer := world.programs[place]).call is None:
             writer.then = ending
-            world.call(writer, "upsert", choose, TO_THE_END, most=1)
+            world.call(writer, write, choose, TO_THE_END, most=1)
         else:
             world.resume(writer, writer.call, TO_THE_END)
         for other in world.programs:

@@ -3,7 +3,9 @@
 Each function here takes the world and a seeded `random.Random`, and gives a `Call`.
 """
 
+from collections import Counter
 from collections.abc import Callable
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +68,7 @@ def _require_stored(state, records):
     for record in records:
         serial = state.records.get(record.id)
         assert serial is not None, f"{record.id} is not stored"
-        stored = text_of(serial), metadata_of(serial)
+        stored = text_of(serial), state.metadata_of(serial)
         _require_equal((record.text, record.metadata), stored, f"record {record.id}")
 
 
@@ -94,6 +96,35 @@ def delete(world, choose):
 def delete_by_filter(world, choose):
     tag = choose.randrange(TAGS)
     return _deleting(lambda store: store.delete(filter={"tag": tag}), lambda _, s: s % TAGS == tag)
+
+
+def _updating(world, choose, choice, is_chosen):
+    """It gives the records one new label, or now and then removes theirs."""
+    [label] = world.catalogue.new_serials(1) if choose.random() < 0.8 else [None]
+    how = {"remove": ["label"]} if label is None else {"metadata": {"label": mark_of(label)}}
+
+    def chosen(state):
+        return {serial for id_, serial in state.records.items() if is_chosen(id_, serial)}
+
+    def change(state):
+        labels = state.labels | dict.fromkeys(chosen(state), label)
+        return state._replace(labels={s: n for s, n in labels.items() if n is not None})
+
+    return Call(
+        lambda store: store.update(**choice, **how),
+        lambda state, count: _require_equal(count, len(chosen(state)), "updated"),
+        change,
+    )
+
+
+def update(world, choose, most=None):
+    ids = _ids(world, choose, most or choose.choice([2, 20, 60]))
+    return _updating(world, choose, {"ids": ids}, lambda id_, _: id_ in ids)
+
+
+def update_by_filter(world, choose):
+    filter, passes = _filter(world, choose)
+    return _updating(world, choose, {"filter": filter}, lambda _, serial: passes(serial))
 
 
 def clear(world, choose):
@@ -162,18 +193,22 @@ def _query(world, choose):
     return (near + noise / np.sqrt(25 * len(noise))).astype(np.float32)
 
 
+def _require_near(world, state, query, k, passes, hits):
+    _require_stored(state, hits)
+    _require_equal(len(hits), min(k, sum(map(passes, state.records.values()))), "hits")
+    serials, scores = [hit.metadata["serial"] for hit in hits], [hit.score for hit in hits]
+    assert all(map(passes, serials)), f"not all of these pass the filter: {serials}"
+    _require_best_first(hits)
+    errors = np.abs(world.catalogue.scores(serials, query, world.shape.metric) - scores)
+    assert all(errors < _TOLERANCE[world.shape.metric]), f"the scores are off by {errors}"
+
+
 def plain(world, choose, filter=None, passes=lambda serial: True):
     """The hits are checked at once. Which of the nearest were found is judged over the run."""
     query, k, metric = _query(world, choose), choose.choice([1, 4, 10]), world.shape.metric
 
     def check(state, hits):
-        _require_stored(state, hits)
-        _require_equal(len(hits), min(k, sum(map(passes, state.records.values()))), "hits")
-        serials, scores = [hit.metadata["serial"] for hit in hits], [hit.score for hit in hits]
-        assert all(map(passes, serials)), f"not all of these pass the filter: {serials}"
-        _require_best_first(hits)
-        errors = np.abs(world.catalogue.scores(serials, query, metric) - scores)
-        assert all(errors < _TOLERANCE[metric]), f"the scores are off by {errors}"
+        _require_near(world, state, query, k, passes, hits)
 
     def then(state, hits):
         eligible = [serial for serial in state.records.values() if passes(serial)]
@@ -261,6 +296,83 @@ def hybrid(world, choose):
     return _with_words(lambda store: store.search(query, 5, text=mark_of(serial)), check)
 
 
+def _a_label(world, choose):
+    """Of a recent state, so that it may have been replaced."""
+    return mark_of(choose.choice([*choose.choice(world.history[-5:]).labels.values()] or [10**6]))
+
+
+def _labelled(state, label):
+    return sorted(id_ for id_, s in state.records.items() if state.label_of(s) == label)
+
+
+def by_label(world, choose):
+    label = _a_label(world, choose)
+    filter = choose.choice([{"label": label}, lambda record: record.get("label") == label])
+    world.economy.note_filter(["label"] * (not callable(filter)))
+
+    def check(state, records):
+        _require_equal(sorted(record.id for record in records), _labelled(state, label), "ids")
+        _require_stored(state, records)
+
+    return Call(lambda store: store.get(filter=filter), check)
+
+
+def label_as_word(world, choose):
+    label = _a_label(world, choose)
+
+    def check(state, hits):
+        expected = _labelled(state, label) if "label" in state.settings["keyword_fields"] else []
+        _require_equal(sorted(hit.id for hit in hits), expected, "ids")
+
+    return _with_words(lambda store: store.search(text=label, k=world.shape.ids), check)
+
+
+def distinct(world, choose):
+    filter, passes = choose.choice([(None, lambda serial: True), _filter(world, choose)])
+    world.economy.note_filter(["label"])
+
+    def check(state, counted):
+        counts = Counter(state.label_of(s) for s in state.records.values() if passes(s))
+        del counts[None]
+        _require_equal(counted, sorted(counts.items(), key=lambda c: (-c[1], c[0])), "labels")
+
+    return Call(lambda store: store.distinct("label", filter=filter), check)
+
+
+def grouped(world, choose):
+    filter, passes = choose.choice([(None, lambda serial: True), _filter(world, choose)])
+    query, k, size = _query(world, choose), choose.choice([2, 6]), choose.choice([1, 3])
+    world.economy.note_filter(["label"])
+
+    def check(state, hits):
+        _require_stored(state, hits)
+        assert all(passes(hit.metadata["serial"]) for hit in hits), "not all pass the filter"
+        sizes = Counter(state.label_of(s) or i for i, s in state.records.items() if passes(s))
+        runs = groupby(hits, lambda hit: hit.metadata.get("label", hit.id))
+        groups = [(name, list(run)) for name, run in runs]
+        _require_equal((len(groups), len(dict(groups))), (min(k, len(sizes)),) * 2, "groups")
+        _require_best_first([group[0] for _, group in groups])
+        for name, group in groups:
+            _require_equal(len(group), min(size, sizes[name]), f"hits of {name}")
+            _require_best_first(group)
+
+    return Call(
+        lambda s: s.search(query, k, filter=filter, group_by="label", group_size=size), check
+    )
+
+
+def batch(world, choose):
+    """All its answers must agree with one state."""
+    filter, passes = choose.choice([(None, lambda serial: True), _filter(world, choose)])
+    queries = [_query(world, choose) for _ in range(4)]
+
+    def check(state, answers):
+        for query, hits in zip(queries, answers, strict=True):
+            _require_near(world, state, query, 6, passes, hits)
+
+    return Call(lambda store: store.search_many(queries, 6, filter=filter), check)
+
+
 def reconfigure(world, choose):
     options = {
         "encoding": ["lvq4x8", "lvq4x8", "lvq8", "lvq4", "float32"],
@@ -268,7 +380,7 @@ def reconfigure(world, choose):
         "target_recall": [0.95, 0.98],
         "keywords": [True, True, False],
         "language": ["english", "german"],
-        "keyword_fields": [[], ["title", "mark"]],
+        "keyword_fields": [[], ["title", "mark", "label"]],
         "alpha": [0.1, 0.3],
     }
     names = choose.sample(list(options), choose.randint(1, 2))

@@ -34,11 +34,13 @@ class Economy:
         """
         old, new = set(before.records.values()), set(after.records.values())
         added, removed, changed = len(new - old), len(old - new), len(new ^ old)
+        updated = sum(before.labels.get(s) != after.labels.get(s) for s in old & new)
         size = max(len(new), self._limits.exact_below)
-        self.called_for.update({LINKED: added, ANALYSED: added})
+        self.called_for.update({LINKED: added, ANALYSED: added + updated})
         self.called_for[SAVED] += added / publishing_step(self._limits, size)
+        self.called_for[SAVED] += updated / max(len(new), self._limits.least_published)
         self.called_for[PASSES] += min(1, removed / max(1, len(new)) / _DELETED_SHARE)
-        for kind, amount in ((SAVED, changed), (PASSES, removed)):
+        for kind, amount in ((SAVED, changed + updated), (PASSES, removed)):
             if amount:
                 self.called_for[kind] += now >= self._bursts_end[kind]
                 self._bursts_end[kind] = now + self._limits.idle_seconds

@@ -18,9 +18,18 @@ class State(NamedTuple):
     records: dict  # By id, the serial number that its vector, text and metadata are made from.
     entries: dict  # Likewise, by key in a side store.
     settings: dict
+    labels: dict  # By a record's serial number, that of the label which an update has given it.
 
     def serials(self):
-        return {*self.records.values(), *self.entries.values()}
+        labels = (self.labels[s] for s in self.records.values() if s in self.labels)
+        return {*self.records.values(), *self.entries.values(), *labels}
+
+    def label_of(self, serial):
+        return mark_of(self.labels[serial]) if serial in self.labels else None
+
+    def metadata_of(self, serial):
+        label = self.label_of(serial)
+        return metadata_of(serial) | ({"label": label} if label else {})
 
 
 class Catalogue:

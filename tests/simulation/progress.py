@@ -85,7 +85,7 @@ def _check_view(world, program):
         is_mapped = view.mapped_file == version or not store.snapshot.can_map(version)
         assert view.saved.file == version, "a process is not on the snapshot"
         assert is_mapped, "a process keeps the index in its own memory"
-        assert view.saved.commit.changes == head.changes, "the snapshot is not current"
+        assert view.saved.commit.writes == head.writes, "the snapshot is not current"
         has_words = view.words is None or view.saved.words_key == head.last_key
         assert has_words, "the snapshot lacks words"
         assert view.settings.describes(view.index), "the encoding is not the one asked for"

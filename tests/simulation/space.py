@@ -54,7 +54,7 @@ class Space:
         if earlier is not None and not world.is_disturbed:
             [(first,)] = world.read(lambda c: list(c.execute("SELECT min(sequence) FROM commits")))
             oldest = world.read(_commits.commit_at, first)
-            is_recent = oldest.changes >= earlier.changes - world.shape.limits.least_published
+            is_recent = oldest.writes >= earlier.writes - world.shape.limits.least_published
             assert is_recent, f"old commits are kept: {oldest}, with a snapshot of {earlier}"
 
     def check_at_rest(self):

@@ -54,7 +54,7 @@ class World:
         self.root, self.folder, self.shape, self.clock = root, root / "store", shape, Clock()
         self.snapshot = self.folder / _store_folder.SNAPSHOT
         self.catalogue = Catalogue(shape.dim, shape.drifts)
-        self.history = [State({}, {}, _SETTINGS)]
+        self.history = [State({}, {}, _SETTINGS, {})]
         self.space, self.economy = Space(self), Economy(shape.limits)
         self.counts = Counter()  # Of what has happened: actions, faults and tasks.
         self.backups = []  # Each is a folder and its state.
@@ -183,7 +183,7 @@ class World:
             )
         elif name == "many_searches":
             self.economy.note_upheaval(self.records, [LEARNT, SAVED])
-        elif name in ("keyword", "hybrid"):
+        elif name in ("keyword", "hybrid", "label_as_word"):
             self._allow_for_words(view)
             program.searched_view = view
         if is_opening and not program.is_writable:  # It links for itself what nobody else does.
@@ -192,6 +192,7 @@ class World:
     def _allow_for_words(self, view):
         """A search indexes the texts that its snapshot lacks; so does the move to the next one."""
         lacking = view.commit.last_key - view.saved.words_key
+        lacking += view.commit.updates - view.saved.commit.updates
         self.economy.called_for[ANALYSED] += min(self.records, lacking)
 
     def resume(self, program, strand, points):

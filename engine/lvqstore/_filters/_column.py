@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lvqstore._filters._posting_lists import Postings, Runs, Slots
+from lvqstore._filters._posting_lists import Postings, Runs, Slots, distinct
 from lvqstore._filters._range_keys import (
     Codes,
     Comparison,
@@ -44,15 +44,22 @@ class Frozen(NamedTuple):
     values: Values
     keys: dict[Scale, Placed]
     last_key: int
+    updates: int
 
 
 class Column:
     """Not thread-safe. Code 0 means missing; a deleted slot keeps its code until it is reused."""
 
     def __init__(
-        self, codes: Codes, values: Values, orderings: dict[Scale, Ordering], last_key: int
+        self,
+        codes: Codes,
+        values: Values,
+        orderings: dict[Scale, Ordering],
+        last_key: int,
+        updates: int,
     ) -> None:
-        self.last_key = last_key  # It has every live record up to this key.
+        self.last_key = last_key  # It has every live record up to this key,
+        self.updates = updates  # and every update up to this one.
         self._codes = codes if len(codes) else np.zeros(1, np.int32)
         self._values = values
         self._orderings = orderings
@@ -64,7 +71,7 @@ class Column:
 
     @classmethod
     def empty(cls) -> "Column":
-        return cls(np.zeros(0, np.int32), Values(), {}, 0)
+        return cls(np.zeros(0, np.int32), Values(), {}, 0, 0)
 
     @property
     def distinct(self) -> int:
@@ -88,7 +95,7 @@ class Column:
         last_key = min(self.last_key, int(keys.max(initial=0)))
         codes = np.where((keys >= 0) & (keys <= last_key), self.codes_at(slots), 0)
         placed = {scale: order.keys_of(slice(None)) for scale, order in self._orderings.items()}
-        return Frozen(codes, self._values, placed, last_key)
+        return Frozen(codes, self._values, placed, last_key, self.updates)
 
     def codes_at(self, slots: NDArray[Any] | slice) -> Codes:
         """A slot that was never assigned gets any code."""
@@ -101,6 +108,25 @@ class Column:
         """Give the distinct values in these slots, by their codes."""
         values = self._values.since(0)
         return {code: values[code] for code in np.unique(self.codes_at(slots)).tolist() if code}
+
+    def codes_of(self, values: list[Any]) -> list[int]:
+        """A value that no record has had gives 0."""
+        return self._values.codes_of(values)
+
+    def slots_with(self, codes: list[int], size: int) -> Slots:
+        """Give, in ascending order, the slots below `size` that have any of these codes."""
+        test = self.test_for(codes)
+        if (runs := test.locate()) is None:
+            return np.flatnonzero(test.passes(self.codes_at(slice(size)))).astype(np.uint32)
+        slots = distinct(np.concatenate([runs.postings.written, *runs.pieces()]))
+        return slots[test.passes(self.codes_at(slots)) & (slots < size)]
+
+    def counts_at(self, slots: Keys) -> tuple[list[Any], list[int]]:
+        """Give the distinct values in these slots, and how many slots have each."""
+        counts = np.bincount(self.codes_at(slots))
+        codes = np.flatnonzero(counts[1:]) + 1
+        values = self._values.since(0) if self._covers_most_values(codes) else self._values
+        return [values[code] for code in codes.tolist()], counts[codes].tolist()
 
     def test(self, condition: Condition) -> Test:
         """Not for a user's function: see `test_for`."""
@@ -117,7 +143,7 @@ class Column:
         matching = np.array(codes, np.int32)
         return Test(partial(self._among, matching), partial(self._locate, None, matching, matching))
 
-    def _covers_most_values(self, codes: Codes) -> bool:
+    def _covers_most_values(self, codes: NDArray[Any]) -> bool:
         """True if deciding every distinct value once is cheaper than deciding these."""
         return 4 * len(codes) > self.distinct
 

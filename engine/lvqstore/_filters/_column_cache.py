@@ -1,6 +1,6 @@
 """Loads the fields that filters ask about, and keeps them in step with the index."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import TypeAlias
 
 import numpy as np
@@ -10,9 +10,8 @@ from lvqstore._filters import _fields, _saved_columns
 from lvqstore._filters._column import Column
 from lvqstore._filters._posting_lists import Slots
 from lvqstore._filters._tree import Field
-from lvqstore._filters._values import MISSING
 from lvqstore._records import Keys, Rows
-from lvqstore._storage import Connections
+from lvqstore._storage import Commit, Connections, _commits, _update_table
 from lvqstore._system import _forks, _threads, _waiting
 
 Drafts: TypeAlias = dict[Field, Column]  # Columns that writes do not keep up yet.
@@ -27,7 +26,7 @@ class MissingColumn(Exception):
 class Columns:
     """The fields filtered on so far. Each is loaded on first use, and then kept up by writes.
 
-    A `last_key` argument is one that the index has reached.
+    A `commit` argument is one that the index has reached.
     """
 
     def __init__(
@@ -75,11 +74,11 @@ class Columns:
     def _keep(self, fields: Iterable[Field]) -> None:
         self._kept = dict.fromkeys(list(self._kept | dict.fromkeys(fields))[-MAX_COLUMNS:])
 
-    def draft(self, fields: set[Field], last_key: int) -> Drafts:
+    def draft(self, fields: Set[Field], commit: Commit) -> Drafts:
         """Do the slow part of loading those that are not loaded. Writes may go on meanwhile."""
-        return {field: self._draft(field, last_key) for field in fields - self.loaded}
+        return {field: self._draft(field, commit) for field in fields - self.loaded}
 
-    def draft_from(self, other: "Columns", last_key: int) -> Drafts:
+    def draft_from(self, other: "Columns", commit: Commit) -> Drafts:
         """As `draft`, for those that another index of the same records has loaded.
 
         What the snapshot lacks is copied from there, which is far quicker than reading it again.
@@ -95,36 +94,36 @@ class Columns:
                     frozen = column.frozen(slots, keys)
                 copied = np.frombuffer(_saved_columns.encode(frozen), np.uint8)
                 drafts[field] = _saved_columns.decode(copied)
-                self._fill(field, drafts[field], last_key)
-        drafts |= self.draft(other.loaded - drafts.keys(), last_key)
+                self._fill(field, drafts[field], commit)
+        drafts |= self.draft(other.loaded - drafts.keys(), commit)
         for field, column in list(other._columns.items()):
             if field in drafts:
                 drafts[field].sort_like(column)
         return drafts
 
-    def _draft(self, field: Field, last_key: int) -> Column:
-        self._fill(field, column := self._saved_column(field), last_key)
+    def _draft(self, field: Field, commit: Commit) -> Column:
+        self._fill(field, column := self._saved_column(field), commit)
         return column
 
     def _saved_column(self, field: Field) -> Column:
         saved = self._saved.get(field)
         return Column.empty() if saved is None else _saved_columns.decode(saved.read())
 
-    def load(self, fields: set[Field], last_key: int, drafts: Drafts | None = None) -> None:
+    def load(self, fields: Set[Field], commit: Commit, drafts: Drafts | None = None) -> None:
         """The index must stay at `last_key` meanwhile."""
         fresh = {f: column for f, column in (drafts or {}).items() if f not in self._columns}
-        fresh |= self.draft(fields - fresh.keys(), last_key)
+        fresh |= self.draft(fields - fresh.keys(), commit)
         for field, column in fresh.items():
-            self._fill(field, column, last_key)
+            self._fill(field, column, commit)
         with self.locked():
             if len(self._columns) + len(fresh) > MAX_COLUMNS:
                 self._columns = {f: c for f, c in self._columns.items() if f in fields}
             self._columns |= fresh
             self._keep(fresh)
 
-    def catch_up(self, last_key: int) -> None:
+    def catch_up(self, commit: Commit) -> None:
         for field, column in list(self._columns.items()):
-            self._fill(field, column, last_key)
+            self._fill(field, column, commit)
         self._drop_bloated()
 
     def add(self, keys: Keys, rows: Rows) -> None:
@@ -140,16 +139,35 @@ class Columns:
             column.last_key = int(keys.max())
         self._drop_bloated()
 
-    def _fill(self, field: Field, column: Column, last_key: int) -> None:
-        chunks = _fields.stored(self._connections, field, column.last_key, last_key)
-        for keys, places, values in chunks:
+    def _fill(self, field: Field, column: Column, commit: Commit) -> None:
+        """Outside a transaction it may read later values. Their updates have it read them again."""
+        names = _fields.names_of(field)
+        while names and column.last_key and column.updates < commit.updates:
+            updated = self._connections.run(
+                _update_table.next_between, column.updates, commit.updates, names
+            )
+            if updated is None:
+                self._read(field, column, 0, column.last_key)
+                break
+            if len(updated.keys):
+                self._read(
+                    field, column, 0, min(column.last_key, updated.keys.item(-1)), updated.keys
+                )
+            column.updates = updated.reached
+        column.updates = max(column.updates, commit.updates)
+        self._read(field, column, column.last_key, commit.last_key)
+        column.last_key = max(column.last_key, commit.last_key)
+
+    def _read(
+        self, field: Field, column: Column, after: int, last: int, among: Keys | None = None
+    ) -> None:
+        for keys, places, values in _fields.stored(self._connections, field, after, last, among):
             slots = self.index.slots_of(keys)
             with self.locked():
                 column.assign(slots, values, places)
-        column.last_key = max(column.last_key, last_key)
 
     def _drop_bloated(self) -> None:
-        """A column of mostly deleted records' values is loaded anew."""
+        """A column of mostly outdated values is loaded anew."""
         most = 2 * self.index.stats().live + 1_024
         for field, column in list(self._columns.items()):
             if column.distinct > most:
@@ -157,19 +175,20 @@ class Columns:
                 self._columns.pop(field, None)
 
     def attachments(
-        self, slots: Slots, keys: Keys, last_key: int, loaded: set[Field]
+        self, slots: Slots, keys: Keys, commit: Commit, loaded: set[Field]
     ) -> Iterator[tuple[bytes, bytes]]:
         """Yield the kept columns for a snapshot of these slots, which have these keys or -1.
 
         `loaded` are the fields that were loaded before the slots were listed.
         """
         for field in list(self._kept):
+            known = keys
             if field not in loaded or (column := self._columns.get(field)) is None:
-                column = self._saved_column(field)
-                # Filling misses records deleted since. Their slots may have held erased ones.
-                later = slots[keys > column.last_key].astype(np.int64)
-                column.assign(later, [MISSING], np.zeros(len(later), np.intp))
-                self._fill(field, column, last_key)
+                column = self._draft(field, commit)
+                # Filling misses records deleted since. Their slots may have held erased values.
+                missed = self._connections.run(_commits.removed_after, commit.sequence)
+                known = np.where(np.isin(keys, missed), -1, keys)
             with self.locked():
-                frozen = column.frozen(slots, keys)
+                frozen = column.frozen(slots, known)
+            frozen = frozen._replace(updates=min(frozen.updates, commit.updates))
             yield _saved_columns.name_of(field), _saved_columns.encode(frozen)

@@ -59,15 +59,17 @@ def parse(filter: Filter | None) -> Node | None:
     return None if node == EVERYTHING else node
 
 
-def parse_for_delete(filter: Filter | None, *, has_other: bool) -> Node | None:
-    """As `parse`, but refuse to match everything unless another condition narrows it."""
-    node = parse(filter)
-    if node is None and not has_other:
+def parse_field(argument: str, name: Any) -> Field:
+    """For an argument that names a field as a filter's key does."""
+    if isinstance(name, str) and name.startswith("$") and name not in (ID, SOURCE):
         raise InvalidArgumentError(
-            "delete needs ids or a filter that is not empty; "
-            "to delete everything, call the collection's clear()"
+            f"{argument} takes a key of the metadata, {ID} or {SOURCE}; not {name!r:.80}. "
+            f"For a metadata key of that name, write ({name!r:.80},)"
         )
-    return node
+    try:
+        return _field(name)
+    except InvalidArgumentError:
+        raise InvalidArgumentError(f"{argument} must name one field, not {name!r:.80}") from None
 
 
 def _parse(filter: Any, depth: int, budget: _Budget) -> Node:

@@ -30,6 +30,11 @@ def _paths(field: Field) -> list[tuple[str, ...]]:
     return [(field,), tuple(field.split("."))] if "." in field else [(field,)]
 
 
+def names_of(field: Field) -> set[str]:
+    """Give the top-level keys of the metadata on which the field depends."""
+    return set() if field in (ID, SOURCE) else {key for path in _paths(field) for key in path[:1]}
+
+
 def values_in(field: Field, records: list[tuple[Any, Any, dict[str, Any]]]) -> list[Any]:
     """Each record is its stored id, its stored source, and its metadata."""
     if field in (ID, SOURCE):
@@ -49,17 +54,22 @@ def values_in(field: Field, records: list[tuple[Any, Any, dict[str, Any]]]) -> l
     return [value_in(metadata) for _, _, metadata in records]
 
 
-def stored(connections: Connections, field: Field, after: int, last: int) -> Iterator[Chunk]:
-    """Yield the field of the records with keys in (after, last]. It needs no transaction."""
-    while after < last and len((chunk := connections.run(_read, field, after, last)).keys):
+def stored(
+    connections: Connections, field: Field, after: int, last: int, among: Keys | None = None
+) -> Iterator[Chunk]:
+    """Yield the field of the records with keys in (after, last]. It needs no transaction.
+
+    `among` narrows them down to a few thousand.
+    """
+    while after < last and len((chunk := connections.run(_read, field, after, last, among)).keys):
         yield chunk
         after = int(chunk.keys[-1])
         _waiting.poll()
 
 
-def _read(connection: Connection, field: Field, after: int, last: int) -> Chunk:
+def _read(connection: Connection, field: Field, after: int, last: int, among: Keys | None) -> Chunk:
     column = {ID: "id", SOURCE: "source"}.get(field, "metadata")  # type: ignore[arg-type]
-    keys, texts = _field_scan.json_texts(connection, column, after, last)
+    keys, texts = _field_scan.json_texts(connection, column, after, last, among)
     paths = _paths(field) if column == "metadata" else [()]
     places, distinct = _native.json_fields(texts, [list(map(_metadata.text_of, p)) for p in paths])
     if len(places) != len(keys):

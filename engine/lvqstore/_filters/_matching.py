@@ -52,6 +52,7 @@ class Selection:
         self._tests: dict[int, tuple[Column, Test]] = {}
         self._outcomes: dict[int, NDArray[np.int8]] = {}
         self._unjudged: list[Keys] = []  # Slots that a function could not be asked about.
+        self._matches: Slots | Mask | None = None
         for node in functions_in(filter) if verdicts else ():
             if isinstance(node, Condition):
                 self._judge_values(node)
@@ -73,9 +74,10 @@ class Selection:
     def admits(self, keys: list[int]) -> Mask:
         """Tell which keys are live and match."""
         slots = self._index.slots_of(np.array(keys, np.int64))
-        return (slots >= 0) & self._matches_at(slots)
+        return (slots >= 0) & self.matches_at(slots)
 
-    def _matches_at(self, slots: NDArray[Any] | slice) -> Mask:
+    def matches_at(self, slots: NDArray[Any] | slice) -> Mask:
+        """Give a new mask of which of these slots match."""
         mask = self._passes(self._filter, slots)
         if self._unjudged:
             listed = np.arange(slots.stop) if isinstance(slots, slice) else slots
@@ -92,7 +94,7 @@ class Selection:
         if pieces is None:
             return None
         slots = distinct(np.concatenate([np.zeros(0, np.uint32), *pieces]))
-        return slots[self._matches_at(slots)]
+        return slots[self.matches_at(slots)]
 
     def _candidates(self) -> list[Slots] | None:
         cover = self._cover(self._filter, True)
@@ -102,8 +104,10 @@ class Selection:
         return written + [piece for runs in cover for piece in runs.pieces()]
 
     def matches(self) -> Slots | Mask:
-        """Give the matches as a list of slots or as a mask: the index takes either."""
-        return self._matches_at(slice(self.size)) if self.few is None else self.few
+        """Give a list of slots or a mask, either of which the index takes. Do not change it."""
+        if self._matches is None:
+            self._matches = self.matches_at(slice(self.size)) if self.few is None else self.few
+        return self._matches
 
     def _test(self, condition: Condition) -> tuple[Column, Test]:
         if id(condition) not in self._tests:

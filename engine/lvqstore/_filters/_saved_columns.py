@@ -48,7 +48,9 @@ def encode(column: Frozen) -> bytes:
             keys, comparable = column.keys[scale]
             arrays |= {name: keys[old_codes], f"is {name}": comparable[old_codes]}
     shapes = [(name, array.dtype.str, len(array)) for name, array in arrays.items()]
-    header = json.dumps({"last_key": column.last_key, "arrays": shapes}).encode()
+    header = json.dumps(
+        {"last_key": column.last_key, "updates": column.updates, "arrays": shapes}
+    ).encode()
     parts = [len(header).to_bytes(_ALIGNMENT, "little"), header]
     parts += [array.tobytes() for array in arrays.values()]
     return b"".join(part + bytes(-len(part) % _ALIGNMENT) for part in parts)
@@ -74,4 +76,5 @@ def decode(data: NDArray[np.uint8]) -> Column:
             raise ValueError("its arrays differ in length")
         if codes.view(np.uint32).max(initial=0) >= len(values):
             raise ValueError("a code has no value")
-        return Column(codes, values, orderings, _parsing.count(header["last_key"]))
+        last_key, updates = map(_parsing.count, (header["last_key"], header.get("updates", 0)))
+        return Column(codes, values, orderings, last_key, updates)

@@ -1,6 +1,6 @@
 """Calls the user's functions in a filter, and remembers what they said for the length of a call.
 
-A record never changes under its key, so a verdict holds however often the read is repeated.
+A verdict on a record holds, however often the read is repeated, until that record is updated.
 """
 
 import copy
@@ -13,7 +13,7 @@ import numpy as np
 from lvqstore._filters._tree import Condition, Predicate
 from lvqstore._filters._values import identity
 from lvqstore._records import NO_KEYS, Keys, _metadata, from_stored
-from lvqstore._storage import Connections, _record_table
+from lvqstore._storage import Connections, _record_table, _update_table
 from lvqstore._system import _waiting
 
 _ROWS_AT_ONCE = 2_000
@@ -42,9 +42,21 @@ class Verdicts:
     def __init__(self) -> None:
         self.has_gaps = False  # Something has stayed unjudged.
         self._may_call = True
+        self._updates = 0  # The verdicts know of so many.
         self._deadline: float | None = None
         self._of_values: dict[tuple[int, Hashable], bool] = {}
         self._of_records: dict[int, tuple[Keys, Keys]] = {}  # Those judged, and those that passed.
+
+    def forget_updated(self, connections: Connections, updates: int) -> None:
+        """Call it before each try, with the view's count of updates."""
+        if self._of_records and updates > self._updates:
+            updated = connections.run(_update_table.all_between, self._updates, updates)
+            self._of_records = {
+                name: (np.setdiff1d(judged, updated), np.setdiff1d(passed, updated))
+                for name, (judged, passed) in self._of_records.items()
+                if updated is not None
+            }
+        self._updates = updates
 
     def has_time(self) -> bool:
         """Whether to go on chasing new records. The time runs from when this is first asked."""

@@ -2,6 +2,6 @@
 
 from lvqstore._ranking._background import Background
 from lvqstore._ranking._fusion import Fusion
-from lvqstore._ranking._query import Query, Statistics, check_query
+from lvqstore._ranking._query import Grouping, Queries, Statistics
 
-__all__ = ["Background", "Fusion", "Query", "Statistics", "check_query"]
+__all__ = ["Background", "Fusion", "Grouping", "Queries", "Statistics"]

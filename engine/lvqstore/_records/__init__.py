@@ -19,6 +19,7 @@ from lvqstore._records._rows import (
     to_record,
     to_stored,
 )
+from lvqstore._records._update import Update, check_update
 
 __all__ = [
     "MAX_K",
@@ -32,8 +33,10 @@ __all__ = [
     "Row",
     "Rows",
     "Stored",
+    "Update",
     "as_list",
     "check_rows",
+    "check_update",
     "from_stored",
     "id_text",
     "matching_vectors",

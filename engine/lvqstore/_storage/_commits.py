@@ -1,7 +1,8 @@
 """The list of commits, which indexes replay to catch up.
 
-A record's key is never reused and its row never changes: an upsert removes one key and adds
-another. So what a commit added is a range of keys, and only removals have to be listed.
+A record's key is never reused: an upsert removes one key and adds another. So what a commit added
+is a range of keys, and only removals have to be listed. An update changes metadata under the same
+key; a commit counts those, and `_update_table` lists them.
 """
 
 import math
@@ -15,7 +16,9 @@ from lvqstore._records import NO_KEYS, Keys
 from lvqstore._storage import _settings
 from lvqstore._storage._sqlite import Connection
 
-_COMMITS = "SELECT sequence, token, last_key, count FROM commits"
+# The join gives 0 updates for formats 1 and 2, which have no such column.
+_COMMITS = """SELECT sequence, token, last_key, count, updates
+    FROM commits NATURAL LEFT JOIN (SELECT 0 AS updates)"""
 
 
 class Commit(NamedTuple):
@@ -23,6 +26,7 @@ class Commit(NamedTuple):
     token: int  # Random, so that a commit of another store or history is never taken for this one.
     last_key: int
     records: int
+    updates: int = 0  # How often a record's metadata has been changed, since the store began.
 
     @property
     def stamp(self) -> tuple[int, int]:
@@ -37,6 +41,16 @@ class Commit(NamedTuple):
     def changes(self) -> int:
         """Records added and records removed, since the store began."""
         return self.last_key + self.removed
+
+    @property
+    def writes(self) -> int:
+        """Records added, removed and updated, since the store began."""
+        return self.changes + self.updates
+
+    @property
+    def outdated(self) -> int:
+        """Records removed and updated, since the store began. Each leaves old bytes behind."""
+        return self.removed + self.updates
 
 
 def head(connection: Connection) -> Commit:
@@ -63,16 +77,17 @@ def commit_with(connection: Connection, stamp: tuple[int, int]) -> Commit | None
 
 
 def append_commit(
-    connection: Connection, last: Commit, added: int = 0, removed: Keys = NO_KEYS
+    connection: Connection, last: Commit, added: int = 0, removed: Keys = NO_KEYS, updated: int = 0
 ) -> Commit:
     commit = Commit(
         last.sequence + 1,
         secrets.randbits(63),
         last.last_key + added,
         last.records + added - len(removed),
+        last.updates + updated,
     )
     listed = removed.astype("<i8").tobytes()
-    connection.execute("INSERT INTO commits VALUES (?, ?, ?, ?, ?)", (*commit, listed))
+    connection.execute("INSERT INTO commits VALUES (?, ?, ?, ?, ?, ?)", (*commit, listed))
     return commit
 
 
@@ -92,7 +107,8 @@ def _keys_in(rows: list[tuple[Any, ...]]) -> Keys:
     return np.frombuffer(b"".join(listed for (listed,) in rows), "<i8").copy()
 
 
-def forget_commits_before(connection: Connection, sequence: int, changes: float = math.inf) -> None:
-    """Keep those, too, by which the store had seen this many changes."""
-    statement = "DELETE FROM commits WHERE sequence < ? AND 2 * last_key - count < ?"
-    connection.execute(statement, (sequence, changes))
+def forget_commits_before(connection: Connection, sequence: int, writes: float = math.inf) -> None:
+    """Keep those, too, by which the store had seen this many writes."""
+    statement = "DELETE FROM commits WHERE sequence < ? AND 2 * last_key - count + updates < ?"
+    connection.execute(statement, (sequence, writes))
+    connection.execute("DELETE FROM updates WHERE last <= (SELECT min(updates) FROM commits)")

@@ -18,6 +18,7 @@ from lvqstore._storage._sqlite import Connection
 from lvqstore._system import _waiting
 
 _ENTRIES_SCRUBBED = "entry_writes_scrubbed"
+_SCRUBBED = ("scrubbed", "updates_scrubbed", _ENTRIES_SCRUBBED)
 _MOST_LISTED = 20
 _PAGES_BETWEEN_POLLS = 1_024
 
@@ -83,21 +84,29 @@ def release_some_free_pages(connection: Connection) -> None:
     list(connection.execute(f"PRAGMA incremental_vacuum({_PAGES_BETWEEN_POLLS})"))
 
 
-def scrubbing_marks(connection: Connection) -> tuple[int, int]:
-    """Count what leaves old bytes behind: records removed, and writes to entries."""
-    return _commits.head(connection).removed, _entry_table.write_count(connection)
+def scrubbing_marks(connection: Connection) -> list[int]:
+    """Count what leaves old bytes behind: records removed and updated, and writes to entries."""
+    head = _commits.head(connection)
+    return [head.removed, head.updates, _entry_table.write_count(connection)]
 
 
-def is_scrubbed(connection: Connection, marks: tuple[int, int]) -> bool:
-    entry_writes = _settings.read_value(connection, _ENTRIES_SCRUBBED) or 0
-    stored = _settings.scrubbed_count(connection), entry_writes
+def _marks_scrubbed(connection: Connection) -> list[int]:
+    return [_settings.read_value(connection, name) or 0 for name in _SCRUBBED]
+
+
+def outdated_when_scrubbed(connection: Connection) -> int:
+    """Give `Commit.outdated` as it was when the files were last rewritten."""
+    return sum(_marks_scrubbed(connection)[:2])
+
+
+def is_scrubbed(connection: Connection, marks: list[int]) -> bool:
     is_sound = _vector_table.is_packed(connection) and _sqlite.can_release_pages(connection)
-    return stored == marks and is_sound
+    return _marks_scrubbed(connection) == marks and is_sound
 
 
-def mark_scrubbed(connection: Connection, marks: tuple[int, int]) -> None:
-    _settings.write_value(connection, "scrubbed", marks[0])
-    _settings.write_value(connection, _ENTRIES_SCRUBBED, marks[1])
+def mark_scrubbed(connection: Connection, marks: list[int]) -> None:
+    for name, mark in zip(_SCRUBBED, marks, strict=True):
+        _settings.write_value(connection, name, mark)
     _settings.write_value(connection, _schema.UNPACKED, None)
 
 

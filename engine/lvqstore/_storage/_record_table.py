@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lvqstore._records import Floats, Row, Stored
+from lvqstore._records import Floats, Keys, Row, Stored
 from lvqstore._storage import _vector_table
 from lvqstore._storage._sqlite import MOST_VALUES, Connection, first_column, where_in
 
@@ -31,6 +31,16 @@ def remove(connection: Connection, keys: list[int]) -> None:
 def remove_all(connection: Connection) -> None:
     connection.execute("DELETE FROM records")
     _vector_table.remove_all(connection)
+
+
+def metadata_of(connection: Connection, keys: Sequence[int]) -> list[tuple[int, Stored, Any]]:
+    """Give the key, the id and the stored metadata of the records that exist."""
+    return where_in(connection, "SELECT key, id, metadata FROM records WHERE key", keys)
+
+
+def set_metadata(connection: Connection, changed: list[tuple[Stored | None, int]]) -> None:
+    """Each pair is the stored metadata, and its record's key."""
+    connection.executemany("UPDATE records SET metadata = ? WHERE key = ?", changed)
 
 
 def keys_by_id(connection: Connection, ids: Sequence[Stored]) -> dict[Stored, int]:
@@ -99,25 +109,35 @@ def _rows_statement(count: int) -> str:
     )
 
 
+def within(after: int, last: int, among: Keys | None) -> tuple[str, tuple[Any, ...]]:
+    """Give the condition for keys in (after, last], and its values. `among` narrows them down."""
+    if among is None:
+        return "key > ?1 AND key <= ?2", (after, last)
+    listed = among[(among > after) & (among <= last)].tolist()
+    return "key IN (SELECT value FROM json_each(?))", (str(listed),)
+
+
 def texts_between(
-    connection: Connection, after: int, last: int
+    connection: Connection, after: int, last: int, among: Keys | None
 ) -> tuple[list[int], list[bytes], int]:
     """Give the next records' keys in (after, last], their texts, and the key that it came to.
 
     Those without text are left out. It takes few steps of SQLite, since each waits for the GIL.
     """
+    condition, values = within(after, last, among)
     sizes = f"""SELECT group_concat(key || ',' || size) FROM (
         SELECT key, ifnull(octet_length(text), 0) AS size FROM records
-        WHERE key > ? AND key <= ? ORDER BY key LIMIT {_TEXTS_AT_ONCE})"""
-    [(listed,)] = connection.execute(sizes, (after, last))
+        WHERE {condition} ORDER BY key LIMIT {_TEXTS_AT_ONCE})"""
+    [(listed,)] = connection.execute(sizes, values)
     if listed is None:
         return [], [], last
     keys, lengths = np.fromstring(listed, np.int64, sep=",").reshape(-1, 2).T
     reached = int(keys[: 1 + lengths.cumsum().searchsorted(_TEXT_BYTES_AT_ONCE)].max())
-    statement = """SELECT group_concat(key || ',' || octet_length(text)),
+    condition, values = within(after, reached, among)
+    statement = f"""SELECT group_concat(key || ',' || octet_length(text)),
         CAST(group_concat(text, '') AS BLOB) FROM records
-        WHERE key > ? AND key <= ? AND octet_length(text) > 0"""
-    [(listed, joined)] = connection.execute(statement, (after, reached))
+        WHERE {condition} AND octet_length(text) > 0"""
+    [(listed, joined)] = connection.execute(statement, values)
     keys, lengths = np.fromstring(listed or "", np.int64, sep=",").reshape(-1, 2).T
     ends = [0, *lengths.cumsum().tolist()]
     return keys.tolist(), [joined[start:end] for start, end in pairwise(ends)], reached

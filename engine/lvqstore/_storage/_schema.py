@@ -8,7 +8,7 @@ from lvqstore._storage._commits import Commit
 from lvqstore._storage._settings import Settings
 from lvqstore._storage._sqlite import Connection
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 UNPACKED = "unpacked"  # The setting that names the last key whose vector format 1 wrote.
 _APPLICATION_ID = int.from_bytes(b"LVQS")
 
@@ -21,6 +21,15 @@ CREATE TABLE entries (
 CREATE INDEX entries_by_tag ON entries (space, tag) WHERE tag IS NOT NULL;
 """
 
+# `removed` comes last, since SQLite would have to skip a long one to read what follows.
+_NEW_IN_3 = """
+CREATE TABLE commits (
+    sequence INTEGER PRIMARY KEY, token INTEGER NOT NULL, last_key INTEGER NOT NULL,
+    count INTEGER NOT NULL, updates INTEGER NOT NULL, removed BLOB NOT NULL
+);
+CREATE TABLE updates (last INTEGER PRIMARY KEY, fields TEXT NOT NULL, keys BLOB NOT NULL);
+"""
+
 _SCHEMA = f"""
 PRAGMA page_size = 16384;
 PRAGMA auto_vacuum = INCREMENTAL;
@@ -31,11 +40,7 @@ CREATE TABLE settings (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
 CREATE TABLE records (key INTEGER PRIMARY KEY, id NOT NULL UNIQUE, source, metadata, text, payload);
 CREATE INDEX records_by_source ON records (source) WHERE source IS NOT NULL;
 CREATE TABLE vectors (key INTEGER PRIMARY KEY, vector BLOB NOT NULL);
-CREATE TABLE commits (
-    sequence INTEGER PRIMARY KEY, token INTEGER NOT NULL,
-    last_key INTEGER NOT NULL, count INTEGER NOT NULL, removed BLOB NOT NULL
-);
-{_NEW_IN_2}"""
+{_NEW_IN_2}{_NEW_IN_3}"""
 
 
 def create(connection: Connection, settings: Settings | None) -> None:
@@ -65,11 +70,21 @@ def check_format(connection: Connection, where: object) -> None:
 
 def upgrade(connection: Connection, where: object) -> None:
     """Begins every write transaction, and commits with it. No record is rewritten."""
-    if version(connection) != FORMAT_VERSION:
-        check_format(connection, where)
-        connection.execute(f"{_NEW_IN_2}PRAGMA user_version = {FORMAT_VERSION}")
-        _settings.write_value(connection, UNPACKED, _commits.head(connection).last_key)
-        _settings.write(connection, _settings.read(connection))
-        connection.execute("DELETE FROM settings WHERE name = 'keywords_stale'")
-        if "ENABLE_FTS5" in apsw.compile_options:  # It cannot be dropped otherwise.
-            connection.execute("DROP TABLE IF EXISTS words")
+    if (number := version(connection)) == FORMAT_VERSION:
+        return
+    check_format(connection, where)
+    if number == 1:
+        _upgrade_from_1(connection)
+    connection.execute(f"""
+        ALTER TABLE commits RENAME TO old_commits; {_NEW_IN_3}
+        INSERT INTO commits SELECT sequence, token, last_key, count, 0, removed FROM old_commits;
+        DROP TABLE old_commits; PRAGMA user_version = {FORMAT_VERSION}""")
+
+
+def _upgrade_from_1(connection: Connection) -> None:
+    connection.execute(_NEW_IN_2)
+    _settings.write_value(connection, UNPACKED, _commits.head(connection).last_key)
+    _settings.write(connection, _settings.read(connection))
+    connection.execute("DELETE FROM settings WHERE name = 'keywords_stale'")
+    if "ENABLE_FTS5" in apsw.compile_options:  # It cannot be dropped otherwise.
+        connection.execute("DROP TABLE IF EXISTS words")

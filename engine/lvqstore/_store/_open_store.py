@@ -6,17 +6,26 @@ docs/architecture.md lists every lock, in the order that they are taken.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar, TypeVarTuple, cast
 
 from lvqstore import _native
 from lvqstore._errors import LVQStoreError, SnapshotDamageError
-from lvqstore._filters import MissingColumn, Node, Selection, Verdicts, fields_of, functions_in
+from lvqstore._filters import (
+    Field,
+    MissingColumn,
+    Node,
+    Selection,
+    Verdicts,
+    fields_of,
+    functions_in,
+)
 from lvqstore._records import NO_KEYS
 from lvqstore._storage import (
     Access,
+    Commit,
     Connections,
     FileChanged,
     Location,
@@ -25,6 +34,7 @@ from lvqstore._storage import (
     _commits,
     _record_table,
     _settings,
+    _update_table,
 )
 from lvqstore._store._limits import Limits
 from lvqstore._store._snapshot_file import SnapshotFile
@@ -116,7 +126,7 @@ class OpenStore:
                 self._written = transaction.written
             if not transaction.has_committed:
                 return
-            self.own_changes += transaction.added + transaction.removed
+            self.own_changes += transaction.touched
             self.threads = self.view.index.threads = access.threads
             with suppress(LVQStoreError):  # The write stands. The next read meets the failure.
                 self.current(progress)
@@ -126,9 +136,9 @@ class OpenStore:
 
     @_waiting.scope
     def read_view(
-        self, filter: Node | None = None, progress: Progress = no_progress
+        self, fields: Set[Field] = frozenset(), progress: Progress = no_progress
     ) -> Iterator[View]:
-        """Give the view, up to date and with the filter's columns. Neither it nor this thread's
+        """Give the view, up to date and with these fields' columns. Neither it nor this thread's
         reading of the database moves during the block. Enter it through `retrying`.
         """
         with _waiting.holding(self._view_lock):  # Wait first without taking up a connection.
@@ -137,8 +147,8 @@ class OpenStore:
         with self.connections.reading(), _waiting.holding(self._view_lock):
             if self.view.commit != self.connections.run(_commits.head):
                 self._catch_up(progress)
-            if filter is not None:
-                self.view.columns.load(fields_of(filter), self.view.commit.last_key)
+            if fields:
+                self.view.columns.load(fields, self.view.commit)
             yield self.view
 
     def retrying(self, work: Callable[[*A], T], *arguments: *A) -> T:
@@ -160,7 +170,7 @@ class OpenStore:
         """Give the view, holding at least every commit made before this call."""
 
         def caught_up() -> View:
-            with self.read_view(None, progress) as view:
+            with self.read_view(progress=progress) as view:
                 return view
 
         view = self.view
@@ -168,19 +178,34 @@ class OpenStore:
         return view if is_current else self.retrying(caught_up)
 
     def read(
-        self, filter: Node | None, work: Work[*A, T], *arguments: *A, words: bool = False
+        self,
+        filter: Node | None,
+        work: Work[*A, T],
+        *arguments: *A,
+        words: bool = False,
+        field: Field | None = None,
     ) -> T:
         """Give the result of `work` when the view and the database are at one commit.
 
         `work` may be repeated, and must bear records that vanish under it. Beside its result it
-        gives the last commit's token, if its final statement read that. `words` says it uses those.
+        gives the last commit's token, if its final statement read that. `words` says that it uses
+        those, and `field` that it uses a column besides the filter's.
         """
-        return self.retrying(self._read, filter, words, work, *arguments)
+        return self.retrying(self._read, filter, words, field, work, *arguments)
 
-    def _read(self, filter: Node | None, words: bool, work: Work[*A, T], *arguments: *A) -> T:
+    def _read(
+        self,
+        filter: Node | None,
+        words: bool,
+        field: Field | None,
+        work: Work[*A, T],
+        *arguments: *A,
+    ) -> T:
         verdicts = Verdicts() if filter is not None and functions_in(filter) else None
 
         def select(view: View) -> Selection | None:
+            if verdicts is not None:
+                verdicts.forget_updated(self.connections, view.commit.updates)
             return Selection(self.connections, view.columns, filter, verdicts) if filter else None
 
         view = self.view if self.view.is_loaded and verdicts is None else self.current()
@@ -194,7 +219,7 @@ class OpenStore:
                     if token == before.token:
                         return result
                 except MissingColumn:
-                    self.load_columns(filter)
+                    self.load_columns(_fields_needed(filter, field))
                 except LVQStoreError as error:  # It may be about an older commit.
                     is_damage = isinstance(error, SnapshotDamageError)
                     if is_damage or self.connections.run(_commits.head) == before:
@@ -202,34 +227,39 @@ class OpenStore:
                 view = self.current()
             # The last try holds the view still, and so holds up other threads. Before it, index the
             # texts that have come meanwhile, and ask users' functions about those records.
-            judged, few = before.last_key, _FEW_TEXTS
-            while words and view.words and view.commit.last_key - view.words.last_key > few:
+            judged, few = before, _FEW_TEXTS
+            while words and view.words and view.words.backlog(view.commit) > few:
                 view.words.current(view.commit)
                 view, few = self.current(), 2 * few
-            while verdicts and view.commit.last_key > judged and verdicts.has_time():
-                after, judged = judged, view.commit.last_key
-                keys = self.connections.run(_record_table.keys_between, after, judged, -1)
+            while verdicts and (keys := self._written_since(judged, view)) and verdicts.has_time():
+                judged = view.commit
                 with suppress(MissingColumn):
                     cast(Selection, select(view)).admits(keys)
                 view = self.current()
             silenced = verdicts.without_calls() if verdicts else nullcontext()
-            with silenced, self.read_view(filter) as view:
+            with silenced, self.read_view(_fields_needed(filter, field)) as view:
                 result = work(view, select(view), *arguments)[0]
-                lacks_texts = words and view.words and view.words.exact_from > view.commit.sequence
-            if not (lacks_texts or (verdicts and verdicts.has_gaps and verdicts.has_time())):
+                is_inexact = words and view.words and view.words.exact_from > view.commit.sequence
+            if not (is_inexact or (verdicts and verdicts.has_gaps and verdicts.has_time())):
                 return result
 
-    def load_columns(self, filter: Node | None) -> None:
-        """Load the filter's columns while commits go on being applied."""
-        fields = set() if filter is None else fields_of(filter)
+    def _written_since(self, commit: Commit, view: View) -> list[int]:
+        """Give the keys added and updated after the commit, as far as that is still known."""
+        run, now = self.connections.run, view.commit
+        updated = run(_update_table.all_between, commit.updates, now.updates)
+        added = run(_record_table.keys_between, commit.last_key, now.last_key, -1)
+        return added if updated is None else added + list(updated.tolist())
+
+    def load_columns(self, fields: Set[Field]) -> None:
+        """Load these fields' columns while commits go on being applied."""
         if fields <= self.view.columns.loaded or self.is_in_use_here():
             return
         with _waiting.holding(self._column_lock):
             view = self.current()
-            drafts = view.columns.draft(fields, view.commit.last_key)
+            drafts = view.columns.draft(fields, view.commit)
             with self.read_view() as now:
                 if now is view:
-                    view.columns.load(fields, view.commit.last_key, drafts)
+                    view.columns.load(fields, view.commit, drafts)
 
     def watch_snapshot(self) -> None:
         """Notice a new snapshot file; and a mapped one that was written over, before it is read."""
@@ -260,8 +290,8 @@ class OpenStore:
         if fresh.words and old.words:
             fresh.words.take_over_from(old.words, fresh.commit)
         is_related = self.connections.run(_commits.commit_with, old.commit.stamp) is not None
-        drafts = fresh.columns.draft_from(old.columns, fresh.commit.last_key) if is_related else {}
-        fresh.columns.load(set(drafts), fresh.commit.last_key, drafts)
+        drafts = fresh.columns.draft_from(old.columns, fresh.commit) if is_related else {}
+        fresh.columns.load(set(drafts), fresh.commit, drafts)
         if not read(lambda _: fresh.advance()):  # So that little is left to do under the lock.
             return False
         with self.connections.reading(), _waiting.holding(self._view_lock):
@@ -282,7 +312,7 @@ class OpenStore:
         settings, head = self.connections.read(lambda c: (_settings.read(c), _commits.head(c)))
         view = View.empty(self.connections, replace(settings, **changes), self.limits, self.threads)
         view.apply(0, head, NO_KEYS, written, progress)
-        view.removed_at_purge = view.removed_at_learning = head.removed
+        view.outdated_at_purge, view.removed_at_learning = head.outdated, head.removed
         return view
 
     def close(self) -> None:
@@ -314,3 +344,7 @@ class OpenStore:
 
     def _load(self, progress: Progress) -> View | None:
         return None if self.snapshot is None else self.snapshot.load(self.threads, progress)
+
+
+def _fields_needed(filter: Node | None, field: Field | None) -> set[Field]:
+    return (fields_of(filter) if filter else set()) | (set() if field is None else {field})

@@ -1,10 +1,11 @@
 """Look-ups in one view. `OpenStore.read` runs them, and discards a result that raced a write."""
 
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
-from lvqstore._filters import Selection
+from lvqstore._filters import Field, Selection, _distinct
 from lvqstore._records import Floats, Keys, Record, Stored, to_record
 from lvqstore._storage import Connection, _record_table, _vector_table
 from lvqstore._store._view import View
@@ -31,6 +32,17 @@ def get(
 
 def count(view: View, selection: Selection | None) -> tuple[int, None]:
     return len(view.index.ids(selection.matches() if selection else None)), None
+
+
+def distinct(
+    view: View, selection: Selection | None, field: Field
+) -> tuple[list[tuple[Any, int]], None]:
+    """Give the values and their counts, in no set order."""
+    column, index = view.columns[field], view.index
+    slots = index.slots_of(index.ids(selection.matches() if selection else None))
+    with view.columns.locked():
+        values, counts = column.counts_at(slots)
+    return _distinct.by_item(values, counts), None
 
 
 def select_keys(

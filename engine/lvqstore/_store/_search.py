@@ -1,67 +1,75 @@
-"""A search of one view. `OpenStore.read` runs it, and repeats it if it raced a write."""
+"""Searches of one view. `OpenStore.read` runs them, and repeats them if they raced a write."""
 
 from functools import partial
-from operator import itemgetter
 
 from lvqstore._filters import Selection
-from lvqstore._ranking import Background, Fusion, Query, Statistics
-from lvqstore._records import Floats, Hit, to_hit
+from lvqstore._ranking import Queries, Statistics
+from lvqstore._records import Hit, to_hit
 from lvqstore._storage import _record_table
-from lvqstore._store import _reads, _sides
-from lvqstore._store._sides import KeywordSide, Ranking
+from lvqstore._store import _reads
+from lvqstore._store._groups import GroupedSearch
+from lvqstore._store._sides import BothSides, KeywordSide, Ranking, Side, VectorSide
 from lvqstore._store._view import View
 
 
 def search(
-    view: View, selection: Selection | None, query: Query, with_vectors: bool
-) -> tuple[list[Hit], int | None]:
-    """Give the hits, and the last commit's token if it was read with them."""
-    keywords = None
-    if query.text is not None:
-        keywords = KeywordSide(view, query.text, query.statistics and query.statistics.terms)
-    if view.settings.dim is None:
-        return [], None
-    if query.vector is None:
-        ranking = [] if keywords is None else keywords.best(query.k, selection)
-    elif keywords is None:
-        nearest = _sides.by_vector(view, query.vector, query.vector_k, selection)
-        ranking = query.pick(nearest, partial(_reads.originals, view))
+    view: View, selection: Selection | None, queries: Queries, with_vectors: bool, threads: int
+) -> tuple[list[list[Hit]], int | None]:
+    """Give each query's hits, and the last commit's token if it was read with them."""
+    rows = range(queries.count)
+    if (side := _side_for(view, queries, threads)) is None:
+        return [[] for _ in rows], None
+    if queries.grouping is not None:
+        rankings = GroupedSearch(view, side, selection, queries.grouping).best(rows, queries.k)
+    elif queries.mmr is not None:
+        nearest, originals = side.best(rows, queries.vector_k, selection), _reads.originals
+        rankings = [queries.diversify(row, nearest[row], partial(originals, view)) for row in rows]
     else:
-        ranking = _hybrid(view, selection, query, query.vector, keywords)
-    return _fetch_hits(view, ranking, with_vectors)
+        rankings = side.best(rows, queries.k, selection)
+    return _fetch_hits(view, rankings, with_vectors)
 
 
-def _hybrid(
-    view: View, selection: Selection | None, query: Query, vector: Floats, keywords: KeywordSide
-) -> Ranking:
-    """Each side names its best, and scores the other's too."""
-    alpha = view.settings.alpha if query.alpha is None else query.alpha
-    background = query.statistics and query.statistics.background
-    background = background or Background(*view.index.background(vector))
-    by_text = dict([] if alpha == 1 else keywords.best(query.text_k, selection))
-    nearest = [] if alpha == 0 else _sides.by_vector(view, vector, query.vector_k, selection)
-    by_vector = dict(nearest)
-    if alpha != 1 and (keys := [key for key in by_vector if key not in by_text]):
-        by_text.update(keywords.scores(keys))
-    if keys := [key for key in by_text if key not in by_vector]:
-        by_vector.update(zip(keys, _sides.similarities(view, vector, keys), strict=True))
-    fusion = Fusion(alpha, view.settings.metric, background, keywords.query, keywords.counts())
-    scores = fusion.scores(by_vector.values(), [by_text.get(key, 0) for key in by_vector])
-    return sorted(zip(by_vector, scores, strict=True), key=itemgetter(1), reverse=True)[: query.k]
+def _side_for(view: View, queries: Queries, threads: int) -> Side | None:
+    """None if the store has never had a record."""
+    keywords = None
+    if queries.texts is not None:
+        keywords = KeywordSide(view, queries.texts, queries.statistics, threads)
+    if view.settings.dim is None:
+        return None
+    if (vectors := _vector_side(view, queries, threads)) is None:
+        return keywords
+    return vectors if keywords is None else BothSides(view, queries, vectors, keywords)
 
 
-def statistics(
-    view: View, _: Selection | None, text: str, vector: Floats | None
-) -> tuple[Statistics, None]:
+def _vector_side(view: View, queries: Queries, threads: int) -> VectorSide | None:
+    if queries.vectors is None or view.settings.dim is None:
+        return None
+    if len(queries.vectors) > 1:  # Later steps see only some, and would misnumber a bad one.
+        view.index.options.check(queries.vectors, "query")
+    return VectorSide(view, queries.vectors, threads)
+
+
+def statistics(view: View, _: Selection | None, queries: Queries) -> tuple[list[Statistics], None]:
     """Give this shard's part of what all must score by."""
-    background = None
-    if vector is not None and view.settings.dim is not None:
-        background = Background(*view.index.background(vector))
-    return Statistics(KeywordSide(view, text).counts(), background), None
+    keywords = KeywordSide(view, queries.texts or [], None, 1)
+    vectors, rows = _vector_side(view, queries, 1), range(queries.count)
+    backgrounds = [None if vectors is None else vectors.background(row) for row in rows]
+    return [Statistics(keywords.counts(row), backgrounds[row]) for row in rows], None
 
 
-def _fetch_hits(view: View, ranking: Ranking, with_vectors: bool) -> tuple[list[Hit], int | None]:
-    keys = [key for key, _ in ranking]
-    vectors = dict(zip(keys, _reads.originals(view, keys), strict=True)) if with_vectors else {}
+def _fetch_hits(
+    view: View, rankings: list[Ranking], with_vectors: bool
+) -> tuple[list[list[Hit]], int | None]:
+    keys = [key for ranking in rankings for key, _ in ranking]
+    if len(rankings) > 1:  # Neighbours then share the reading of a page.
+        keys = sorted(set(keys))
+    vectors = dict(zip(keys, _reads.originals(view, keys), strict=True)) if with_vectors else None
     rows, token = view.connections.run(_record_table.rows_of, keys)  # Last: it reads the token.
-    return [to_hit(rows[k], score, vectors.get(k)) for k, score in ranking if k in rows], token
+    return [
+        [
+            to_hit(rows[key], score, vectors[key].copy() if vectors else None)
+            for key, score in ranking
+            if key in rows
+        ]
+        for ranking in rankings
+    ], token

@@ -7,7 +7,15 @@ from pathlib import Path
 
 from lvqstore import _native
 from lvqstore._errors import CorruptionError, StorageError
-from lvqstore._storage import Connections, Location, Writer, _settings, _sqlite, _store_folder
+from lvqstore._storage import (
+    Connections,
+    Location,
+    Writer,
+    _maintenance,
+    _settings,
+    _sqlite,
+    _store_folder,
+)
 from lvqstore._store._limits import Limits
 from lvqstore._store._view import Progress, Saved, View
 from lvqstore._system import _files
@@ -44,14 +52,15 @@ class SnapshotFile:
 
     def open(self, threads: int) -> tuple[_snapshots.Snapshot, View | None]:
         """Read the file. Its view is None if it is of another history."""
-        scrubbed = self._connections.run(_settings.scrubbed_count)  # The file is never older.
+        # The file is never older than this.
+        scrubbed = self._connections.run(_maintenance.outdated_when_scrubbed)
         least = self._limits.least_mapped_bytes if self.may_map else math.inf
         snapshot = _snapshots.load(self.path, threads, least_mapped=least)
         if (member := self._connections.pool.held()) and not self._writer.is_writing_here():
             assert member.connection is not None
             member.connection.execute("ROLLBACK; BEGIN")  # The snapshot may be the newer.
         if view := View.of(self._connections, snapshot, self._limits):
-            view.removed_at_purge = scrubbed
+            view.outdated_at_purge = scrubbed
         return snapshot, view
 
     def load(self, threads: int, progress: Progress) -> View | None:
@@ -92,8 +101,8 @@ class SnapshotFile:
 
 def write_view(view: View, path: Path, like: Path | None) -> Saved:
     """Replace a file by a snapshot, as private as `like`. No task may change the view meanwhile."""
-    if view.removed_at_purge < view.connections.run(_settings.scrubbed_count):
-        view.purge()  # Or the file would hold vectors that were erased from all the others.
+    if view.outdated_at_purge < view.connections.run(_maintenance.outdated_when_scrubbed):
+        view.purge()  # Or the file would hold what was erased from all the others.
 
     def write(descriptor: int) -> Saved:
         view.connections.file.require_present()  # Now that the new file is bound to its folder.

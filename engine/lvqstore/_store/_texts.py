@@ -4,20 +4,22 @@ from collections.abc import Sequence
 from typing import Any
 
 from lvqstore._filters import _fields
+from lvqstore._records import Keys
 from lvqstore._storage import Connections, _record_table
 
 
 def between(
-    connections: Connections, fields: Sequence[str], after: int, last: int
+    connections: Connections, fields: Sequence[str], after: int, last: int, among: Keys | None
 ) -> tuple[list[int], list[bytes], int]:
     """Give the next keys in (after, last], their texts, and the key that it came to.
 
     A record with nothing to search is left out, and so is one that is deleted meanwhile.
+    `among` narrows the keys down to a few thousand.
     """
-    keys, texts, reached = connections.run(_record_table.texts_between, after, last)
+    keys, texts, reached = connections.run(_record_table.texts_between, after, last, among)
     for field in fields:
         earlier, keys, texts = dict(zip(keys, texts, strict=True)), [], []
-        for chunk in _fields.stored(connections, field, after, reached):
+        for chunk in _fields.stored(connections, field, after, reached, among):
             values = [_as_text(value).encode(errors="surrogatepass") for value in chunk.values]
             for key, place in zip(chunk.keys.tolist(), chunk.places.tolist(), strict=True):
                 # No term spans a space, though one may span a line's end.

@@ -80,8 +80,8 @@ class View:
         self.drift: Drift | None = None
         self.saved = Saved()
         self.mapped_file: _files.Version | None = None  # The snapshot whose pages it uses.
-        # How many records had been removed when it last cut out the deleted, and learnt its means.
-        self.removed_at_purge = self.removed_at_learning = 0
+        # The commit's counts when it last erased what is outdated, and when it learnt its means.
+        self.outdated_at_purge = self.removed_at_learning = 0
 
     @classmethod
     def empty(
@@ -104,13 +104,16 @@ class View:
             view.drift = Drift.from_bytes(attached[_DRIFT].read().tobytes())
         with _parsing.snapshot_part("marks"):
             marks = json.loads(attached[_MARKS].read().tobytes()) if _MARKS in attached else {}
+            sequence, token = map(_parsing.count, marks.get("upto", commit.stamp))
             view.removed_at_learning = _parsing.count(marks.get("learnt", 0))
             words_key = _parsing.count(marks.get("words", commit.last_key), commit.last_key)
             view._saved_words = {
-                name.removeprefix(_WORDS).decode(): (attachment, words_key, commit.sequence)
+                name.removeprefix(_WORDS).decode(): SavedWords(attachment, words_key, commit)
                 for name, attachment in attached.items()
                 if name.startswith(_WORDS)
             }
+        if connections.run(_commits.commit_with, (sequence, token)) is None:
+            return None
         notes = None if snapshot.is_old else (min(view._saved_words, default=None), *view.notes[1:])
         saved = view.as_saved(commit)
         view.saved = saved._replace(file=snapshot.file, words_key=words_key, notes=notes)
@@ -124,13 +127,15 @@ class View:
         words, saved = self.words, self.as_saved(commit)
         if self.drift is not None:
             writer.attach(_DRIFT, json.dumps(self.drift).encode())
-        for name, data in self.columns.attachments(slots, keys, commit.last_key, loaded):
+        for name, data in self.columns.attachments(slots, keys, commit, loaded):
             writer.attach(name, data)
         if words is not None:
-            data, words_key = words.save(keys)
+            data, words_key = words.save(keys, commit)
             saved = saved._replace(words_key=min(words_key, commit.last_key))
             writer.attach(_WORDS + words.name.encode(), data)
-        marks = {"words": saved.words_key, "learnt": self.removed_at_learning}
+        marks: dict[str, object] = {"words": saved.words_key, "learnt": self.removed_at_learning}
+        if (head := self.connections.run(_commits.head)).updates > commit.updates:
+            marks["upto"] = head.stamp  # The columns and the words may hold those updates.
         writer.attach(_MARKS, json.dumps(marks).encode())
         return writer.finish(), saved
 
@@ -179,7 +184,8 @@ class View:
         if not settings.keywords:
             self.words = None
         elif self.words is None or settings.words != self.settings.words:
-            start = self._saved_words.get(name_of(settings), (None, 0, self.index.stamp()[0]))
+            none = SavedWords(None, 0, Commit(*self.index.stamp(), 0, 0))
+            start = self._saved_words.get(name_of(settings), none)
             self.words = Words(self.connections, self.index, settings, start)
         self.settings = settings
 
@@ -200,12 +206,12 @@ class View:
             _tally.work["vectors linked"] += self.index.stats().edits - edits
 
     def purge(self) -> None:
-        """Erase deleted records from the index and the words."""
-        removed = self.commit.removed
+        """Erase deleted records from the index, and outdated texts from the words."""
+        outdated = self.commit.outdated
         self.index.consolidate(_waiting.poll)
         if self.words is not None:
             self.words.compact(self.commit)
-        self.removed_at_purge = removed
+        self.outdated_at_purge = outdated
 
     def advance(self, written: Written | None = None, progress: Progress = no_progress) -> bool:
         """Apply all later commits as one step. False if they do not lead on from this index.
@@ -246,7 +252,7 @@ class View:
         except InvalidArgumentError as error:
             raise CorruptionError(f"a stored vector past key {after} is damaged: {error}") from None
         self.index.publish(batch, np.concatenate(staged), removed, head.stamp)
-        self.columns.catch_up(last_read)
+        self.columns.catch_up(head._replace(last_key=last_read))
         if own is not None:
             self.columns.add(own_keys, own)
         self.commit = head

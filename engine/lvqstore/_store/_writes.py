@@ -6,9 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from lvqstore._records import NO_KEYS, Rows
-from lvqstore._storage import Commit, Connection, Settings, _commits, _record_table, _settings
+from lvqstore._records import NO_KEYS, Rows, Update
+from lvqstore._storage import (
+    Commit,
+    Connection,
+    Settings,
+    _commits,
+    _record_table,
+    _settings,
+    _update_table,
+)
 from lvqstore._store._view import Written
+
+_UPDATED_AT_ONCE = 512
 
 
 class Transaction:
@@ -17,7 +27,7 @@ class Transaction:
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self.has_committed = False
-        self.added = self.removed = 0
+        self.added = self.touched = 0  # Records. The second counts every kind of change.
         self.written: Written | None = None
 
     @cached_property
@@ -61,6 +71,24 @@ class Transaction:
             self._commit(0, keys)
         return len(keys)
 
+    def update(self, keys: list[int], update: Update) -> int:
+        """The keys must be distinct, and of records that exist. An unchanged one is not written."""
+        updated: list[int] = []
+        keys = sorted(keys)
+        for start in range(0, len(keys), _UPDATED_AT_ONCE):
+            rows = _record_table.metadata_of(
+                self.connection, keys[start : start + _UPDATED_AT_ONCE]
+            )
+            changed = [
+                (new, key) for key, id_, old in rows if (new := update.applied(id_, old)) != old
+            ]
+            _record_table.set_metadata(self.connection, changed)
+            updated += [key for _, key in changed]
+        if updated:
+            earlier = self._commit(0, [], len(updated)).updates - len(updated)
+            _update_table.append(self.connection, earlier, update.names, updated)
+        return len(keys)
+
     def clear(self) -> None:
         if keys := _record_table.key_page(self.connection):
             _record_table.remove_all(self.connection)
@@ -83,8 +111,10 @@ class Transaction:
         _settings.write(self.connection, settings)
         self.settings = settings
 
-    def _commit(self, added: int, removed: list[int]) -> Commit:
+    def _commit(self, added: int, removed: list[int], updated: int = 0) -> Commit:
         self.has_committed = True
-        self.added, self.removed = self.added + added, self.removed + len(removed)
+        self.added += added
+        self.touched += added + len(removed) + updated
         keys = np.array(removed, np.int64) if removed else NO_KEYS
-        return _commits.append_commit(self.connection, _commits.head(self.connection), added, keys)
+        head = _commits.head(self.connection)
+        return _commits.append_commit(self.connection, head, added, keys, updated)

@@ -38,7 +38,8 @@ class Facts(NamedTuple):
     # The view against the snapshot.
     has_new_snapshot: bool = False
     could_map_own: bool = False
-    unsaved_changes: int = 0  # Records added and removed, or texts indexed.
+    unsaved_changes: int = 0  # Records added, removed and updated; or texts indexed.
+    unsaved_updates: int = 0
     unsaved_edits: int = 0  # Vectors linked and cut out.
     unsaved_links: int = 0
     has_unsaved_words: bool = False
@@ -66,6 +67,7 @@ def facts_of(store: OpenStore, occasion: Occasion) -> Facts:
     is_unmapped = is_saved and version != view.mapped_file
     words_key = 0 if words is None else min(words.last_key, commit.last_key)
     saved_words_key = saved.words_key if saved.notes and saved.notes[0] == view.notes[0] else 0
+    new_texts = commit.last_key - max(words_key, saved_words_key)
     has_new_column = bool(view.columns.kept - saved.columns) and len(saved.columns) < MAX_COLUMNS
     has_new_column &= commit.records >= store.limits.least_saved_for_a_column
     # Each of several means is near the few vectors that it was learnt from.
@@ -83,7 +85,7 @@ def facts_of(store: OpenStore, occasion: Occasion) -> Facts:
         index_bytes=stats.bytes,
         unlinked=stats.unlinked,
         deleted=stats.deleted,
-        unread_texts=0 if words is None else commit.last_key - max(words_key, saved_words_key),
+        unread_texts=0 if words is None else new_texts + words.unread_updates(commit),
         is_guide_due=view.index.is_guide_due(),
         are_means_due=stats.has_graph and view.is_drift_stale(is_erasing),
         is_encoding_wrong=view.is_encoding_wrong or must_relearn,
@@ -92,7 +94,8 @@ def facts_of(store: OpenStore, occasion: Occasion) -> Facts:
         tuned_for=(now - store.tuned_at) / idle,
         has_new_snapshot=file is not None and file.is_new(),
         could_map_own=bool(is_unmapped and file and file.can_map(version)),
-        unsaved_changes=max(commit.changes - saved.commit.changes, words_key - saved.words_key),
+        unsaved_changes=max(commit.writes - saved.commit.writes, words_key - saved.words_key),
+        unsaved_updates=commit.updates - saved.commit.updates,
         unsaved_edits=stats.edits - saved.edits,
         unsaved_links=min(stats.edits - saved.edits, view.unpublished - stats.unlinked),
         has_unsaved_words=words_key > saved.words_key,

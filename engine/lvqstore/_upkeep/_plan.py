@@ -73,11 +73,13 @@ def _due(facts: Facts) -> Iterator[Task]:
     if is_closing and not (facts.has_news or is_faulty or is_worthwhile(facts, left)):
         yield from () if facts.is_recorded else (Task.RECORD,)
         return
-    if is_background and facts.holds_lock and not facts.is_recorded:
+    if is_background and (facts.holds_lock or facts.is_in_memory) and not facts.is_recorded:
         yield Task.RECORD
     step = publishing_step(limits, records) if facts.is_followed else records // 4
     if is_background and facts.unsaved_links >= max(step, limits.least_published):
         yield Task.SAVE
+    if is_background and facts.unsaved_updates >= max(records, limits.least_published):
+        yield Task.SAVE  # Or the list of updates would grow for as long as they go on.
     if facts.is_encoding_wrong:
         yield Task.REENCODE
     if facts.deleted > records / (5 if is_background else 10):  # Its cost is mostly for the pass.

@@ -43,16 +43,24 @@ def run(store: OpenStore, task: Task, occasion: Occasion, access: Access) -> Non
             reencode(store, {}, links=occasion is not Occasion.CLOSING)
         case Task.CALIBRATE:
             _calibrate(store, view, occasion)
-        case Task.SAVE if store.snapshot is None:  # In memory, old commits are still forgotten.
-            view.saved = view.as_saved(view.commit)._replace(words_key=sys.maxsize)
-        case Task.SAVE if store.snapshot is not None:
-            if is_background and view.words is not None:  # Or each other process would index them.
-                view.words.current(view.commit)
-            store.snapshot.write(view)
+        case Task.SAVE:
+            _save(store, view, is_background)
         case Task.RECORD:
             _record(store, view, access, is_brief=occasion is Occasion.CLOSING)
         case Task.SCRUB:
             _scrub(store, view, access)
+
+
+def _save(store: OpenStore, view: View, is_background: bool) -> None:
+    commit = view.commit
+    if view.words is not None:
+        view.words.tidy(commit)
+    if store.snapshot is None:  # In memory, old commits are still forgotten.
+        view.saved = view.as_saved(commit)._replace(words_key=sys.maxsize)
+        return
+    if is_background and view.words is not None:  # Or each other process would index them.
+        view.words.current(view.commit)
+    store.snapshot.write(view)
 
 
 def adopt(store: OpenStore) -> None:
@@ -147,7 +155,7 @@ def _record(store: OpenStore, view: View, access: Access, *, is_brief: bool) -> 
     saved = view.saved.commit
     with store.writer.transaction(access) as connection:
         # Enough are kept that a process which is a little behind need not load the snapshot.
-        recent = saved.changes - store.limits.least_published
+        recent = saved.writes - store.limits.least_published
         oldest = min(_settings.snapshot_sequence(connection) or 0, saved.sequence)
         _commits.forget_commits_before(connection, oldest, recent)
         _settings.write_value(connection, "snapshot", saved.sequence)

@@ -14,11 +14,14 @@ class RecentQueries:
         self._queries: deque[bytes] = deque(maxlen=_MOST)
         self._seen = 0
 
-    def add(self, vector: Floats) -> bool:
-        """True when there have just become enough."""
-        self._queries.append(vector.tobytes())
-        self._seen += 1
-        return self._seen == _LEAST
+    def add(self, vectors: Floats) -> bool:
+        """Take a row for each query. True when there have just become enough."""
+        earlier, self._seen = self._seen, self._seen + len(vectors)
+        if len(vectors) == 1:
+            self._queries.append(vectors.tobytes())
+        else:
+            self._queries.extend([row.tobytes() for row in vectors[-_MOST:]])
+        return earlier < _LEAST <= self._seen
 
     def enough(self, dim: int) -> list[bytes]:
         """Empty while there are too few."""

@@ -2,21 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lvqstore._errors import ClosedError, StorageError
-from lvqstore._filters import Node
-from lvqstore._ranking import Query, Statistics
-from lvqstore._records import Hit, Record, Rows, Stored, from_stored
+from lvqstore._filters import Field, Node, _distinct
+from lvqstore._ranking import Queries
+from lvqstore._records import Hit, Record, Rows, Stored, Update, from_stored
 from lvqstore._storage import Settings
 from lvqstore._store import _iteration
-from lvqstore.distributed import _cluster, _layout
+from lvqstore.distributed import _cluster, _layout, _merging
 
 
 class Router:
@@ -77,10 +74,22 @@ class Router:
     def delete(
         self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
     ) -> int:
+        return self._change("delete", ids, sources, node)
+
+    def update(
+        self,
+        ids: list[Stored] | None,
+        sources: list[Stored] | None,
+        node: Node | None,
+        update: Update,
+    ) -> int:
+        return self._change("update", ids, sources, node, update)
+
+    def _change(self, method: str, ids: list[Stored] | None, *arguments: Any) -> int:
         shards = self.open(to_write=True)
         if ids is None:
-            return sum(shards.everywhere("delete", None, sources, node))
-        return sum(shards.call(self._by_id("delete", ids, sources, node)).values())
+            return sum(shards.everywhere(method, None, *arguments))
+        return sum(shards.call(self._by_id(method, ids, *arguments)).values())
 
     def get(
         self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
@@ -113,19 +122,14 @@ class Router:
     def count(self, node: Node | None) -> int:
         return sum(self.open().everywhere("count", node))
 
-    def search(self, query: Query, node: Node | None, vectors: bool) -> list[Hit]:
-        ask, own = partial(self.open().everywhere, partial=self._partial), query
-        if query.mmr is not None:
-            own = replace(query, mmr=None, k=query.vector_k)
-        elif query.text is not None and self.shards.count > 1:
-            statistics = Statistics.total(ask("statistics", query.text, query.vector))
-            own = replace(query, statistics=statistics)
-        answers = ask("search", own, node, vectors or query.mmr is not None)
-        best = sorted(chain.from_iterable(answers), key=lambda hit: -hit.score)
-        hits = {hit.id: hit for hit in best[: min(own.k, query.vector_k + query.text_k)]}
-        ranked = [(hit.id, hit.score) for hit in hits.values()]
-        picked = query.pick(ranked, lambda ids: np.array([hits[i].vector for i in ids]))
-        return [hits[id_] if vectors else replace(hits[id_], vector=None) for id_, _ in picked]
+    def distinct(self, field: Field, node: Node | None) -> list[tuple[Any, int]]:
+        return _distinct.totals(
+            chain.from_iterable(self.open().everywhere("distinct", field, node))
+        )
+
+    def search(self, queries: Queries, node: Node | None, vectors: bool) -> list[list[Hit]]:
+        ask = partial(self.open().everywhere, partial=self._partial)
+        return _merging.search(ask, self.shards.count, queries, node, vectors)
 
     def reconfigure(self, changes: dict[str, Any]) -> None:
         self.open(to_write=True).everywhere("reconfigure", changes)
