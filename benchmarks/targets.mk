@@ -39,6 +39,7 @@ bench-full: bench-kernels
 	$(RUN).beside_a_writer gloss-384 100000
 	$(RUN).beside_a_writer text-256 1000000
 	$(RUN).keyword_scale
+	$(RUN).calls
 	$(RUN).side_stores
 	$(RUN).contention
 	$(RUN).handles

@@ -7,7 +7,6 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, Protocol, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from lvqstore._errors import InvalidArgumentError
@@ -22,6 +21,7 @@ from lvqstore._records import (
     Stored,
     Update,
     _numbers,
+    check_records,
     check_rows,
     check_update,
     stored_ids,
@@ -48,6 +48,9 @@ class Backend(Protocol):
         node: Node | None,
         update: Update,
     ) -> int: ...
+    def move_notes(self) -> set[str]:
+        """Give the `Rows.move` of all the records. Raise if anything else has written one."""
+
     def clear(self) -> None: ...
     def reset(self) -> None:
         """As `clear`, but where that is possible also forget the dimension and the model."""
@@ -262,14 +265,7 @@ class BaseCollection(ABC):
         with progress_bar("copying", "records", source.count()) as bar:
             remaining = source.iterate(vectors=True)
             while records := list(islice(remaining, _COPY_BATCH)):
-                batch = check_rows(
-                    [record.id for record in records],
-                    np.array([record.vector for record in records]),
-                    [record.text for record in records],
-                    [record.metadata for record in records],
-                    [record.source for record in records],
-                    [record.payload for record in records],
-                )
+                batch = check_records(records, [record.vector for record in records])
                 self._backend.upsert(replace(batch, model=model))
                 bar.update(len(records))
 

@@ -19,6 +19,7 @@ from lvqstore._storage import (
     Settings,
     _commits,
     _entry_table,
+    _moves,
     _named_collections,
     _schema,
     _settings,
@@ -198,6 +199,9 @@ class Handle:
         self.require_writable()
         act = partial(Transaction.update, update=update)
         return _choosing.change(self.store, self.access, Choice(ids, sources, node), act)
+
+    def move_notes(self) -> set[str]:
+        return set() if (note := self.read(_moves.note)) is None else {note}
 
     def clear(self) -> None:
         with self.transaction() as transaction:

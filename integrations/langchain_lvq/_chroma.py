@@ -86,21 +86,25 @@ def space_of(configuration: Any, metadata: Any) -> str | None:
     return space
 
 
-def updated(collection: BaseCollection, changes: Texts) -> Texts:
-    """Chroma's update: new metadata is merged in, None removes a key, and no record is created."""
-    stored = {record.id: record.metadata for record in collection.get(changes.ids)}
-    texts, metadatas, ids = [], [], []
+def updated(collection: BaseCollection, changes: Texts) -> tuple[Texts, list[Any]]:
+    """Chroma's update: new metadata is merged in, None removes a key, and no record is created.
+
+    Also gives each record's stored vector, or None if its text changes.
+    """
+    stored = {record.id: record for record in collection.get(changes.ids, vectors=True)}
+    texts, metadatas, ids, vectors = [], [], [], []
     for text, metadata, id_ in zip(
         changes.texts, changes.metadatas or (), changes.names, strict=True
     ):
-        if id_ not in stored:
+        if (record := stored.get(id_)) is None:
             warn(f"there is no document with the id {id_!r} to update")
             continue
-        merged = stored[id_] | convert_metadata(metadata)
+        merged = record.metadata | convert_metadata(metadata)
         metadatas.append({k: v for k, v in merged.items() if metadata.get(k, ...) is not None})
         texts.append(text)
         ids.append(id_)
-    return Texts(texts, metadatas, ids)
+        vectors.append(record.vector if text == record.text else None)
+    return Texts(texts, metadatas, ids), vectors
 
 
 class CollectionView:

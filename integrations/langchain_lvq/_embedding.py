@@ -5,17 +5,27 @@ from collections.abc import Iterator
 from langchain_core.embeddings import Embeddings
 
 from lvqstore import InvalidArgumentError
-from lvqstore.adapters import progress_bar
+from lvqstore.adapters import Model, progress_bar
 
 _LEAST_SHOWN = 200  # Above the batches of LangChain's `index`.
 _STEPS = 20
 _LEAST_STEP, _GREATEST_STEP = 64, 1_000
+_MOVED_AT_ONCE = 128  # What a kill may cost.
 
 
 def model_name(embedding: Embeddings | None) -> str | None:
     inner = getattr(embedding, "underlying_embeddings", embedding)  # Looks through a cache.
     names = (getattr(inner, attribute, None) for attribute in ("model_name", "model", "model_id"))
     return next((name for name in names if isinstance(name, str) and name), None)
+
+
+def for_moving(embedding: Embeddings | None) -> Model:
+    if embedding is None or not hasattr(embedding, "embed_documents"):
+        raise InvalidArgumentError(
+            f"embed_again=True needs the new model as embedding=, not {embedding!r:.80}"
+        )
+    name = model_name(embedding)
+    return Model(name, embedding.embed_documents, _MOVED_AT_ONCE, lambda record: record.text)
 
 
 class NoModel(Embeddings):

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from langchain_core.vectorstores import InMemoryVectorStore, VectorStore
 
 from langchain_lvq._chroma import METRICS, space_of
-from lvqstore import InvalidArgumentError
-from lvqstore.adapters import progress_bar
+from lvqstore import InvalidArgumentError, Record
+from lvqstore.adapters import Source, progress_bar
 
 _BATCH = 2_000
 
@@ -95,3 +95,14 @@ def batches(store: VectorStore) -> Iterator[tuple[Any, Any, Any, Any]]:
             count = min(_BATCH, source.size - start)
             yield source.read(start, count)
             bar.update(count)
+
+
+def for_embedding_again(store: VectorStore) -> Source:
+    def records() -> Iterator[Record]:
+        source = _source(store)
+        for start in range(0, source.size, _BATCH):
+            ids, texts, metadatas, _ = source.read(start, min(_BATCH, source.size - start))
+            for id_, text, metadata in zip(ids, texts, metadatas, strict=True):
+                yield Record(str(id_), text, metadata or {})
+
+    return Source(metric_of(store), records)

@@ -8,13 +8,27 @@ from langchain_core.callbacks import (
     CallbackManagerForRetrieverRun,
 )
 from langchain_core.documents import Document
+from langchain_core.runnables import RunnableConfig, get_config_list
 from langchain_core.vectorstores import VectorStoreRetriever
 
+from langchain_lvq import _batches
 from lvqstore import InvalidArgumentError
 from lvqstore.adapters import all_of
 
 _OWN_TYPES = ("hybrid", "keyword")
-_OPTIONAL = ("k", "filter", "fetch_k", "lambda_mult", "alpha", "score_threshold")
+_OPTIONAL = (
+    "k",
+    "filter",
+    "fetch_k",
+    "lambda_mult",
+    "alpha",
+    "score_threshold",
+    "group_by",
+    "group_size",
+)
+_ONE_BY_ONE = ("invoke", "ainvoke", "_get_relevant_documents", "_aget_relevant_documents")
+
+Configs = RunnableConfig | list[RunnableConfig] | None
 
 
 class LVQRetriever(VectorStoreRetriever):
@@ -57,3 +71,50 @@ class LVQRetriever(VectorStoreRetriever):
             return await super()._aget_relevant_documents(query, run_manager=run_manager, **kwargs)
         search = getattr(self.vectorstore, f"a{self.search_type}_search")
         return list(await search(query, **(self.search_kwargs | kwargs)))
+
+    def batch(
+        self,
+        inputs: list[str],
+        config: Configs = None,
+        *,
+        return_exceptions: bool = False,
+        **kwargs: Any,
+    ) -> list[list[Document]]:
+        """Give what `invoke` would for each input, from one search on all the store's threads."""
+        if not self._can_search_together(inputs):
+            return super().batch(inputs, config, return_exceptions=return_exceptions, **kwargs)
+        outcomes = _batches.run(self, inputs, get_config_list(config, len(inputs)), kwargs)
+        return _results(outcomes, return_exceptions)
+
+    async def abatch(
+        self,
+        inputs: list[str],
+        config: Configs = None,
+        *,
+        return_exceptions: bool = False,
+        **kwargs: Any,
+    ) -> list[list[Document]]:
+        if not self._can_search_together(inputs):
+            return await super().abatch(
+                inputs, config, return_exceptions=return_exceptions, **kwargs
+            )
+        outcomes = await _batches.arun(self, inputs, get_config_list(config, len(inputs)), kwargs)
+        return _results(outcomes, return_exceptions)
+
+    def _can_search_together(self, inputs: list[str]) -> bool:
+        """Not where a subclass has a search of its own, which that would pass by."""
+        store: Any = self.vectorstore
+        return (
+            len(inputs) > 1
+            and self.search_type in LVQRetriever.allowed_search_types
+            and all(getattr(type(self), n) is getattr(LVQRetriever, n) for n in _ONE_BY_ONE)
+            and hasattr(store, "_has_own_searches")
+            and not store._has_own_searches()
+        )
+
+
+def _results(outcomes: list[Any], return_exceptions: bool) -> list[list[Document]]:
+    for outcome in () if return_exceptions else outcomes:
+        if isinstance(outcome, Exception):
+            raise outcome
+    return outcomes

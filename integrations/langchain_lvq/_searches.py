@@ -22,6 +22,7 @@ Vector = Sequence[float]
 
 # What LangChain's own retrievers pass, whatever the call.
 _SEARCH_KEYWORDS = ("score_threshold", "fetch_k", "lambda_mult", "verbose")
+_GROUPING = ("group_by", "group_size")
 
 _are_scores_hidden = ContextVar("are_scores_hidden", default=False)
 
@@ -56,22 +57,65 @@ class Searches(VectorStore):
     def _searcher(
         self, k: int, filter: Filter | None, keywords: Mapping[str, Any], **how: Any
     ) -> Callable[[Vector | None], list[Hit]]:
+        options, least = self._options(k, filter, keywords, how)
+        search: Callable[[Vector | None], list[Hit]] = partial(self._records.search, **options)
+        if least is None:
+            return search
+        return lambda vector: [hit for hit in search(vector) if hit.score >= least]
+
+    def _options(
+        self, k: int, filter: Filter | None, keywords: Mapping[str, Any], how: dict[str, Any]
+    ) -> tuple[dict[str, Any], float | None]:
+        """Give the collection's arguments for a search, and the least score to keep."""
         self._habits.check_filter(filter)
         if "mmr" in how:
             self._habits.check_candidates(k, how["fetch_k"])
+        options = {"k": k, "filter": filter, **how}
         if keywords:
-            restriction = self._keywords.restriction(self._records, keywords, _SEARCH_KEYWORDS)
-            filter = all_of(filter, restriction)
-        search: Callable[[Vector | None], list[Hit]] = partial(
-            self._records.search, k=k, filter=filter, **how
+            known = _SEARCH_KEYWORDS + _GROUPING
+            restriction = self._keywords.restriction(self._records, keywords, known)
+            options["filter"] = all_of(filter, restriction)
+            options |= {name: keywords[name] for name in _GROUPING if name in keywords}
+        if (least := keywords.get("score_threshold")) is not None:
+            if isinstance(least, str):
+                raise InvalidArgumentError(f"score_threshold must be a number, not {least!r:.80}")
+            scale = "hybrid" if "alpha" in how else "bm25" if "text" in how else None
+            self._habits.check_threshold(least, scale or self._records.metric)
+        return options, least
+
+    def _batch_searcher(
+        self, search_type: str, /, k: int = 4, filter: Filter | None = None, **keywords: Any
+    ) -> Callable[[list[str], list[Vector] | None], list[list[Document]]]:
+        """For a retriever: give what answers many queries, each as its search type's call would."""
+        how: dict[str, Any] = {"text": None} if search_type in ("hybrid", "keyword") else {}
+        scale: Callable[[float], float] = float
+        if search_type == "hybrid":
+            how |= {name: keywords.pop(name, None) for name in ("alpha", "fetch_k")}
+        elif search_type == "mmr":
+            how = {"mmr": keywords.pop("lambda_mult", 0.5), "fetch_k": keywords.pop("fetch_k", 20)}
+        if search_type == "similarity_score_threshold":
+            least, scale = keywords.pop("score_threshold", None), self._select_relevance_score_fn()
+            options, _ = self._options(k, filter, keywords, how)
+        else:
+            options, least = self._options(k, filter, keywords, how)
+        options.pop("text", None)
+
+        def search(queries: list[str], vectors: list[Vector] | None) -> list[list[Document]]:
+            texts = queries if "text" in how else None
+            return [
+                _documents([hit for hit in hits if least is None or scale(hit.score) >= least])
+                for hits in self._records.search_many(vectors, texts=texts, **options)
+            ]
+
+        return search
+
+    def _has_own_searches(self) -> bool:
+        """Whether a subclass or a patch has changed a search. A batch must not pass that by."""
+        return any(
+            name in vars(self) or getattr(type(self), name) is not getattr(Searches, name)
+            for name in dir(Searches)
+            if "search" in name
         )
-        if (least := keywords.get("score_threshold")) is None:
-            return search
-        if isinstance(least, str):
-            raise InvalidArgumentError(f"score_threshold must be a number, not {least!r:.80}")
-        scale = "hybrid" if "alpha" in how else "bm25" if "text" in how else self._records.metric
-        self._habits.check_threshold(least, scale)
-        return lambda vector: [hit for hit in search(vector) if hit.score >= least]
 
     def _scored(self, hits: list[Hit]) -> Scored:
         if not _are_scores_hidden.get():

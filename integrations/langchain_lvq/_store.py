@@ -23,20 +23,26 @@ from langchain_lvq._habits import LENGTHS_CHECKED, Habits, Origin
 from langchain_lvq._searches import Searches, Vector
 from lvqstore import BaseCollection, Collection, Filter, InvalidArgumentError
 from lvqstore.adapters import (
+    HOW_TO_MOVE,
     KeywordReader,
+    Move,
     PendingBatch,
+    Source,
     all_of,
     delete_collection,
     introduce_model,
+    is_width_in_doubt,
     open_collection,
+    require_width,
     reset_collection,
-    take_keyword_options,
+    take_options,
     warn,
 )
 
 Folder = str | os.PathLike[str]
 
 _ADD_KEYWORDS = ("batch_size", "current_time")  # LangChain's indexing and retrievers pass these.
+_KEYWORD_OPTIONS = ("language", "keyword_fields", "alpha")
 
 
 def _is_ours(options: Mapping[str, Any]) -> bool:
@@ -71,6 +77,8 @@ class LVQVectorStore(Searches):
         **options: For `lvqstore.Collection`: `metric`, `encoding`, `read_only` and the rest. Also
             Chroma's `collection_name` and `collection_metadata`, and FAISS's `distance_strategy`.
     """
+
+    _is_width_known = False  # Its model has given vectors that the store took.
 
     def __init__(
         self,
@@ -219,12 +227,22 @@ class LVQVectorStore(Searches):
 
     @classmethod
     def from_store(
-        cls, other: VectorStore, *, embedding: Embeddings | None = None, **kwargs: Any
+        cls,
+        other: VectorStore,
+        *,
+        embedding: Embeddings | None = None,
+        embed_again: bool = False,
+        **kwargs: Any,
     ) -> Self:
-        """Copy a FAISS, Chroma or in-memory store, with its metric and without embedding again.
+        """Copy a FAISS, Chroma, in-memory or other lvqstore store, with its metric and vectors.
 
         If it is cut short, run it again. Another lvqstore also gives its options for keywords.
+
+        With `embed_again`, the texts are embedded by `embedding` instead, and another lvqstore
+        gives its side stores too. A second run follows what has changed, and embeds nothing else.
         """
+        if embed_again:
+            return cls._moved(other, embedding, kwargs)
         if isinstance(other, LVQVectorStore):
             metric = other.collection.metric
         else:
@@ -236,8 +254,24 @@ class LVQVectorStore(Searches):
             embedding, **(kwargs if "collection" in kwargs else {"metric": metric, **kwargs})
         )
         if isinstance(other, LVQVectorStore) and "collection" not in kwargs:
-            take_keyword_options(store.collection, other.collection, kwargs)
+            take_options(store.collection, other.collection, _KEYWORD_OPTIONS, kwargs)
         store.merge_from(other)
+        return store
+
+    @classmethod
+    async def afrom_store(cls, other: VectorStore, **kwargs: Any) -> Self:
+        return await run_in_executor(None, partial(cls.from_store, other, **kwargs))
+
+    @classmethod
+    def _moved(cls, old: VectorStore, embedding: Embeddings | None, kwargs: dict[str, Any]) -> Self:
+        if isinstance(old, LVQVectorStore):
+            source = Source.of(old.collection)
+        else:
+            source = _moving_in.for_embedding_again(old)
+        place = {"path": kwargs.get("path") or kwargs.get("persist_directory")}
+        move = Move(source, _embedding.for_moving(embedding), kwargs | place)
+        metric: dict[str, Any] = {} if "collection" in kwargs else {"metric": source.metric}
+        move.run((store := cls(embedding, **metric | kwargs)).collection)
         return store
 
     # Writing.
@@ -302,11 +336,33 @@ class LVQVectorStore(Searches):
         batch = read_texts(texts, metadatas, ids)
         pending = self._checked(batch, kwargs)
         if embeddings is not None:
-            vectors = listed("embeddings", vectors, len(batch.texts))
-            lacking = [text for text, row in zip(batch.texts, vectors, strict=True) if row is None]
-            made = iter(_embedding.embed(self._embedding, lacking))
-            vectors = [next(made) if row is None else row for row in vectors]
+            vectors = self._completed(batch.texts, listed("embeddings", vectors, len(batch.texts)))
         return self._stored(batch, pending, vectors)
+
+    def _completed(self, texts: list[str], vectors: list[Any]) -> list[Any]:
+        """Embed the texts whose vector is None."""
+        made = iter(self._embed([t for t, row in zip(texts, vectors, strict=True) if row is None]))
+        return [next(made) if row is None else row for row in vectors]
+
+    def _embed(self, texts: list[str]) -> list[list[float]]:
+        first = _embedding.embed(self._embedding, texts[: self._trial_size(texts)])
+        self._require_width(first)
+        return first + _embedding.embed(self._embedding, texts[len(first) :])
+
+    async def _aembed(self, texts: list[str]) -> list[list[float]]:
+        size = await run_in_executor(None, self._trial_size, texts)
+        if first := await _embedding.aembed(self._embedding, texts[:size]):
+            await run_in_executor(None, self._require_width, first)
+        return first + await _embedding.aembed(self._embedding, texts[size:])
+
+    def _trial_size(self, texts: list[str]) -> int:
+        """Give how many texts to embed first: one shows a wrong width before all are paid for."""
+        may_try = len(texts) > 1 and not self._is_width_known
+        return int(may_try and is_width_in_doubt(self._records, self._model))
+
+    def _require_width(self, vectors: list[list[float]]) -> None:
+        if vectors:
+            require_width(self._records, len(vectors[0]))
 
     def _checked(self, batch: Texts, keywords: Mapping[str, Any]) -> PendingBatch:
         self._keywords.ignore(keywords, _ADD_KEYWORDS)
@@ -322,20 +378,30 @@ class LVQVectorStore(Searches):
 
     def _add(self, batch: Texts, keywords: Mapping[str, Any]) -> list[str]:
         pending = self._checked(batch, keywords)
-        return self._stored(batch, pending, _embedding.embed(self._embedding, batch.texts))
+        ids = self._stored(batch, pending, self._embed(batch.texts))
+        self._is_width_known |= bool(ids)
+        return ids
 
     async def _aadd(self, batch: Texts, keywords: Mapping[str, Any]) -> list[str]:
         pending = await run_in_executor(None, self._checked, batch, keywords)
-        vectors = await _embedding.aembed(self._embedding, batch.texts)
-        return await run_in_executor(None, self._stored, batch, pending, vectors)
+        vectors = await self._aembed(batch.texts)
+        ids = await run_in_executor(None, self._stored, batch, pending, vectors)
+        self._is_width_known |= bool(ids)
+        return ids
 
     def merge_from(self, target: VectorStore) -> None:
         """Upsert all of another store, which is left as it is. Another model gives a warning."""
         self._habits.check_write()
         made_by = _embedding.model_name(target.embeddings)
         if isinstance(target, LVQVectorStore):
-            self._records.copy_from(target.collection)
             made_by = target.collection.stats()["embedding_model"]
+        if made_by and self._model and made_by != self._model:
+            warn(
+                f"the copied vectors were made by {made_by!r}, but this store embeds with "
+                f"{self._model!r}; vectors of different models do not compare. {HOW_TO_MOVE}"
+            )
+        if isinstance(target, LVQVectorStore):
+            self._records.copy_from(target.collection)
             copied = target.collection.get(limit=LENGTHS_CHECKED, vectors=True)
             self._habits.check_lengths([record.vector for record in copied])
         else:
@@ -344,11 +410,31 @@ class LVQVectorStore(Searches):
                 pending = PendingBatch(self._records, batch.ids, batch.texts, batch.metadatas)
                 pending.store(vectors, made_by or self._model)
                 self._habits.check_lengths(vectors)
-        if made_by and self._model and made_by != self._model:
-            warn(
-                f"the copied vectors were made by {made_by!r}, but this store embeds with "
-                f"{self._model!r}; vectors of different models do not compare"
-            )
+
+    def update_metadata(
+        self,
+        ids: Iterable[Any] | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        *,
+        filter: Filter | None = None,
+        remove: Iterable[str] | None = None,
+        **kwargs: Any,
+    ) -> int:
+        """Set the keys of `metadata` and take out those in `remove`, without embedding.
+
+        It chooses documents as `delete` does, and returns how many there were.
+        """
+        self._habits.check_write()
+        filter = all_of(filter, self._keywords.restriction(self._records, kwargs))
+        return self._records.update(ids, filter=filter, metadata=metadata, remove=remove)
+
+    async def aupdate_metadata(
+        self,
+        ids: Iterable[Any] | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> int:
+        return await run_in_executor(None, partial(self.update_metadata, ids, metadata, **kwargs))
 
     def delete(
         self, ids: Iterable[Any] | None = None, *, filter: Filter | None = None, **kwargs: Any
@@ -415,10 +501,13 @@ class LVQVectorStore(Searches):
         self.update_documents([document_id], [document])
 
     def update_documents(self, ids: Iterable[str], documents: Iterable[Document]) -> None:
-        """Replace the texts, and merge the metadata in. An unknown id gives a warning."""
-        batch = _chroma.updated(self._records, read_documents(documents, ids))
+        """Replace the texts, and merge the metadata in. An unknown id gives a warning.
+
+        Only texts that change are embedded.
+        """
+        batch, vectors = _chroma.updated(self._records, read_documents(documents, ids))
         pending = PendingBatch(self._records, batch.ids, batch.texts, batch.metadatas)
-        pending.store(_embedding.embed(self._embedding, batch.texts), self._model)
+        pending.store(self._completed(batch.texts, vectors), self._model)
 
     def reset_collection(self) -> None:
         """Delete every document. The next ones may come from another model, of any dimension."""

@@ -34,7 +34,7 @@ def test_run_replays_exactly(seed):
 
 def test_fault_is_found_and_its_steps_are_shortened(monkeypatch, capsys):
     count = Collection.count
-    monkeypatch.setattr(Collection, "count", lambda *arguments: min(3, count(*arguments)))
+    monkeypatch.setattr(Collection, "count", lambda *arguments: min(1, count(*arguments)))
     for shape, listed in map(steps.from_seed, range(20)):
         if (outcome := runs.play(shape, listed)).failure:
             break

@@ -45,6 +45,7 @@ def _agreeing(name, call, states, result):
         except AssertionError as complaint:
             complaints.append(complaint)
         else:
+            complaints.clear()  # They refer to this frame, and that cycle would keep a handle open.
             return state
     raise AssertionError(f"{name} gave a wrong answer: {complaints[0]}") from complaints[0]
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TextIO, cast
 
 from tqdm import tqdm
 
-from lvqstore._cli import _check, _exporting, _importing, _json_lines
+from lvqstore._cli import _check, _exporting, _importing, _json_lines, _looking
 from lvqstore._errors import LVQStoreError, StorageError
 from lvqstore._handle import Handle
 from lvqstore._storage import _named_collections, _settings, _store_folder
@@ -163,6 +163,25 @@ def _path(text: str) -> Path:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
+def _add_looking(command: Callable[..., Any]) -> None:
+    def looking(name: str, show: Callable[[argparse.Namespace], str | None], summary: str) -> Any:
+        sub = command(name, lambda arguments: _Outcome(show(arguments)), summary)
+        sub.add_argument("--filter", type=_looking.filter_of, metavar="JSON", help="as in Python")
+        sub.add_argument("--collection", metavar="NAME", help="a named collection in the folder")
+        sub.add_argument("--json", action="store_true", help="print one JSON list")
+        return sub
+
+    get = looking("get", _looking.get, "print records: those with these ids, or all")
+    get.add_argument("ids", metavar="ID", nargs="*")
+    get.add_argument("--limit", type=int, metavar="N", help="print at most so many")
+    search = looking("search", _looking.search, "search by keywords, or for records like another")
+    search.add_argument("words", metavar="WORD", nargs="*")
+    search.add_argument("--like", metavar="ID", help="search by this record's vector instead")
+    search.add_argument("-k", type=int, default=10, help="how many hits; 10 by default")
+    distinct = looking("distinct", _looking.distinct, "count the records for each value of a field")
+    distinct.add_argument("field", metavar="FIELD", help="named as in filters")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="lvqstore", description="Look after an lvqstore folder.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -179,6 +198,7 @@ def _parser() -> argparse.ArgumentParser:
         command("consolidate", _consolidate, "erase deleted records and reclaim their room"),
     ):
         sub.add_argument("--json", action="store_true", help="print one JSON object")
+    _add_looking(command)
     rebuild = command("rebuild", _rebuild, "build the index anew from the records")
     rebuild.add_argument(
         "--encoding", choices=_index_options.ENCODINGS, metavar="E", help="%(choices)s"
@@ -190,7 +210,17 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("file", metavar="FILE", nargs="?", default="-", help="or standard output")
     load = command("import", _import, "upsert from JSON Lines: all of them or none")
     load.add_argument("file", metavar="FILE", nargs="?", default="-", help="or standard input")
+    parser.set_defaults(commands=commands.choices)
     return parser
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    parser = _parser()
+    # Parsed as a subcommand, its list of ids or words could not follow an option.
+    if argv[:1] in (["get"], ["search"]) and "--" not in argv:
+        command: argparse.ArgumentParser = parser.get_default("commands")[argv[0]]
+        return command.parse_intermixed_args(argv[1:])
+    return parser.parse_args(argv)
 
 
 def _print(stream: TextIO | None, text: str | None) -> OSError | None:
@@ -231,7 +261,7 @@ def _run(arguments: argparse.Namespace) -> _Outcome:
 
 def main(argv: Sequence[str] | None = None) -> int:
     sys.stderr = sys.stderr or io.StringIO()
-    report, code = _run(_parser().parse_args(argv))
+    report, code = _run(_parse(list(sys.argv[1:] if argv is None else argv)))
     failure = _print(sys.stdout, report)
     if failure is None or failure.errno == errno.EPIPE or report is None:
         return code

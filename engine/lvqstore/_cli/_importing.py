@@ -19,7 +19,6 @@ from lvqstore._errors import InvalidArgumentError
 from lvqstore._handle import Handle
 from lvqstore._records import Rows
 from lvqstore._storage import (
-    Connection,
     Entry,
     Settings,
     _entry_table,
@@ -122,7 +121,7 @@ def _import_store(
                     if rows:
                         transaction.upsert(_joined(rows, handle.model))
                     if listed:
-                        _put_entries(transaction.connection, listed)
+                        _entry_table.put_copies(transaction.connection, listed)
                     records, entries = records + len(rows), entries + len(listed)
         except BaseException:
             stats = handle.stats()
@@ -165,12 +164,6 @@ def _require_all(noun: str, promised: int, count: int, field: str) -> None:
             f"the file is cut short: its header counts {promised:,} {noun}, but {count:,} "
             f'follow. If you removed some on purpose, change "{field}" in that line'
         )
-
-
-def _put_entries(connection: Connection, entries: list[tuple[str, Entry]]) -> None:
-    for space, pairs in groupby(entries, lambda pair: pair[0]):
-        _entry_table.put(connection, space, [entry for _, entry in pairs])
-    _entry_table.tick(connection, at_least=max(entry.time or 0 for _, entry in entries))
 
 
 def _joined(singles: list[Rows], model: str | None) -> Rows:

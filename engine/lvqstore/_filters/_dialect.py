@@ -16,6 +16,7 @@ from lvqstore._filters._tree import (
     EVERYTHING,
     ID,
     SOURCE,
+    SOURCE_OR,
     Condition,
     Field,
     Node,
@@ -61,6 +62,8 @@ def parse(filter: Filter | None) -> Node | None:
 
 def parse_field(argument: str, name: Any) -> Field:
     """For an argument that names a field as a filter's key does."""
+    if isinstance(name, str) and name.startswith(SOURCE_OR):
+        return name
     if isinstance(name, str) and name.startswith("$") and name not in (ID, SOURCE):
         raise InvalidArgumentError(
             f"{argument} takes a key of the metadata, {ID} or {SOURCE}; not {name!r:.80}. "

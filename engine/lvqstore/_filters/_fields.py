@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from lvqstore import _native
 from lvqstore._errors import CorruptionError
-from lvqstore._filters._tree import ID, SOURCE, Field
+from lvqstore._filters._tree import ID, SOURCE, SOURCE_OR, Field
 from lvqstore._filters._values import MISSING
 from lvqstore._records import Keys, _metadata, from_stored
 from lvqstore._storage import Connection, Connections, _field_scan, _record_table
@@ -23,10 +23,16 @@ class Chunk(NamedTuple):
     values: list[Any]
 
 
+def _prefers_source(field: Field) -> bool:
+    return isinstance(field, str) and field.startswith(SOURCE_OR)
+
+
 def _paths(field: Field) -> list[tuple[str, ...]]:
     """The first of these that a record has is the field."""
     if not isinstance(field, str):
         return [field]
+    if _prefers_source(field):
+        return [(field.removeprefix(SOURCE_OR),)]
     return [(field,), tuple(field.split("."))] if "." in field else [(field,)]
 
 
@@ -51,6 +57,8 @@ def values_in(field: Field, records: list[tuple[Any, Any, dict[str, Any]]]) -> l
                 return value
         return MISSING
 
+    if _prefers_source(field):
+        return [value_in(m) if source is None else from_stored(source) for _, source, m in records]
     return [value_in(metadata) for _, _, metadata in records]
 
 
@@ -68,6 +76,11 @@ def stored(
 
 
 def _read(connection: Connection, field: Field, after: int, last: int, among: Keys | None) -> Chunk:
+    if _prefers_source(field):
+        keys, places, values = _read(connection, SOURCE, after, last, among)
+        rest = _read(connection, _paths(field)[0], after, last, keys[places == 0])
+        places[keys.searchsorted(rest.keys)] = len(values) + rest.places
+        return Chunk(keys, places, values + rest.values)
     column = {ID: "id", SOURCE: "source"}.get(field, "metadata")  # type: ignore[arg-type]
     keys, texts = _field_scan.json_texts(connection, column, after, last, among)
     paths = _paths(field) if column == "metadata" else [()]

@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 Field: TypeAlias = str | tuple[str, ...]
 
 ID, SOURCE = "$id", "$source"
+# Then a key of the metadata, which counts for records without a source. Only adapters name it.
+SOURCE_OR = "$source, or else "
 
 
 @dataclass(frozen=True, slots=True)

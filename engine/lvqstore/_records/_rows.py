@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from lvqstore._errors import InvalidArgumentError
@@ -64,10 +65,11 @@ class Rows:
     vectors: Floats
     metadatas: list[dict[str, Any]]
     model: str | None = None  # The name of what made the vectors. None says nothing of it.
+    move: str | None = None  # Describes the move to a new model that writes them, if one does.
 
     def take(self, positions: list[int]) -> "Rows":
         rows, metadatas = [self.rows[i] for i in positions], [self.metadatas[i] for i in positions]
-        return Rows(rows, self.vectors[positions], metadatas, self.model)
+        return Rows(rows, self.vectors[positions], metadatas, self.model, self.move)
 
 
 def to_stored(text: str) -> Stored:
@@ -177,6 +179,18 @@ def check_rows(
             )
         )
     return batch
+
+
+def check_records(records: list[Record], vectors: Any = None) -> Rows:
+    """As `check_rows`. Without `vectors`, the batch has vectors of no dimensions."""
+    return check_rows(
+        [record.id for record in records],
+        np.empty((len(records), 0), np.float32) if vectors is None else vectors,
+        [record.text for record in records],
+        [record.metadata for record in records],
+        [record.source for record in records],
+        [record.payload for record in records],
+    )
 
 
 def _field(noun: str, row: int, value: Any, kind: type[str] | type[bytes]) -> Any:

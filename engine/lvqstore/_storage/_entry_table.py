@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from lvqstore._records import from_stored, to_stored
@@ -66,6 +67,13 @@ def put(connection: Connection, space: str, entries: Iterable[Entry]) -> None:
         [(name, _raw(key), value, _stored(tag), *rest) for key, value, tag, *rest in entries],
     )
     _count_write(connection)
+
+
+def put_copies(connection: Connection, entries: list[tuple[str, Entry]]) -> None:
+    """For another store's entries, each with its space. The clock moves past their times."""
+    for space, pairs in groupby(entries, lambda pair: pair[0]):
+        put(connection, space, [entry for _, entry in pairs])
+    tick(connection, at_least=max(entry.time or 0 for _, entry in entries))
 
 
 def retag(connection: Connection, space: str, entries: Iterable[Entry]) -> None:

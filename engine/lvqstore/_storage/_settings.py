@@ -13,7 +13,11 @@ from lvqstore._storage._sqlite import Connection
 from lvqstore._system import _warnings
 from lvqstore._vectors import _index_options
 
-_FIXED = ("dim", "metric")
+HOW_TO_MOVE = (
+    "To change a store's model, embed it anew with "
+    "LVQVectorStore.from_store(old, ..., embed_again=True)"
+)
+_HINTS = {"dim": f". {HOW_TO_MOVE}", "metric": ""}  # For the options that cannot be changed.
 
 
 @dataclass(frozen=True)
@@ -107,7 +111,7 @@ def require_agreement(stored: Settings, given: dict[str, Any]) -> None:
         is_same = set(held) == set(value) if name == "keyword_fields" else held == value
         if name != "embedding_model" and held is not None and not is_same:
             shown = "auto" if value is None else value
-            hint = ", or change it with reconfigure()" if name not in _FIXED else ""
+            hint = _HINTS.get(name, ", or change it with reconfigure()")
             raise InvalidArgumentError(
                 f"the store has {name}={held!r}, but {name}={shown!r} was given; "
                 f"leave the option out{hint}"
@@ -120,8 +124,15 @@ def mismatch_of_models(stored: str | None, used: str | None) -> str | None:
         return None
     return (
         f"this store was embedded by {stored!r}, but is used with {used!r}; "
-        "vectors of different models do not compare"
+        f"vectors of different models do not compare. {HOW_TO_MOVE}"
     )
+
+
+def require_width(dim: int | None, width: int, noun: str = "vector") -> None:
+    if dim not in (None, width):
+        raise InvalidArgumentError(
+            f"{noun} 0 has {width} dimensions, but the stored vectors have {dim}. {HOW_TO_MOVE}"
+        )
 
 
 def read(connection: Connection) -> Settings:

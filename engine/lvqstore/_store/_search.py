@@ -5,7 +5,7 @@ from functools import partial
 from lvqstore._filters import Selection
 from lvqstore._ranking import Queries, Statistics
 from lvqstore._records import Hit, to_hit
-from lvqstore._storage import _record_table
+from lvqstore._storage import _record_table, _settings
 from lvqstore._store import _reads
 from lvqstore._store._groups import GroupedSearch
 from lvqstore._store._sides import BothSides, KeywordSide, Ranking, Side, VectorSide
@@ -44,7 +44,10 @@ def _side_for(view: View, queries: Queries, threads: int) -> Side | None:
 def _vector_side(view: View, queries: Queries, threads: int) -> VectorSide | None:
     if queries.vectors is None or view.settings.dim is None:
         return None
-    if len(queries.vectors) > 1:  # Later steps see only some, and would misnumber a bad one.
+    count, width = queries.vectors.shape
+    if count:
+        _settings.require_width(view.settings.dim, width, "query")
+    if count > 1:  # Later steps see only some, and would misnumber a bad one.
         view.index.options.check(queries.vectors, "query")
     return VectorSide(view, queries.vectors, threads)
 

@@ -12,6 +12,7 @@ from lvqstore._storage import (
     Connection,
     Settings,
     _commits,
+    _moves,
     _record_table,
     _settings,
     _update_table,
@@ -38,6 +39,9 @@ class Transaction:
         if not batch.rows:
             self.remove(also_remove or [])
             return
+        _settings.require_width(self.settings.dim, batch.vectors.shape[1])
+        if batch.move is not None:
+            _moves.require_only(self.connection, batch.move)
         if self.settings.dim is None:
             self._store(replace(self.settings, dim=batch.vectors.shape[1]))
         self.settings.index_options(self.settings.dim or 1).check(batch.vectors)
@@ -52,6 +56,8 @@ class Transaction:
         commit = self._commit(len(batch.rows), removed)
         keys = list(range(commit.last_key - len(batch.rows) + 1, commit.last_key + 1))
         _record_table.insert(self.connection, keys, batch.rows, batch.vectors)
+        if batch.move is not None:
+            _moves.write_note(self.connection, batch.move)
         self.written = Written(commit, batch)
 
     def note_model(self, model: str, leaving: int = 0) -> None:

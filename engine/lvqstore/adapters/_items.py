@@ -17,7 +17,7 @@ from lvqstore.adapters._key_values import KeyValues
 from lvqstore.adapters._opening import introduce_model
 
 _SPACE = "items"
-_FOLDER = "+memory"  # No collection's name maps to this.
+MEMORIES = "+memory"  # No collection's name maps to this.
 _AT_ONCE = 500
 
 Accept = Callable[[Entry], bool]
@@ -136,7 +136,7 @@ class Items:
 
 def _folder_in(path: _files.PathLike) -> Path:
     parent = _files.absolute(path)
-    folder = _store_folder.inner_folder(parent, _FOLDER)
+    folder = _store_folder.inner_folder(parent, MEMORIES)
     if not (folder / _store_folder.DATABASE).exists():
         _store_folder.refuse_chroma(parent)
         _store_folder.refuse_shards(parent)

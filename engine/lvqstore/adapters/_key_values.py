@@ -143,9 +143,18 @@ class KeyValues:
     def has_run_elsewhere(self, space: str) -> bool:
         return self._read(_entry_table.has_run_elsewhere, space)
 
+    def record_with(self, id_: str) -> Record | None:
+        def read(connection: Connection) -> Record | None:
+            keys = _record_table.keys_of(connection, [to_stored(id_)])
+            return to_record(_record_table.rows_of(connection, keys)[0][keys[0]]) if keys else None
+
+        return self._read(read)
+
     def records_of(self, source: str) -> list[Record]:
+        """Oldest first."""
+
         def read(connection: Connection) -> list[Record]:
-            keys = list(_record_table.keys_from_sources(connection, [to_stored(source)]))
+            keys = sorted(_record_table.keys_from_sources(connection, [to_stored(source)]))
             rows = _record_table.rows_of(connection, keys)[0]
             return [to_record(rows[key]) for key in keys]
 

@@ -27,7 +27,7 @@ _REFUSED = {
     ),
     **dict.fromkeys(("search_kwargs", "vector_store_kwargs", "kwargs"), "pass its items directly"),
     "delete_all": "to delete everything, call collection.clear()",
-    "drop_columns": "upsert the records without those keys",
+    "drop_columns": "call update_metadata with remove=",
 }
 _REFUSED_PARTS = {
     **dict.fromkeys(("filter", "where", "expr"), _USE_FILTER),
@@ -40,6 +40,11 @@ _ALWAYS_SO = ("prefilter", "collection_only")
 def all_of(*filters: Filter | None) -> Filter | None:
     given = [filter for filter in filters if filter is not None]
     return {"$and": given} if len(given) > 1 else next(iter(given), None)
+
+
+def source_or(key: str) -> str:
+    """Name, for `group_by`, a record's source; or if it has none, this key of its metadata."""
+    return _tree.SOURCE_OR + key
 
 
 class KeywordReader(_warnings.Once):

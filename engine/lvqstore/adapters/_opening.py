@@ -1,7 +1,8 @@
 """Opening the collection that an adapter's arguments name."""
 
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from lvqstore._base import BaseCollection, backend_of
 from lvqstore._collection import Collection, handle_of
@@ -70,15 +71,31 @@ def expect_store(path: _files.PathLike) -> None:
         _settings.warn_of_no_vectors(folder)
 
 
-def take_keyword_options(
-    target: BaseCollection, source: BaseCollection, given: dict[str, Any]
+def take_options(
+    target: BaseCollection, source: BaseCollection, names: Iterable[str], given: Mapping[str, Any]
 ) -> None:
     """The target keeps those that it has chosen or was `given`; and all, if it has records."""
     own, theirs, defaults = target.stats(), source.stats(), _settings.Settings()
     if not own["count"]:
         own["keyword_fields"] = tuple(own["keyword_fields"])
-        names = {"language", "keyword_fields", "alpha"} - given.keys()
-        target.reconfigure(**{n: theirs[n] for n in names if own[n] == getattr(defaults, n)})
+        taken = (n for n in names if n not in given and own[n] == getattr(defaults, n))
+        target.reconfigure(**{name: theirs[name] for name in taken})
+
+
+def is_width_in_doubt(collection: BaseCollection, model: str | None) -> bool:
+    """Whether the store has a dimension that this model is not known to give."""
+    stored = _stored_settings(collection)
+    return stored.dim is not None and (model is None or model != stored.embedding_model)
+
+
+def require_width(collection: BaseCollection, width: int) -> None:
+    _settings.require_width(_stored_settings(collection).dim, width)
+
+
+def _stored_settings(collection: BaseCollection) -> _settings.Settings:
+    backend: Any = backend_of(collection)
+    is_plain = isinstance(collection, Collection)
+    return cast(_settings.Settings, backend.read(_settings.read) if is_plain else backend.settings)
 
 
 def introduce_model(collection: BaseCollection, name: str | None, *, is_own: bool) -> str | None:

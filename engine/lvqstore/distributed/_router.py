@@ -11,7 +11,7 @@ from lvqstore._errors import ClosedError, StorageError
 from lvqstore._filters import Field, Node, _distinct
 from lvqstore._ranking import Queries
 from lvqstore._records import Hit, Record, Rows, Stored, Update, from_stored
-from lvqstore._storage import Settings
+from lvqstore._storage import Settings, _settings
 from lvqstore._store import _iteration
 from lvqstore.distributed import _cluster, _layout, _merging
 
@@ -64,6 +64,7 @@ class Router:
         shards = self.open(to_write=True)
         if not batch.rows:
             return
+        _settings.require_width(self.settings.dim, batch.vectors.shape[1])
         dim = self.settings.dim or batch.vectors.shape[1]
         self.settings.index_options(dim).check(batch.vectors)
         if self.settings.dim is None:
@@ -133,6 +134,9 @@ class Router:
 
     def reconfigure(self, changes: dict[str, Any]) -> None:
         self.open(to_write=True).everywhere("reconfigure", changes)
+
+    def move_notes(self) -> set[str]:
+        return set().union(*self.open().everywhere("move_notes"))
 
     def clear(self) -> None:
         self.open(to_write=True).everywhere("clear")

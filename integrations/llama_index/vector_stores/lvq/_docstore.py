@@ -6,6 +6,8 @@ the records when it is read.
 
 Records do not say which namespace they are for. So where another has a note on the same id, a hash
 is never corrected by them: a corrected one would have LlamaIndex delete the other's chunks.
+
+A node that is not in the docstore is looked up among the records, so its text is kept only once.
 """
 
 import re
@@ -16,6 +18,7 @@ from typing import Any, cast
 
 from llama_index.core.schema import BaseNode
 from llama_index.core.storage.docstore.keyval_docstore import KVDocumentStore
+from llama_index.core.storage.docstore.types import RefDocInfo
 from llama_index.vector_stores.lvq import _nodes
 from llama_index.vector_stores.lvq._key_values import KVStore, off_the_loop
 
@@ -29,10 +32,6 @@ _UNFINISHED = "unfinished"  # A hash that no document has, so that it is replace
 _DIGEST = re.compile("[0-9a-f]{64}")  # Any other hash is the application's own business.
 _RANDOM_ID = re.compile(r"[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[0-9a-f]{4}-[0-9a-f]{12}")
 _NOTES, _HASHES = "/backing", "/metadata"
-
-
-def _source_hash(node: BaseNode) -> str | None:
-    return node.hash if node.source_node is None else node.source_node.hash
 
 
 class _Serialised:
@@ -58,6 +57,29 @@ class DocumentStore(KVDocumentStore):
     def __init__(self, kvstore: KVStore, namespace: str) -> None:
         super().__init__(kvstore, namespace)
         self._entries, self._notes = kvstore.entries, f"{self._namespace}{_NOTES}"
+        self._own = KVDocumentStore(kvstore, namespace)  # For all that must not see the records.
+
+    def get_document(self, doc_id: str, raise_error: bool = True) -> BaseNode | None:
+        if (node := self._own.get_document(doc_id, raise_error=False)) is not None:
+            return node
+        if (record := self._entries.record_with(doc_id)) is not None:
+            return _nodes.to_node(record)
+        return self._own.get_document(doc_id, raise_error)
+
+    def document_exists(self, doc_id: str) -> bool:
+        return self._own.document_exists(doc_id) or self._entries.are_records([doc_id])[0]
+
+    def get_ref_doc_info(self, ref_doc_id: str) -> RefDocInfo | None:
+        info = self._own.get_ref_doc_info(ref_doc_id)
+        if info is not None and self._kvstore.get(ref_doc_id, self._notes) == _HERE:
+            return info
+        if not (
+            chunks := [r for r in self._entries.records_of(ref_doc_id) if r.source is not None]
+        ):
+            return info
+        info = info or RefDocInfo(metadata=chunks[0].metadata)
+        info.node_ids = list(dict.fromkeys([*info.node_ids, *(chunk.id for chunk in chunks)]))
+        return info
 
     def add_documents(
         self,
@@ -66,7 +88,7 @@ class DocumentStore(KVDocumentStore):
         batch_size: int | None = None,
         store_text: bool = True,
     ) -> None:
-        add = super().add_documents
+        add = self._own.add_documents
 
         def write() -> None:
             add(docs, allow_update, batch_size, store_text)
@@ -118,7 +140,7 @@ class DocumentStore(KVDocumentStore):
 
     def _note(self, doc_ids: Iterable[str], *, may_await: bool) -> None:
         for doc_id in doc_ids:
-            if self._kvstore.get(doc_id, self._notes) == _HERE and self.ref_doc_exists(doc_id):
+            if self._kvstore.get(doc_id, self._notes) == _HERE and self._own.ref_doc_exists(doc_id):
                 continue
             if self._entries.is_source(doc_id):
                 self._note_records(doc_id)
@@ -185,9 +207,9 @@ class DocumentStore(KVDocumentStore):
         if note is None or note == _ASKED or not _DIGEST.fullmatch(stored):
             return stored
         if note == _HERE:
-            return stored if self.ref_doc_exists(doc_id) else None
+            return stored if self._own.ref_doc_exists(doc_id) else None
         if not self._entries.is_source(doc_id):
-            is_here = self.document_exists(doc_id) or self.ref_doc_exists(doc_id)
+            is_here = self._own.document_exists(doc_id) or self._own.ref_doc_exists(doc_id)
             return stored if note == _AWAITED and is_here else None
         found = self._hash_in_records(doc_id)
         if found in (None, stored, note["records"]):
@@ -205,7 +227,7 @@ class DocumentStore(KVDocumentStore):
         return all(
             record.id != doc_id
             and _RANDOM_ID.fullmatch(record.id)
-            and _source_hash(_nodes.to_node(record)) in theirs - own_hashes
+            and _nodes.document_hash(record) in theirs - own_hashes
             for record in self._entries.records_of(doc_id)
         )
 
@@ -216,7 +238,7 @@ class DocumentStore(KVDocumentStore):
         node = _nodes.to_node(record)
         if node.next_node and not all(self._entries.are_records([node.next_node.node_id])):
             return _UNFINISHED
-        return _source_hash(node)
+        return _nodes.document_hash(record)
 
     def get_all_document_hashes(self) -> dict[str, str]:
         """A pipeline deletes the documents listed here that it no longer has, so none is left out.
@@ -236,23 +258,38 @@ class DocumentStore(KVDocumentStore):
 
         return self._entries.consistently(read)
 
-    def delete_document(self, doc_id: str, raise_error: bool = True) -> None:
-        delete = super().delete_document
+    # Deleting leaves the records alone. It does not raise for what a look-up would find among them.
 
+    def delete_document(self, doc_id: str, raise_error: bool = True) -> None:
         def write() -> None:
             has_hash = any(
                 self._kvstore.get(doc_id, c) not in (None, _ASKED)
                 for c in (self._metadata_collection, self._notes)
             )
-            delete(doc_id, raise_error and not has_hash)
-            if not self._entries.is_source(doc_id):
-                self._kvstore.delete(doc_id, self._notes)
+            must_be_here = raise_error and not (has_hash or self.document_exists(doc_id))
+            self._own.delete_document(doc_id, must_be_here)
+            self._drop_note(doc_id)
 
         self._entries.atomically(write)
 
     def delete_ref_doc(self, ref_doc_id: str, raise_error: bool = True) -> None:
-        self._entries.atomically(partial(super().delete_ref_doc, ref_doc_id, raise_error))
+        def write() -> None:
+            info = self._own.get_ref_doc_info(ref_doc_id)
+            self._own.delete_ref_doc(
+                ref_doc_id, raise_error and not self.ref_doc_exists(ref_doc_id)
+            )
+            for node_id in info.node_ids if info else ():
+                self._drop_note(node_id)
 
+        self._entries.atomically(write)
+
+    def _drop_note(self, doc_id: str) -> None:
+        if not self._entries.is_source(doc_id):
+            self._kvstore.delete(doc_id, self._notes)
+
+    aget_document = off_the_loop("get_document")
+    adocument_exists = off_the_loop("document_exists")
+    aget_ref_doc_info = off_the_loop("get_ref_doc_info")
     async_add_documents = off_the_loop("add_documents")
     aset_document_hash = off_the_loop("set_document_hash")
     aset_document_hashes = off_the_loop("set_document_hashes")

@@ -17,7 +17,9 @@ from llama_index.core.vector_stores.types import (
 )
 
 from lvqstore import InvalidArgumentError
-from lvqstore.adapters import all_of
+from lvqstore.adapters import all_of, source_or
+
+GROUPING = ("group_by", "group_size")
 
 _MAX_NESTING = 24
 _MAX_DICT_NESTING = 64  # The engine refuses any deeper.
@@ -149,3 +151,11 @@ def _with_booleans(items: list[Any]) -> list[Any]:
 def with_source_field(fields: list[Any]) -> list[Any]:
     """For `keyword_fields`: the keys that reach a node's source in a filter do so there too."""
     return [*fields, "$source"] if any(field in _SOURCE_KEYS for field in fields) else fields
+
+
+def grouping(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Give a search's arguments for grouping. The same keys reach a node's source there."""
+    given = {name: keywords[name] for name in GROUPING if keywords.get(name) is not None}
+    if isinstance(field := given.get("group_by"), str) and field in _SOURCE_KEYS:
+        given["group_by"] = source_or(field)
+    return given

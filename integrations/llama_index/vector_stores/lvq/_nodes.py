@@ -4,6 +4,7 @@ import json
 import operator
 from collections.abc import Callable
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 from llama_index.core.schema import (
@@ -12,6 +13,7 @@ from llama_index.core.schema import (
     ImageDocument,
     ImageNode,
     IndexNode,
+    MetadataMode,
     Node,
     NodeRelationship,
     RelatedNodeInfo,
@@ -28,6 +30,7 @@ _KINDS: dict[str, type[BaseNode]] = {
     for kind in (ImageDocument, Document, Node, ImageNode, IndexNode, TextNode)
 }
 _HELD_ELSEWHERE = {"id_", "embedding", "metadata", "text", "relationships"}
+_RESOURCES = {f"{kind}_resource" for kind in ("text", "image", "audio", "video")}
 _CONTAINERS = frozenset({list, dict})
 _RELATIONS = {relation.value: relation for relation in NodeRelationship}
 _TEXT_NODES = ModelMaker(TextNode())
@@ -63,7 +66,35 @@ def payload_of(node: BaseNode) -> bytes:
             else _pack(related, node)
             for relation, related in node.relationships.items()
         }
-    return _encode({"llama_index": fields}).encode()
+    # A node without a source is its own document, whose hash must outlast `update_metadata`.
+    own = {"hash": node.hash} if node.source_node is None else {}
+    return _encode({"llama_index": fields, **own}).encode()
+
+
+def document_hash(record: Record) -> str | None:
+    """Give the hash that the record's document had when it was stored."""
+    if (node := to_node(record)).source_node is not None:
+        return node.source_node.hash
+    return str(_payload(record).get("hash") or node.hash)
+
+
+def embedded_text(record: Record) -> str | None:
+    """Give what an index embeds on inserting the node; None if it is an image or has no text."""
+    node = to_node(record)
+    if record.text is None or not (record.text or type(node) in (TextNode, IndexNode)):
+        return None
+    return node.get_content(metadata_mode=MetadataMode.EMBED)
+
+
+def without_embeddings(record: Record) -> Record:
+    """Some kinds of node keep further vectors among their fields."""
+    if b"embedding" not in (record.payload or b"") or not (payload := _payload(record)):
+        return record
+    fields = payload["llama_index"]
+    fields.pop("text_embedding", None)
+    for name in fields.keys() & _RESOURCES:
+        fields[name].pop("embeddings", None)
+    return replace(record, payload=_encode(payload).encode())
 
 
 def _is_same(value: Any, other: Any) -> bool:
@@ -100,10 +131,17 @@ def _unpack(packed: Any, own: dict[str, Any], copy: Callable[[Any], Any]) -> Any
     return _make_related(packed)
 
 
+def _payload(record: Record | Hit) -> dict[str, Any]:
+    """Empty for a record that was written by other means."""
+    if record.payload is not None and record.payload.startswith(b'{"llama_index":'):
+        return _decode(record.payload.decode())[0]  # type: ignore[no-any-return]
+    return {}
+
+
 def _fields(record: Record | Hit) -> dict[str, Any]:
     """A record written by other means becomes a plain TextNode."""
-    if record.payload is not None and record.payload.startswith(b'{"llama_index":'):
-        return dict(_decode(record.payload.decode())[0]["llama_index"])
+    if payload := _payload(record):
+        return dict(payload["llama_index"])
     return {} if record.source is None else {"relationships": {"1": {"node_id": record.source}}}
 
 

@@ -4,11 +4,12 @@ import asyncio
 import copy
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 from llama_index.core import StorageContext, VectorStoreIndex
+from llama_index.core.embeddings import BaseEmbedding
 from llama_index.core.ingestion import IngestionCache
 from llama_index.core.schema import BaseNode
 from llama_index.core.vector_stores import SimpleVectorStore
@@ -29,6 +30,7 @@ from lvqstore import BaseCollection, Filter, InvalidArgumentError
 from lvqstore.adapters import (
     KeyValues,
     KeywordReader,
+    Move,
     all_of,
     as_list,
     expect_store,
@@ -44,7 +46,7 @@ _MODES = (
     VectorStoreQueryMode.HYBRID,
     *_TEXT_MODES,
 )
-_MMR_KEYWORDS = ("mmr_threshold", "mmr_prefetch_k", "mmr_prefetch_factor")
+_QUERY_KEYWORDS = ("mmr_threshold", "mmr_prefetch_k", "mmr_prefetch_factor", *_filters.GROUPING)
 
 
 class LVQVectorStore(BasePydanticVectorStore):
@@ -161,6 +163,26 @@ class LVQVectorStore(BasePydanticVectorStore):
         restriction = all_of(_filters.translate(filters), self._restriction(delete_kwargs))
         self._collection.delete(node_ids, filter=restriction)
 
+    def update_metadata(
+        self,
+        ids: Iterable[str] | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        *,
+        filter: MetadataFilters | Filter | None = None,
+        remove: Iterable[str] | None = None,
+        **kwargs: Any,
+    ) -> int:
+        """Set the keys of `metadata` and take out those in `remove`, and count the nodes.
+
+        It concerns the nodes that meet every condition. Nothing is embedded, so their vectors still
+        reflect the old metadata.
+        """
+        if isinstance(filter, MetadataFilters):
+            filter = all_of(_filters.translate(filter), self._restriction(kwargs))
+        else:
+            filter = self._restriction({"filter": filter, **kwargs})
+        return self._collection.update(ids, filter=filter, metadata=metadata, remove=remove)
+
     def _restriction(self, keywords: dict[str, Any], known: Sequence[str] = ()) -> Any:
         return _filters.with_source_keys(
             self._keywords.restriction(self._collection, keywords, known), itertools.count()
@@ -179,7 +201,8 @@ class LVQVectorStore(BasePydanticVectorStore):
     def query(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
         """Answer in the default, `mmr`, `text_search`, `sparse` or `hybrid` mode.
 
-        The keywords `filter`, `where`, `where_document` and `ids` narrow it further.
+        The keywords `filter`, `where`, `where_document` and `ids` narrow it further. With
+        `group_by` and `group_size`, the top k counts groups.
         """
         query = _tracked_ids.marked(query)
         if query.mode not in _MODES:
@@ -189,15 +212,18 @@ class LVQVectorStore(BasePydanticVectorStore):
             _filters.translate(query.filters) or None,
             _on_node_ids(query.node_ids),
             _filters.from_sources(query.doc_ids) if query.doc_ids else None,
-            self._restriction(kwargs, _MMR_KEYWORDS) if kwargs else None,
+            self._restriction(kwargs, _QUERY_KEYWORDS) if kwargs else None,
         )
         k = query.similarity_top_k or self._collection.count()
         how = _search_arguments(query, k, kwargs)
+        grouping = _filters.grouping(kwargs) if kwargs else {}
         if how["vector"] is None and not how.get("text"):  # A question that is only a filter.
+            if grouping:
+                raise InvalidArgumentError("group_by needs a query with an embedding or a text")
             listed = self._collection.get(filter=filter, limit=how["k"])
             nodes, scores = [_nodes.to_node(record) for record in listed], [1.0] * len(listed)
         else:
-            hits = self._collection.search(filter=filter, **how)
+            hits = self._collection.search(filter=filter, **how, **grouping)
             nodes, scores = [_nodes.to_node(hit) for hit in hits], [hit.score for hit in hits]
             if query.mode == VectorStoreQueryMode.HYBRID and "text" not in how:
                 scores = list(map(self._collection.relevance, scores))  # In [0, 1] all the same.
@@ -242,12 +268,30 @@ class LVQVectorStore(BasePydanticVectorStore):
     @classmethod
     def from_store(
         cls,
-        other: "str | os.PathLike[str] | StorageContext | VectorStoreIndex",
+        other: "str | os.PathLike[str] | StorageContext | VectorStoreIndex | LVQVectorStore",
         *,
         path: str | os.PathLike[str] | None = None,
+        embed_model: BaseEmbedding | None = None,
+        embed_again: bool = False,
         **options: Any,
     ) -> Self:
-        """Copy a default index's nodes and embeddings: from its persist folder, or from itself."""
+        """Copy a default index's nodes and embeddings: from its persist folder, or from itself.
+
+        With `embed_again`, the nodes are embedded by `embed_model` instead. It then also takes an
+        LVQVectorStore, its folder or its index, and copies the side stores too. A second run
+        follows what has changed, and embeds nothing else.
+        """
+        if embed_again:
+            model = _moving_in.model_of(embed_model)
+            with _moving_in.for_embedding_again(other) as source:
+                move = Move(source, model, options | {"path": path})
+                metric: dict[str, Any] = (
+                    {} if "collection" in options else {"metric": source.metric}
+                )
+                move.run((moved := cls(path, **metric | options)).collection)
+            return moved
+        if embed_model is not None:
+            raise InvalidArgumentError("embed_model= is only used with embed_again=True")
         context = _moving_in.storage_of(other)
         store = cls(
             path, **(options if "collection" in options else {"metric": "cosine", **options})
@@ -271,6 +315,18 @@ class LVQVectorStore(BasePydanticVectorStore):
         **delete_kwargs: Any,
     ) -> None:
         await asyncio.to_thread(self.delete_nodes, node_ids, filters, **delete_kwargs)
+
+    async def aupdate_metadata(
+        self,
+        ids: Iterable[str] | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> int:
+        return await asyncio.to_thread(self.update_metadata, ids, metadata, **kwargs)
+
+    @classmethod
+    async def afrom_store(cls, other: Any, **options: Any) -> Self:
+        return await asyncio.to_thread(cls.from_store, other, **options)
 
     async def aclear(self) -> None:
         await asyncio.to_thread(self.clear)
