@@ -38,7 +38,7 @@ class Collection(BaseCollection):
         read_only: Open an existing store, and write nothing.
         sync: False makes writes faster; the latest then survive a crash but not a power cut.
         timeout: Seconds to wait for another handle's or process's write.
-        threads: For indexing. By default, the CPUs this process may use.
+        threads: For indexing and `search_many`. By default, the CPUs this process may use.
     """
 
     _backend: Handle

@@ -72,6 +72,27 @@ def write(version):
         main(["backup", folder, str(version / "folder")])
 
 
+def write_updated(folder):
+    """Its snapshot holds the first update, in a column and in the words; but not the second."""
+    _process.current().background = False
+    store = Collection(folder, keyword_fields=["title"])
+    store.upsert(range(9), VECTORS[:9], metadatas=[{"title": "first"}] * 9)
+    store.search(text="first", filter={"title": "first"})
+    store.update([1, 2, 3], metadata={"title": "second"})
+    save_snapshot(store)
+    store.update([3, 4], metadata={"title": "third"})
+    owner(store).connections.close()
+
+
+def test_a_store_of_version_3_with_updates(folder):
+    shutil.copytree(HERE / "3/updated-store", folder)
+    with warnings.catch_warnings(action="error"), Collection(folder) as store:
+        for title, ids in {"first": "05678", "second": "12", "third": "34"}.items():
+            assert ids_of(store.get(filter={"title": title})) == list(ids)
+            assert sorted(ids_of(store.search(text=title))) == list(ids)
+    assert find_problems(folder) == []
+
+
 def test_there_is_a_version():
     assert VERSIONS
 
@@ -94,6 +115,7 @@ def test_the_store_opens_whole_and_takes_writes(version, folder):
             assert (hit.id, hit.score) == (str(row), pytest.approx(0, abs=0.05))
         assert {hit.id for hit in store.search(VECTORS[9], 2)} == {"9", "node"}
         assert LVQVectorStore(collection=store).get_nodes(["node"]) == [NODE]
+        assert store.update([39], metadata={"n": 0}) == store.update([3], metadata={"n": 99}) == 1
         assert store.delete(filter={"n": {"$lt": 30}}) == 27
         assert len(store.search(text="cafe", k=99)) == len(store.search(text="東京", k=99)) == 10
     assert find_problems(folder) == []
@@ -161,4 +183,5 @@ def test_named_collections_are_found_where_they_were_put(folder, name, place):
 
 
 if __name__ == "__main__":
-    write(Path(__file__).parent / sys.argv[1])
+    write_updated(HERE / sys.argv[1] / "updated-store")
+    write(HERE / sys.argv[1])
