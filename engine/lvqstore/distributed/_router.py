@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from lvqstore._errors import ClosedError, StorageError
 from lvqstore._filters import Field, Node, _distinct
@@ -14,6 +14,16 @@ from lvqstore._records import Hit, Record, Rows, Stored, Update, from_stored
 from lvqstore._storage import Settings, _settings
 from lvqstore._store import _iteration
 from lvqstore.distributed import _cluster, _layout, _merging
+
+R = TypeVar("R", Record, Hit)
+
+
+def _writable(found: list[R]) -> list[R]:
+    """Ray hands over arrays that are read-only, and that keep its shared memory in use."""
+    for each in found:
+        if each.vector is not None:
+            each.vector = each.vector.copy()
+    return found
 
 
 class Router:
@@ -101,18 +111,19 @@ class Router:
             pages = shards.call(self._by_id("get", ids, node, 0, len(ids), vectors))
             found = {record.id: record for page in pages.values() for record in page}
             ordered = [found[id_] for id_ in dict.fromkeys(map(from_stored, ids)) if id_ in found]
-            return ordered[start : start + count]
+            return _writable(ordered[start : start + count])
         calls = {}
         for shard, size in enumerate(shards.everywhere("count", node)):
             if start < size and count > 0:
                 calls[shard] = ("get", None, node, start, count, vectors)
                 count -= size - start
             start = max(0, start - size)
-        return [record for page in shards.call(calls).values() for record in page]
+        return _writable([record for page in shards.call(calls).values() for record in page])
 
     def iterate(self, node: Node | None, vectors: bool) -> Iterator[Record]:
         def read(shard: int, place: _iteration.Place) -> Any:
-            return self.open().call({shard: ("page", place, node, vectors)})[shard]
+            page = self.open().call({shard: ("page", place, node, vectors)})[shard]
+            return page._replace(records=_writable(page.records))
 
         shards = range(self.open().count)
         return chain.from_iterable(_iteration.walk(partial(read, shard)) for shard in shards)
@@ -130,7 +141,7 @@ class Router:
 
     def search(self, queries: Queries, node: Node | None, vectors: bool) -> list[list[Hit]]:
         ask = partial(self.open().everywhere, partial=self._partial)
-        return _merging.search(ask, self.shards.count, queries, node, vectors)
+        return list(map(_writable, _merging.search(ask, self.shards.count, queries, node, vectors)))
 
     def reconfigure(self, changes: dict[str, Any]) -> None:
         self.open(to_write=True).everywhere("reconfigure", changes)
