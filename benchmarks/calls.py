@@ -64,7 +64,7 @@ class Bench:
                 yield (
                     f"{_K} groups of {size} by {field}, and a plain search for {_K * size}",
                     *(f"{each / _QUERIES * 1e6:,.0f} µs" for each in times.values()),  # type: ignore[misc]
-                    f"{times['ours'] / times['plain']:.2f}× the time; recall {recall:.3f}",
+                    f"{times['ours'] / times['plain']:.2f}x the time; recall {recall:.3f}",
                 )
 
     def batches(self) -> Iterator[Line]:
@@ -129,7 +129,7 @@ class _QdrantEdge:
         self._shard.optimize()
         self._shard.flush()
 
-    def update(self, ids: list[int], reader: int) -> None:
+    def update(self, ids: list[Any], reader: int) -> None:
         self._shard.update(self._operation.set_payload(ids, {"readers": [reader]}))
         self._shard.flush()
 
@@ -142,7 +142,7 @@ def _grouped(order: Any, groups: Any, size: int) -> set[int]:
 
 
 def _faster(what: str, ours: float, other: float) -> Line:
-    return what, f"{ours * 1e3:,.1f} ms", f"{other * 1e3:,.1f} ms", f"{other / ours:.1f}× as fast"
+    return what, f"{ours * 1e3:,.1f} ms", f"{other * 1e3:,.1f} ms", f"{other / ours:.1f}x as fast"
 
 
 def main() -> None:

@@ -48,6 +48,9 @@ class Backend(Protocol):
         node: Node | None,
         update: Update,
     ) -> int: ...
+    def delete_moved(self, ids: list[Stored], move: str) -> int:
+        """Delete as a part of the move that has this `Rows.move`."""
+
     def move_notes(self) -> set[str]:
         """Give the `Rows.move` of all the records. Raise if anything else has written one."""
 

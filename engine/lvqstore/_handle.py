@@ -200,6 +200,13 @@ class Handle:
         act = partial(Transaction.update, update=update)
         return _choosing.change(self.store, self.access, Choice(ids, sources, node), act)
 
+    def delete_moved(self, ids: list[Stored], move: str) -> int:
+        with self.transaction() as transaction:
+            _moves.require_only(connection := transaction.connection, move)
+            count = transaction.remove(_reads.named_keys(connection, ids, None) or [])
+            _moves.write_note(connection, move)
+            return count
+
     def move_notes(self) -> set[str]:
         return set() if (note := self.read(_moves.note)) is None else {note}
 

@@ -25,7 +25,9 @@ def for_moving(embedding: Embeddings | None) -> Model:
             f"embed_again=True needs the new model as embedding=, not {embedding!r:.80}"
         )
     name = model_name(embedding)
-    return Model(name, embedding.embed_documents, _MOVED_AT_ONCE, lambda record: record.text)
+    return Model(
+        embedding, name, embedding.embed_documents, _MOVED_AT_ONCE, lambda record: record.text
+    )
 
 
 class NoModel(Embeddings):

@@ -1,5 +1,6 @@
 """Reads other LangChain stores, vectors included."""
 
+import os
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
@@ -77,6 +78,8 @@ def _source(store: VectorStore) -> _Source:
         return _faiss(store)
     if any(kind.__name__ == "Chroma" for kind in type(store).__mro__):
         return _chroma(store)
+    if isinstance(store, str | os.PathLike):
+        raise InvalidArgumentError("from_store takes a store, not its folder; open it first")
     raise InvalidArgumentError(
         f"cannot copy from a {type(store).__name__}: only from FAISS, Chroma, InMemoryVectorStore "
         "and LVQVectorStore. For another, read its vectors and call add_embeddings"

@@ -271,8 +271,7 @@ class LVQVectorStore(Searches):
         place = {"path": kwargs.get("path") or kwargs.get("persist_directory")}
         move = Move(source, _embedding.for_moving(embedding), kwargs | place)
         metric: dict[str, Any] = {} if "collection" in kwargs else {"metric": source.metric}
-        move.run((store := cls(embedding, **metric | kwargs)).collection)
-        return store
+        return move.into(lambda: cls(embedding, **metric | kwargs))
 
     # Writing.
 
@@ -425,7 +424,7 @@ class LVQVectorStore(Searches):
         It chooses documents as `delete` does, and returns how many there were.
         """
         self._habits.check_write()
-        filter = all_of(filter, self._keywords.restriction(self._records, kwargs))
+        filter = all_of(filter, self._keywords.for_update(self._records, kwargs))
         return self._records.update(ids, filter=filter, metadata=metadata, remove=remove)
 
     async def aupdate_metadata(

@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 import signal
 import time
 import warnings
@@ -181,9 +182,10 @@ def test_a_target_that_is_not_the_moves_own_is_left_alone(tmp_path):
     move(old_store(tmp_path / "other", 9), Model(), tmp_path / "of another")
     move(old, Model(), tmp_path / "added to").add_texts(["own"])
     move(old, Model(), tmp_path / "updated").update_metadata(["1"], {"own": 1})
+    move(old, Model(), tmp_path / "deleted from").delete(["1"])
     stranger = InMemoryVectorStore.from_texts(["a", "b"], Model(), ids=["1", "2"])
     move(stranger, Model(), tmp_path / "from memory")
-    for name in ("foreign", "of another", "added to", "updated", "from memory"):
+    for name in ("foreign", "of another", "added to", "updated", "deleted from", "from memory"):
         before = contents(Collection(tmp_path / name))
         with pytest.raises(InvalidArgumentError, match="this move did not write"):
             move(old, model, tmp_path / name)
@@ -194,6 +196,64 @@ def test_a_target_that_is_not_the_moves_own_is_left_alone(tmp_path):
     with pytest.raises(InvalidArgumentError, match="needs the new model"):
         move(old, None, tmp_path / "new")
     assert model.texts == []
+
+
+@pytest.mark.parametrize("second", [{"salt": "other"}, {"width": 8}])
+def test_a_finished_move_knows_its_unnamed_model(tmp_path, second):
+    move(old := old_store(tmp_path / "old", 5), Model(None), tmp_path / "new")
+    move(old, same := Model(None), tmp_path / "new")
+    assert same.texts == []
+    with pytest.raises(InvalidArgumentError, match="another model"):
+        move(old, Model(None, **second), tmp_path / "new")
+
+
+@pytest.mark.parametrize("how", ["emptied", "removed", "replaced"])
+def test_an_old_store_that_is_gone_is_not_followed(tmp_path, how):
+    new = move(old := old_store(tmp_path / "old", 9), Model(), tmp_path / "new")
+    if how == "emptied":
+        old.delete_collection()
+    else:
+        old.collection.close()
+        shutil.rmtree(tmp_path / "old")
+        old = old_store(tmp_path / "old", 2 * (how == "replaced"))
+    with pytest.raises(InvalidArgumentError, match="gone, emptied or another"):
+        move(old, Model(), tmp_path / "new")
+    assert new.collection.count() == 9
+
+
+def test_a_target_warns_until_its_move_is_finished(tmp_path):
+    begin(old := old_store(tmp_path / "old"), tmp_path / "new")
+    with pytest.warns(UserWarning, match="is not finished"):
+        LlamaStore(tmp_path / "new")
+    with warnings.catch_warnings(action="error"):
+        move(old, Model(), tmp_path / "new")
+        LlamaStore(tmp_path / "new")
+
+
+def test_entries_that_were_changed_in_the_target_stay(tmp_path):
+    old, keys = old_store(tmp_path / "old", 2), ["own", "changed", "deleted", "follows"]
+    theirs, ours = LVQByteStore(tmp_path / "old"), LVQByteStore(tmp_path / "new")
+    theirs.mset([(key, b"old") for key in keys])
+    ours.mset([("own", b"ours")])
+    with pytest.warns(UserWarning, match="own version of 1 entries"):
+        move(old, Model(), tmp_path / "new")
+    ours.mset([("changed", b"ours")])
+    ours.mdelete(["deleted"])
+    theirs.mset([(key, b"later") for key in keys])
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="own version of 3 entries"):
+            move(old, Model(), tmp_path / "new")
+        assert ours.mget(keys) == [b"ours", b"ours", None, b"later"]
+
+
+def test_a_named_collection_moves_only_if_it_is_the_one_given(tmp_path):
+    outer = old_store(tmp_path / "old", 2)
+    north = old_store(tmp_path / "old", 5, collection_name="север")
+    with pytest.raises(InvalidArgumentError, match="open the old store with that name"):
+        move(outer, Model(), tmp_path / "new", collection_name="север")
+    assert move(north, Model(), tmp_path / "new", collection_name="север").collection.count() == 5
+    with pytest.warns(UserWarning, match=r"named collections.*\(север\)"):
+        move(outer, Model(), tmp_path / "new")
 
 
 def test_a_write_to_the_target_during_the_move_stops_it(tmp_path):
@@ -236,6 +296,8 @@ def test_side_stores_and_memories_come_along(tmp_path):
     moved = LVQMemoryStore(new_path, **remembering)
     found, before = (each.search(("user",), query="tea") for each in (moved, memories))
     assert [(i.key, i.score) for i in found] == [("tea", before[0].score)]
+    with pytest.raises(InvalidArgumentError, match="put them into a new folder"):
+        LVQMemoryStore(new_path, index={"embed": Model("memory")}).search(("user",), query="tea")
     moved.put(("user",), "own", {"text": "own"})
     with pytest.raises(InvalidArgumentError, match="this move did not write"):
         move(old, Model(), new_path)
@@ -248,8 +310,6 @@ def test_into_a_named_collection_of_the_same_folder(tmp_path):
     for _ in range(2):
         with warnings.catch_warnings(action="error"):
             require_moved(old, move(old, Model(), tmp_path, collection_name="Second"), Model())
-    with pytest.warns(UserWarning, match=r"leaves behind the named collections.*second"):
-        move(old, Model(), None)
 
 
 async def test_from_a_store_of_another_kind(tmp_path):
@@ -293,6 +353,8 @@ def test_llama_index_embeds_as_on_insertion(tmp_path):
     pipeline.run(nodes=[TextNode(text="cached")])
     old.add([ImageNode(id_="pic", text="a cat", embedding=embed("x"), text_embedding=[1.0])])
 
+    old.storage_context().docstore.add_documents([TextNode(id_="parent", embedding=[1.0])])
+
     def move_llama(source):
         model = LlamaModel(model_name="new")
         moved = LlamaStore.from_store(
@@ -309,6 +371,7 @@ def test_llama_index_embeds_as_on_insertion(tmp_path):
             earlier.relationships,
             None,
         )
+    assert new.storage_context().docstore.get_node("parent").embedding is None
     spaces = [set(store.collection.stats()["entries"]) for store in (old, new)]
     assert spaces[0] - spaces[1] == {"llamaindex/cache/default"}
     old.update_metadata(filter={"ref_doc_id": "owls"}, metadata={"team": "b"})

@@ -45,8 +45,14 @@ async def test_langchain_updates_metadata_without_embedding(folder):
     assert index(given, manager, store, **how)["num_skipped"] == 2
     expected = [{"source": "owls", "x": None}, {"source": "cats", "old": 1, "y": 2}]
     assert (store.get()["metadatas"], model.calls) == (expected, [])
-    for keywords in ({}, {"filter": {}}, {"ids": ["a"], "namespace": "b"}):
-        with pytest.raises(InvalidArgumentError, match="needs ids|would restrict"):
+    everything = {"filter": {"$id": {"$exists": True}}}
+    for keywords in (
+        {},
+        {"filter": {}},
+        everything | {"sources": []},
+        everything | {"drop": ["y"]},
+    ):
+        with pytest.raises(InvalidArgumentError, match=r"needs ids|has no keyword"):
             store.update_metadata(metadata={"z": 1}, **keywords)
 
 
@@ -70,6 +76,7 @@ async def test_a_node_comes_back_with_its_new_metadata(folder):
     before = store.get_nodes()
     owls = MetadataFilters(filters=[MetadataFilter(key="ref_doc_id", value="owls")])
     assert store.update_metadata(filter=owls, metadata={"team": "b"}) == 4
+    assert store.update_metadata(filters=owls, metadata={"team": "b"}, where={"team": "a"}) == 0
     assert await store.aupdate_metadata([before[0].node_id], remove=["team"]) == 1
     after = store.get_nodes()
     assert [node.metadata.get("team") for node in after] == [None, *"bbbaaaa"]
@@ -86,11 +93,18 @@ async def test_a_node_comes_back_with_its_new_metadata(folder):
         store.update_metadata(metadata={"x": 1}, filter=MetadataFilters(filters=[]))
 
 
-def test_a_document_that_is_stored_whole_is_still_skipped_after_an_update(folder):
+@pytest.mark.parametrize("is_of_an_earlier_release", [False, True])
+def test_a_whole_document_is_still_skipped_after_an_update(folder, is_of_an_earlier_release):
     store = LlamaStore(folder)
     how = {"vector_store": store, "docstore": store.storage_context().docstore}
     pipeline = IngestionPipeline(transformations=[WordEmbedding()], disable_cache=True, **how)
     assert len(pipeline.run(documents=documents())) == 2
+    if is_of_an_earlier_release:  # Its payload has no hash.
+        [old] = store.collection.get(["owls"], vectors=True)
+        payload = old.payload[: old.payload.index(b',"hash"')] + b"}"
+        store.collection.upsert(
+            [old.id], [old.vector], [old.text], [old.metadata], payloads=[payload]
+        )
     store.update_metadata(["owls"], {"team": "b"})
     assert len(pipeline.run(documents=documents())) == 0
     assert store.get_nodes(["owls"])[0].metadata == {"team": "b"}

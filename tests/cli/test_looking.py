@@ -83,7 +83,7 @@ def test_a_named_collection(run, folder):
         (["search", "--like", "absent"], "no record with the id 'absent'"),
         (["search", "owl", "-k", "-1"], "-k must be from 0"),
         (["get", "--filter", '{"year": {"$near": 1}}'], "unknown operator"),
-        (["get", "--collection", "absent"], "there is no store"),
+        (["get", "--collection", "absent"], "no collection 'absent'"),
         (["distinct", "$year"], "a key of the metadata"),
     ],
 )

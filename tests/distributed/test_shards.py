@@ -15,10 +15,12 @@ import ray
 from fakes import WordEmbedding
 from llama_index.core import Document, VectorStoreIndex
 from llama_index.vector_stores.lvq import LVQVectorStore
+from test_new_model import Model, Stopped, require_moved
 
 import lvqstore
 import snippets
 from langchain_lvq import LVQByteStore
+from langchain_lvq import LVQVectorStore as LangChainStore
 from lvqstore import Collection, InvalidArgumentError
 from lvqstore._base import backend_of
 from lvqstore.distributed import ShardedCollection, ShardUnavailableError, _cluster, _layout
@@ -303,3 +305,20 @@ def test_while_a_node_is_down_and_after_it_returns(sharded, cluster):
     cluster.restart("b")
     assert len(store.search(X[0], 99)) == 50
     assert whereabouts(store, 1)[1] == "b"
+
+
+def test_a_move_to_a_new_model_from_shards_to_shards(sharded):
+    old = LangChainStore(Model("old", "old", 64), collection=sharded("old", shards=2))
+    old.add_texts([f"text {n}" for n in range(300)], ids=map(str, range(300)))
+    how = {"collection": sharded("new", shards=2), "embed_again": True}
+    with pytest.raises(Stopped):
+        LangChainStore.from_store(old, embedding=Model(most=100), **how)
+    moved = how["collection"].get(limit=2)
+    old.delete([moved[0].id])
+    old.update_metadata([moved[1].id], {"changed": True})
+    new = LangChainStore.from_store(old, embedding=(model := Model()), **how)
+    require_moved(old, new, model)
+    assert len(model.texts) == 300 - 128
+    new.delete([moved[1].id])
+    with pytest.raises(InvalidArgumentError, match="this move did not write"):
+        LangChainStore.from_store(old, embedding=model, **how)

@@ -226,6 +226,8 @@ class World:
             program.searched_view = None
             if program.view is not None:
                 self._allow_for_words(program.view)
+        elif program.searched_view and work[Task.ADOPT.name]:  # A newer snapshot has overtaken it.
+            self._allow_for_words(program.view)
         done.update({LINKED: work.pop(LINKED, 0), ANALYSED: work.pop(ANALYSED, 0)})
         done[LEARNT] += sum(work[task.name] for task in _LEARNING)
         if program.view is None or not program.view.connections.read_only:  # A reader's is its own.

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from lvqstore._collection import Collection
-from lvqstore._errors import InvalidArgumentError
+from lvqstore._errors import InvalidArgumentError, StorageError
 from lvqstore._records import MAX_K, Hit, Record, _numbers
 from lvqstore._storage import _named_collections, _store_folder
 from lvqstore._system import _warnings
@@ -67,6 +67,11 @@ def distinct(arguments: argparse.Namespace) -> str | None:
 
 def _open(arguments: argparse.Namespace) -> Collection:
     folder = _named_collections.folder_of(arguments.store, arguments.collection)
+    if folder != arguments.store and not folder.exists():
+        names = ", ".join(_named_collections.names_in(arguments.store)) or "none"
+        raise StorageError(
+            f"there is no collection {arguments.collection!r:.80}; the folder has: {names:.500}"
+        )
     _store_folder.require_store(folder)
     return Collection(folder, read_only=True)
 

@@ -14,7 +14,7 @@ from lvqstore._system import _warnings
 from lvqstore._vectors import _index_options
 
 HOW_TO_MOVE = (
-    "To change a store's model, embed it anew with "
+    "To change a vector store's model, embed it anew with "
     "LVQVectorStore.from_store(old, ..., embed_again=True)"
 )
 _HINTS = {"dim": f". {HOW_TO_MOVE}", "metric": ""}  # For the options that cannot be changed.

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from lvqstore._collection import Collection, handle_of
+from lvqstore._errors import InvalidArgumentError
 from lvqstore._filters import Filter
 from lvqstore._records import MAX_K, check_rows, stored_ids, to_stored
 from lvqstore._storage import Connection, Entry, _entry_table, _record_table, _store_folder
@@ -67,6 +68,8 @@ class Items:
             metadatas=[item.metadata for _, _, item in rows],
             sources=[key for key, _, _ in rows],
         )
+        if rows:
+            self._require_width(batch.vectors.shape[1])
         with handle_of(self.collection).transaction() as transaction:
             connection = transaction.connection
             olds = _entry_table.get(connection, _SPACE, list(new))
@@ -79,6 +82,14 @@ class Items:
             _entry_table.delete(connection, _SPACE, [key for key in changes if key not in new])
             transaction.upsert(
                 replace(batch, model=self._model), also_remove=_vector_keys(connection, changes)
+            )
+
+    def _require_width(self, width: int) -> None:
+        """The collection's own error would advise a move, which keeps memories' vectors."""
+        if (dim := handle_of(self.collection).enter().current().settings.dim) not in (None, width):
+            raise InvalidArgumentError(
+                f"the model gives {width} dimensions, but the stored memories have {dim}; "
+                "to change their model, put them into a new folder"
             )
 
     def retag(self, entries: Sequence[Entry]) -> None:
@@ -118,6 +129,7 @@ class Items:
         self, vector: Sequence[float], count: int, narrowing: Filter | None, accept: Accept | None
     ) -> list[tuple[Entry, float]]:
         """Give the best of those whose metadata passes `narrowing`, and which are accepted."""
+        self._require_width(len(vector))
         found: dict[str, Entry | None] = {}
         k = min(count, MAX_K)
         while True:

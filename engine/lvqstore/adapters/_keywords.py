@@ -68,6 +68,15 @@ class KeywordReader(_warnings.Once):
                 parts.append(_APPLIED[name](name, value))
         return all_of(*parts)
 
+    def for_update(self, collection: BaseCollection, keywords: Mapping[str, Any]) -> Filter | None:
+        """As `restriction`, but an unknown keyword raises: it may be meant to narrow the write."""
+        if unknown := [name for name in keywords if name not in _APPLIED]:
+            raise InvalidArgumentError(
+                f"update_metadata has no keyword {unknown[0]}=. It takes metadata= and remove=, "
+                f"and chooses by {', '.join(f'{name}=' for name in _APPLIED)}"
+            )
+        return self.restriction(collection, keywords)
+
     def _leave_out(self, collection: BaseCollection, name: str, value: Any) -> None:
         if name in _ALWAYS_SO and isinstance(value, bool):
             return

@@ -4,24 +4,30 @@ It keeps no list of what is done. Each run compares the old store with the targe
 the texts that the target lacks.
 """
 
-import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from lvqstore._base import BaseCollection, backend_of
 from lvqstore._collection import Collection, handle_of
 from lvqstore._errors import InvalidArgumentError
-from lvqstore._records import UNNAMED_MODEL, Floats, Record, check_records, matching_vectors
+from lvqstore._records import (
+    UNNAMED_MODEL,
+    Floats,
+    Record,
+    check_records,
+    matching_vectors,
+    stored_ids,
+)
 from lvqstore._storage import _moves, _named_collections, _settings, _store_folder
 from lvqstore._system import _files
 from lvqstore._system._progress import progress_bar
-from lvqstore.adapters import _moving_sides, _opening
+from lvqstore.adapters import _moving_checks, _moving_sides, _opening
 
 _COMPARED_AT_ONCE = 1_000
 _MOST_NAMED = 10
@@ -29,7 +35,16 @@ _MOST_DEVIATION = 0.15  # Between two vectors of one text by one model, as a sha
 _TAKEN = ("encoding", "means", "target_recall", "keywords", "language", "keyword_fields")
 
 
+class _HasCollection(Protocol):
+    @property
+    def collection(self) -> BaseCollection: ...
+
+
+Adapter = TypeVar("Adapter", bound=_HasCollection)
+
+
 class Model(NamedTuple):
+    maker: object  # The framework's embedder.
     name: str | None
     embed: Callable[[list[str]], Sequence[Any]]
     batch_size: int
@@ -39,17 +54,19 @@ class Model(NamedTuple):
 class Source(NamedTuple):
     metric: str
     records: Callable[[], Iterator[Record]]  # Without vectors. Each call reads them anew.
+    folder: Path | None = None
     collection: BaseCollection | None = None  # None for a store of another kind.
 
     @classmethod
     def of(cls, collection: BaseCollection) -> "Source":
-        return cls(collection.metric, collection.iterate, collection)
+        return cls(collection.metric, collection.iterate, collection.path, collection)
 
 
 class _Page(NamedTuple):
     """The old store's next records, by what the target has of them."""
 
     ids: list[str]
+    known: int  # How many of those the target has.
     unembedded: list[Record]
     outdated: list[Record]  # Only the vector is right.
 
@@ -67,47 +84,35 @@ class Move:
         vouched = handle_of(given).model if isinstance(given, Collection) else None
         name = options.get("embedding_model") or vouched or model.name
         self._name = _settings.checked(embedding_model=name).get("embedding_model")
-        self._origin = _place_of(None if source.collection is None else source.collection.path)
-        self._note = json.dumps({"from": self._origin, "model": self._name})
+        self._run = _moving_checks.Run.of(source.folder, source.collection, self._name, model.maker)
         folder = given.path if given is not None else _folder_in(options)
-        is_old = given is not None and given is source.collection
-        if is_old or (folder is not None and _place_of(folder) == self._origin):
-            raise InvalidArgumentError("the target is the old store itself; give another path=")
+        _moving_checks.require_apart(source.collection, given, folder, options)
         with ExitStack() as stack:
             if given is None and folder is not None and _store_folder.has_options(folder):
                 given = stack.enter_context(Collection(folder, read_only=True))
-            self._unembedded = self._survey(given)
+            notes = set() if given is None else backend_of(given).move_notes()
+            self._first = self._run.first_among(notes)
+            self._unembedded = self._survey(given if notes else None)
         _moving_sides.check(source.collection, folder, options.get("collection"))
 
     def _survey(self, target: BaseCollection | None) -> int:
         """Give how many texts are to be embedded."""
-        notes = set() if target is None else backend_of(target).move_notes()
-        earlier = [json.loads(note) for note in notes]
-        for note in earlier:
-            if note["model"] != self._name:
-                raise _another_model(f"{note['model']!r}, and this is {self._name!r}")
-            if note["from"] != self._origin and None not in (note["from"], self._origin):
-                raise InvalidArgumentError(
-                    f"the target holds records that this move did not write: they were moved from "
-                    f"{note['from']}. Give a new folder"
-                )
-        self._note = min(notes, default=self._note)
-        lacking, unembedded, total = list[str](), 0, 0
-        for page in self._pages(target if notes else None):
+        lacking, unembedded, known, total = list[str](), 0, 0, 0
+        for page in self._pages(target):
             lacking += (r.id for r in page.unembedded if not self._model.text_of(r))
-            unembedded, total = unembedded + len(page.unembedded), total + len(page.ids)
+            unembedded += len(page.unembedded)
+            known, total = known + page.known, total + len(page.ids)
+        if target is not None:
+            self._run.require_same_source(self._first, target.count(), known, total - unembedded)
         _require_texts(lacking)
-        # An old store without a folder has no name, so its records have to tell.
-        is_unproven = any(note["from"] is None or self._origin is None for note in earlier)
-        if is_unproven and target is not None and total - unembedded < target.count() / 2:
-            raise _moves.foreign_records()
         return unembedded
 
     def _pages(self, target: BaseCollection | None) -> Iterator[_Page]:
         remaining, text_of = self._source.records(), self._model.text_of
         while records := list(islice(remaining, _COMPARED_AT_ONCE)):
-            page, rows = _Page([r.id for r in records], [], []), check_records(records).rows
-            stored = [] if target is None else target.get(page.ids)
+            ids, rows = [record.id for record in records], check_records(records).rows
+            stored = [] if target is None else target.get(ids)
+            page = _Page(ids, len(stored), [], [])
             held = {
                 r.id: (r, row) for r, row in zip(stored, check_records(stored).rows, strict=True)
             }
@@ -119,11 +124,21 @@ class Move:
                     (page.outdated if is_same else page.unembedded).append(record)
             yield page
 
-    def run(self, target: BaseCollection) -> None:
+    def into(self, open_target: Callable[[], Adapter]) -> Adapter:
+        with _opening.expecting_unfinished_move():
+            adapter = open_target()
+        self._fill(target := adapter.collection)
+        if isinstance(target, Collection):
+            with handle_of(target).transaction() as transaction:
+                _moves.finish(transaction.connection)
+        return adapter
+
+    def _fill(self, target: BaseCollection) -> None:
         old, was_empty = self._source.collection, not target.count()
         if old is not None and "collection" not in self._options:
             _opening.take_options(target, old, _TAKEN, self._options)
-        if self._unembedded and self._name is None and not was_empty:
+        is_in_doubt = self._unembedded or self._run.maker != self._first.maker
+        if is_in_doubt and self._name is None and not was_empty:
             self._require_same_vectors(target)
         seen: set[str] = set()
         remaining = self._unembedded_records(target, seen)
@@ -134,8 +149,8 @@ class Move:
                 self._write(target, records, self._embed(records))
                 bar.update(len(records))
                 size = self._model.batch_size
-        if not was_empty:
-            target.delete([record.id for record in target.iterate() if record.id not in seen])
+        if not was_empty and (gone := [r.id for r in target.iterate() if r.id not in seen]):
+            backend_of(target).delete_moved(stored_ids(gone), self._first.note)
         _moving_sides.copy(old, target)
 
     def _unembedded_records(self, target: BaseCollection, seen: set[str]) -> Iterator[Record]:
@@ -154,7 +169,9 @@ class Move:
 
     def _write(self, target: BaseCollection, records: list[Record], vectors: Any) -> None:
         rows = check_records(records, vectors)
-        backend_of(target).upsert(replace(rows, model=self._name or UNNAMED_MODEL, move=self._note))
+        backend_of(target).upsert(
+            replace(rows, model=self._name or UNNAMED_MODEL, move=self._first.note)
+        )
 
     def _require_same_vectors(self, target: BaseCollection) -> None:
         """A model without a name can only be told by embedding one text again."""
@@ -163,24 +180,15 @@ class Move:
             if again.shape != stored.shape or not (
                 np.linalg.norm(again - stored) <= _MOST_DEVIATION * np.linalg.norm(stored)
             ):
-                raise _another_model(f"one that gave {record.id!r:.80} another vector")
+                raise _moving_checks.another_model(
+                    f"one that gave {record.id!r:.80} another vector"
+                )
 
 
 def _folder_in(options: Mapping[str, Any]) -> Path | None:
     if (path := options.get("path")) is None:
         return None
     return _named_collections.folder_of(_files.absolute(path), options.get("collection_name"))
-
-
-def _place_of(folder: Path | None) -> str | None:
-    return None if folder is None else str(folder.resolve())
-
-
-def _another_model(earlier: str) -> InvalidArgumentError:
-    return InvalidArgumentError(
-        f"the move into this target was begun with another model: {earlier}. Go on with that "
-        "model, or call from_store(..., embed_again=True) with a new folder"
-    )
 
 
 def _require_texts(lacking: list[str]) -> None:

@@ -1,6 +1,8 @@
 """Opening the collection that an adapter's arguments name."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, cast
 
@@ -8,8 +10,10 @@ from lvqstore._base import BaseCollection, backend_of
 from lvqstore._collection import Collection, handle_of
 from lvqstore._errors import InvalidArgumentError, StorageError
 from lvqstore._records import UNNAMED_MODEL
-from lvqstore._storage import _named_collections, _settings, _store_folder
-from lvqstore._system import _files
+from lvqstore._storage import _moves, _named_collections, _settings, _store_folder
+from lvqstore._system import _files, _warnings
+
+_is_moving = ContextVar("is_moving", default=False)
 
 
 def open_collection(
@@ -51,7 +55,22 @@ def open_collection(
     if name and folder and is_writable and handle.read(_named_collections.lacks_name, folder, name):
         with handle.transaction(is_incidental=True) as transaction:
             _named_collections.store_name(transaction.connection, name)
+    if folder and not _is_moving.get() and handle.read(_moves.is_unfinished):
+        _warnings.warn(
+            f"the move into {folder} is not finished, so records may be missing; "
+            "run from_store(..., embed_again=True) again"
+        )
     return opened
+
+
+@contextmanager
+def expecting_unfinished_move() -> Iterator[None]:
+    """For the move itself, which opens its target through an adapter."""
+    token = _is_moving.set(True)
+    try:
+        yield
+    finally:
+        _is_moving.reset(token)
 
 
 def holds_store(folder: Path) -> bool:

@@ -22,7 +22,7 @@ from lvqstore.distributed._shard import Shard
 
 NAMESPACE = "lvqstore"
 NODE_LABEL = "lvqstore/node"
-_WRITES = ("upsert", "update", "delete", "clear", "reconfigure")
+_WRITES = ("upsert", "update", "delete", "delete_moved", "clear", "reconfigure")
 _CALLS_AT_ONCE = 16
 _PATIENCE = 1.0  # Seconds before a silent shard is pinged.
 _LEAST_SILENCE = 15.0  # A busy node is not a dead one, however short the timeout.

@@ -146,6 +146,9 @@ class Router:
     def reconfigure(self, changes: dict[str, Any]) -> None:
         self.open(to_write=True).everywhere("reconfigure", changes)
 
+    def delete_moved(self, ids: list[Stored], move: str) -> int:
+        return self._change("delete_moved", ids, move)
+
     def move_notes(self) -> set[str]:
         return set().union(*self.open().everywhere("move_notes"))
 

@@ -214,6 +214,8 @@ class DocumentStore(KVDocumentStore):
         found = self._hash_in_records(doc_id)
         if found in (None, stored, note["records"]):
             return stored
+        if (record := self._entries.newest_record(doc_id)) and not _nodes.has_document_hash(record):
+            return stored
         if self._is_shared(doc_id):
             return None if self._is_lost(doc_id, {stored, note["records"]}) else stored
         return stored if note == _AWAITED and found != _UNFINISHED else found

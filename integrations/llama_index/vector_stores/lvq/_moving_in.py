@@ -21,7 +21,10 @@ _BATCH = 2_000
 def storage_of(other: Any) -> StorageContext:
     if isinstance(other, str | os.PathLike):
         if not (Path(other) / "docstore.json").is_file():
-            raise InvalidArgumentError(f"{other} holds no persisted index: it has no docstore.json")
+            raise InvalidArgumentError(
+                f"{other} holds no persisted index: it has no docstore.json. "
+                "For a named collection, give LVQVectorStore(path, collection_name=...)"
+            )
         other = StorageContext.from_defaults(persist_dir=os.fspath(other))
     context = getattr(other, "storage_context", other)
     if not isinstance(context, StorageContext) or not isinstance(
@@ -55,7 +58,9 @@ def model_of(embed_model: Any) -> Model:
         )
     name = None if embed_model.model_name in ("", "unknown") else embed_model.model_name
     size = embed_model.embed_batch_size
-    return Model(name, embed_model.get_text_embedding_batch, size, _nodes.embedded_text)
+    return Model(
+        embed_model, name, embed_model.get_text_embedding_batch, size, _nodes.embedded_text
+    )
 
 
 @contextmanager
@@ -80,11 +85,11 @@ def for_embedding_again(other: Any) -> Iterator[Source]:
             )
             yield _nodes.without_embeddings(record)
 
-    yield Source("cosine", records)
+    yield Source("cosine", records, Path(other) if isinstance(other, str | os.PathLike) else None)
 
 
 def _own_source(collection: BaseCollection) -> Source:
     def records() -> Iterator[Record]:
         return map(_nodes.without_embeddings, collection.iterate())
 
-    return Source(collection.metric, records, collection)
+    return Source.of(collection)._replace(records=records)

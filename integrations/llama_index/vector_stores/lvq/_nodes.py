@@ -78,6 +78,11 @@ def document_hash(record: Record) -> str | None:
     return str(_payload(record).get("hash") or node.hash)
 
 
+def has_document_hash(record: Record) -> bool:
+    """False where `document_hash` has to guess from the metadata, which may have been updated."""
+    return record.source is not None or "hash" in _payload(record)
+
+
 def embedded_text(record: Record) -> str | None:
     """Give what an index embeds on inserting the node; None if it is an image or has no text."""
     node = to_node(record)

@@ -177,10 +177,11 @@ class LVQVectorStore(BasePydanticVectorStore):
         It concerns the nodes that meet every condition. Nothing is embedded, so their vectors still
         reflect the old metadata.
         """
+        translated = [_filters.translate(kwargs.pop("filters", None)) or None]
         if isinstance(filter, MetadataFilters):
-            filter = all_of(_filters.translate(filter), self._restriction(kwargs))
-        else:
-            filter = self._restriction({"filter": filter, **kwargs})
+            translated, filter = [*translated, _filters.translate(filter)], None
+        chosen = self._keywords.for_update(self._collection, {"filter": filter, **kwargs})
+        filter = all_of(*translated, _filters.with_source_keys(chosen, itertools.count()))
         return self._collection.update(ids, filter=filter, metadata=metadata, remove=remove)
 
     def _restriction(self, keywords: dict[str, Any], known: Sequence[str] = ()) -> Any:
@@ -288,8 +289,7 @@ class LVQVectorStore(BasePydanticVectorStore):
                 metric: dict[str, Any] = (
                     {} if "collection" in options else {"metric": source.metric}
                 )
-                move.run((moved := cls(path, **metric | options)).collection)
-            return moved
+                return move.into(lambda: cls(path, **metric | options))
         if embed_model is not None:
             raise InvalidArgumentError("embed_model= is only used with embed_again=True")
         context = _moving_in.storage_of(other)
