@@ -194,7 +194,8 @@ class World:
         """A search indexes the texts that its snapshot lacks; so does the move to the next one."""
         lacking = view.commit.last_key - view.saved.words_key
         lacking += view.commit.updates - view.saved.commit.updates
-        self.economy.called_for[ANALYSED] += min(self.records, lacking)
+        records = max(self.records, view.commit.records)  # The model may not have seen the commit.
+        self.economy.called_for[ANALYSED] += min(records, lacking)
 
     def resume(self, program, strand, points):
         """Run a strand for so many points, and check it if it ends."""
@@ -226,8 +227,6 @@ class World:
             program.searched_view = None
             if program.view is not None:
                 self._allow_for_words(program.view)
-        elif program.searched_view and work[Task.ADOPT.name]:  # A newer snapshot has overtaken it.
-            self._allow_for_words(program.view)
         done.update({LINKED: work.pop(LINKED, 0), ANALYSED: work.pop(ANALYSED, 0)})
         done[LEARNT] += sum(work[task.name] for task in _LEARNING)
         if program.view is None or not program.view.connections.read_only:  # A reader's is its own.

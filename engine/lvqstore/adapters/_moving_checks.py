@@ -12,7 +12,7 @@ from lvqstore._collection import Collection, handle_of
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._storage import _commits, _moves, _named_collections, _store_folder
 
-_TELLING_NUMBERS = re.compile("dim|size|width|seed")  # An embedder's other numbers may be counters.
+_COUNTERS = re.compile("count|call|total|embedded|seen|used")  # These change while a model works.
 
 
 class Run(NamedTuple):
@@ -31,7 +31,7 @@ class Run(NamedTuple):
         options = sorted(
             (name, value)
             for name, value in getattr(maker, "__dict__", {}).items()
-            if type(value) is str or (type(value) is int and _TELLING_NUMBERS.search(name))
+            if type(value) in (str, int) and not _COUNTERS.search(name)
         )
         digest = hashlib.sha256(json.dumps([type(maker).__qualname__, options]).encode())
         return cls(
