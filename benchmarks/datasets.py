@@ -42,7 +42,10 @@ class Dataset:
 
     @cached_property
     def texts(self) -> list[str]:
-        return (DATA / self.name / "texts.txt").read_text().split("\n")[: len(self.base)]
+        """A set that has none borrows WordNet's definitions."""
+        own = DATA / self.name / "texts.txt"
+        file = own if own.exists() else DATA / "gloss-384/texts.txt"
+        return file.read_text().split("\n")[: len(self.base)]
 
 
 def load(source: str, size: int | None = None) -> Dataset:

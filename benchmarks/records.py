@@ -32,10 +32,12 @@ class Records:
             "bucket": row % 100 if is_known else -1,
             "topic": int(self.data.labels[row]) if is_known else -1,
         }
-        if self.short:
-            return fields
+        return fields if self.short else fields | self.loader_metadata(row)
+
+    def loader_metadata(self, row: int) -> dict[str, Any]:
+        """As a PDF loader writes it."""
         file = row // CHUNKS_PER_FILE
-        return fields | {
+        return {
             "producer": "pdfTeX-1.40.25",
             "creator": "LaTeX with hyperref",
             "creationdate": f"2025-{file % 12 + 1:02}-{file % 28 + 1:02}T09:30:00+00:00",

@@ -14,6 +14,7 @@ from lvqstore._filters import Field, Filter, Node, _dialect, _distinct
 from lvqstore._ranking import Grouping, Queries, _query, _similarity
 from lvqstore._records import (
     MAX_K,
+    Floats,
     Hit,
     Id,
     Record,
@@ -66,6 +67,9 @@ class Backend(Protocol):
     def count(self, node: Node | None) -> int: ...
     def distinct(self, field: Field, node: Node | None) -> list[tuple[Any, int]]:
         """In no set order."""
+
+    def nearest(self, vector: Floats, k: int, node: Node | None) -> list[Hit]:
+        """As `search`, for one vector and no other option."""
 
     def search(self, queries: Queries, node: Node | None, vectors: bool) -> list[list[Hit]]: ...
 
@@ -228,6 +232,10 @@ class BaseCollection(ABC):
             group_size: How many hits each group gives at most; by default 1.
             vectors: Also return the original vectors.
         """
+        is_by_vector = text is None and alpha is None and mmr is None
+        if is_by_vector and group_by is None and group_size is None and not vectors:
+            row, k = _query.check_vector(vector), _numbers.integer("k", k, 0, MAX_K)
+            return self._backend.nearest(row, k, _dialect.parse(filter))
         asked, grouping = _query.check_one(vector, text), _check_grouping(group_by, group_size)
         queries = _query.check_options(asked, k, alpha, mmr, fetch_k, text_k, grouping)
         return self._backend.search(queries, _dialect.parse(filter), vectors)[0]

@@ -12,7 +12,7 @@ from lvqstore import _native, _process
 from lvqstore._errors import InvalidArgumentError, LockTimeoutError
 from lvqstore._filters import Field, Node
 from lvqstore._ranking import Queries, Statistics
-from lvqstore._records import Hit, Record, Rows, Stored, Update, _numbers
+from lvqstore._records import Floats, Hit, Record, Rows, Stored, Update, _numbers
 from lvqstore._storage import (
     Access,
     Connection,
@@ -74,7 +74,8 @@ class Handle:
         self.late_writes: LateWrites | None = None  # Made on first use.
         self._warnings = _warnings.Once()
         self.path = None if path is None else _files.absolute(path)
-        self._file = os.fsencode(self.path / _store_folder.DATABASE) if self.path else None
+        self._file = os.fsencode(self.path / _store_folder.DATABASE) if self.path else b""
+        self._surroundings = b""  # As they were when `enter` last checked them.
         if self.path is None and read_only:
             raise InvalidArgumentError("read_only=True needs a path")
         _forks.notice()
@@ -84,6 +85,7 @@ class Handle:
         self._process = _process.current()
         self._lease, self._token = self._process.acquire(location, self.access)
         self.store, self.upkeep = self._lease.store, self._lease.upkeep
+        self._snapshot_file = os.fsencode(self.store.snapshot.path if self.store.snapshot else "")
         try:
             if location is None:
                 self.store.connections.run(_schema.create, initial)
@@ -109,6 +111,9 @@ class Handle:
 
     def enter(self) -> OpenStore:
         """Every call starts here, so that none answers from a store that has left its folder."""
+        now = _native.surroundings(self._file, self._snapshot_file)
+        if now == self._surroundings and not self.access.is_closed:
+            return self.store
         self.access.require_open()
         _forks.notice()
         self.store.connections.file.require_present(self._file)
@@ -116,6 +121,7 @@ class Handle:
         if not self.store.is_used:
             self.store.is_used = True
             self.upkeep.wake()
+        self._surroundings = now
         return self.store
 
     def transaction(
@@ -259,6 +265,12 @@ class Handle:
 
     def distinct(self, field: Field, node: Node | None) -> list[tuple[Any, int]]:
         return self.enter().read(node, _reads.distinct, field, field=field)
+
+    def nearest(self, vector: Floats, k: int, node: Node | None) -> list[Hit]:
+        store = self.enter()
+        if (hits := store.read(node, _search.nearest, vector, k)) and store.queries.add(vector):
+            self.upkeep.wake()
+        return hits
 
     def search(self, queries: Queries, node: Node | None, vectors: bool) -> list[list[Hit]]:
         words, threads = queries.texts is not None and any(queries.texts), self.access.threads

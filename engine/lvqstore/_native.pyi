@@ -32,10 +32,13 @@ def json_fields(texts: bytes, paths: list[list[bytes]], /) -> tuple[NDArray[np.i
 def mark_thread_as_background() -> None: ...
 def release_free_memory() -> None: ...
 def file_identity(path: bytes, /) -> tuple[int, int] | None:
-    """Cheaper than `os.stat`, and keeps the GIL: every search asks."""
+    """Cheaper than `os.stat`, and keeps the GIL."""
 
 def file_version(path: bytes, /) -> list[int] | None:
     """Likewise: the inode, the size and the time of the last change."""
+
+def surroundings(database: bytes, snapshot: bytes, /) -> bytes:
+    """The process's id, the database's identity and the snapshot's version. Names may be empty."""
 
 def open_file_version(descriptor: int, /) -> list[int]: ...
 def file_generation(path: bytes, /) -> int: ...
@@ -166,6 +169,19 @@ class Index:
         skips: NDArray[np.int64] | None = None,
     ) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
         """A window of 0 scans. `mask` has a flag for each slot, or lists slots, ascending."""
+
+    def nearest(
+        self,
+        queries: NDArray[np.float32],
+        k: int,
+        window: int,
+        capacity: int,
+        prefetch: int,
+        threads: int,
+        mask: NDArray[np.bool_] | NDArray[np.uint32] | None,
+        /,
+    ) -> list[tuple[list[int], list[float]]]:
+        """As `search`, but give each query's ids and scores as lists, without padding."""
 
     def quantization_error(
         self, sample: NDArray[np.float32], training: NDArray[np.float32] | None = None

@@ -53,7 +53,11 @@ void check_graph(const Graph& graph, const SlotTable& slots) {
   Graph::Entries entry_space;
   const std::span<const Slot> entries = graph.entries(entry_space);
   for (const Slot entry : entries) require(has_edges(entry), "an entry point is no node", entry);
-  require(entries.empty() == (graph.node_count() == 0), "no entry point", 0);
+  // A consolidation drops doomed entry points before it removes their nodes.
+  for (Slot slot = 0; entries.empty() && slot < slots.end(); ++slot) {
+    const bool is_doomed = slots.lives.get(slot) == Life::kDoomed;
+    require(graph.role(slot) != Role::kNode || is_doomed, "no entry point", slot);
+  }
 }
 
 }  // namespace

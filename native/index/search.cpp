@@ -27,6 +27,8 @@ constexpr double kScanMargin = 4;
 constexpr double kBlindMargin = 1.5;
 constexpr std::size_t kWidening = 4;
 
+constexpr std::size_t kScanAhead = 16;  // Rows to prefetch. A scan knows them all in advance.
+
 constexpr std::size_t kLeastEvidence = 8;  // Errors seen, before their spread is trusted.
 
 class Search {
@@ -81,8 +83,7 @@ class Search {
     if (graph_ == nullptr || options_.window == 0 || graph_->node_count() == 0) return false;
     std::size_t window = options_.window;
     std::size_t capacity = std::max(options_.capacity, options_.k + kLeastEvidence);
-    const Probe& probe = walker_.probe;
-    if (guide_ != nullptr && guide_->aim(walker_.guide_probe, probe.query.data(), probe.metric)) {
+    if (guide_ != nullptr && aim_guide()) {
       const std::size_t wanted = capacity + std::max(capacity, window);  // Its order is rough.
       if (!walk_once(*guide_, walker_.guide_probe, window, wanted)) return false;
       if (candidates_.size() >= wanted && answer_from_guide()) return true;
@@ -96,6 +97,14 @@ class Search {
       if (answer_.nearest.size() < std::min(options_.k, matches_)) return false;
       if (met_all || clearance >= kBlindMargin) return true;
     }
+  }
+
+  // False if the guide would mislead this query.
+  bool aim_guide() {
+    Probe& probe = walker_.probe;
+    Graph::Entries space;
+    return guide_->aim(walker_.guide_probe, probe.query.data(), probe.metric) &&
+           !guide_->is_blind_to_some(walker_.guide_probe, graph_->entries(space));
   }
 
   // False if it was too coarse, and the first level should be walked instead.
@@ -156,6 +165,7 @@ class Search {
   // `for_each(visit)` calls visit(slot, passes) for the slots to choose from.
   template <typename ForEach>
   void scan(ForEach for_each) {
+    walker_.probe.ahead = kScanAhead;
     for (std::size_t capacity = 2 * options_.k + 32;; capacity *= 8) {
       candidates_ = shortlist(for_each, capacity);
       if (rerank(kScanMargin, /*with_twins=*/false) >= kScanMargin) return;

@@ -20,9 +20,13 @@ CpuFeatures cpu_features() {
   unsigned saved = 0;
   __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
   const bool has_avx2 = has_all(saved, kYmm) && has_all(b, bit_AVX2);
+  const bool has_avx512 = has_avx2 && has_all(saved, kZmm) && has_all(c, bit_AVX512VNNI) &&
+                          has_all(b, bit_AVX512F | bit_AVX512BW | bit_AVX512VL);
+  constexpr unsigned kAvxVnni = 1U << 4;
+  const bool has_more = a >= 1 && __get_cpuid_count(7, 1, &a, &b, &c, &d);
   return {.has_avx2 = has_avx2,
-          .has_avx512 = has_avx2 && has_all(saved, kZmm) && has_all(c, bit_AVX512VNNI) &&
-                        has_all(b, bit_AVX512F | bit_AVX512BW | bit_AVX512VL)};
+          .has_avx_vnni = has_avx2 && has_more && has_all(a, kAvxVnni),
+          .has_avx512 = has_avx512};
 }
 #elif defined(__aarch64__) && defined(__linux__)
 CpuFeatures cpu_features() {

@@ -4,7 +4,8 @@
 namespace lvq::port {
 
 struct CpuFeatures {
-  bool has_avx2 = false;    // With FMA.
+  bool has_avx2 = false;  // With FMA.
+  bool has_avx_vnni = false;
   bool has_avx512 = false;  // F, BW, VL and VNNI.
   bool has_arm_dot_product = false;
 };

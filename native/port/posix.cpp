@@ -81,6 +81,8 @@ std::optional<std::pair<std::uint64_t, std::uint64_t>> file_identity(const char*
   return std::pair<std::uint64_t, std::uint64_t>(status.st_dev, status.st_ino);
 }
 
+std::int64_t process_id() { return getpid(); }
+
 std::optional<FileVersion> file_version(const char* path) {
   struct stat status{};
   if (stat(path, &status) != 0) return std::nullopt;

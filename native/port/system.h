@@ -66,4 +66,6 @@ void use_room(std::uint8_t* start, std::size_t bytes);
 void read_ahead(std::uint8_t* start, std::size_t bytes);
 void unmap(const Mapping& mapping);
 
+std::int64_t process_id();
+
 }  // namespace lvq::port

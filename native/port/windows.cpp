@@ -94,6 +94,8 @@ std::optional<std::pair<std::uint64_t, std::uint64_t>> file_identity(const char*
   return std::pair<std::uint64_t, std::uint64_t>(file.dwVolumeSerialNumber, version_of(file)[0]);
 }
 
+std::int64_t process_id() { return GetCurrentProcessId(); }
+
 std::optional<FileVersion> file_version(const char* path) {
   BY_HANDLE_FILE_INFORMATION file{};
   if (!look_up(path, file)) return std::nullopt;

@@ -1,4 +1,6 @@
 // lvqstore._native: its errors, its functions, and the index.
+#include <algorithm>
+#include <array>
 #include <system_error>
 #include <utility>
 
@@ -46,6 +48,31 @@ py::tuple search(const Index& index, const Array<float>& queries, std::size_t k,
   return py::make_tuple(ids, scores);
 }
 
+// As search(), but gives each query's ids and scores as two lists, without padding.
+py::list nearest(const Index& index, const Array<float>& queries, std::size_t k, std::size_t window,
+                 std::size_t capacity, std::size_t prefetch, std::size_t threads,
+                 const MaskArray& mask) {
+  const Matrix matrix = matrix_of(queries);
+  std::vector<Id> ids(matrix.rows * k);
+  std::vector<float> scores(ids.size());
+  unlocked([&] {
+    index.search(matrix, {k, window, capacity, prefetch, mask_of(mask)}, {}, threads, ids.data(),
+                 scores.data());
+  });
+  py::list answers(matrix.rows);
+  for (std::size_t row = 0; row < matrix.rows; ++row) {
+    const std::span<const Id> found = std::span(ids).subspan(row * k, k);
+    const auto count = static_cast<std::size_t>(std::ranges::find(found, -1) - found.begin());
+    py::list keys(count), values(count);
+    for (std::size_t i = 0; i < count; ++i) {
+      PyList_SET_ITEM(keys.ptr(), i, py::int_(found[i]).release().ptr());
+      PyList_SET_ITEM(values.ptr(), i, py::float_(scores[row * k + i]).release().ptr());
+    }
+    answers[row] = py::make_tuple(keys, values);
+  }
+  return answers;
+}
+
 // Reads a list of equally long lists of floats, many times faster than numpy. None for any other.
 py::object float_rows(const py::list& rows) {
   if (rows.empty() || PyList_CheckExact(rows[0].ptr()) == 0) return py::none();
@@ -63,6 +90,24 @@ py::object float_rows(const py::list& rows) {
     }
   }
   return array;
+}
+
+// What every call on a store checks, as one value that is cheap to make and to compare.
+py::bytes surroundings(const py::bytes& database, const py::bytes& snapshot) {
+  std::array<std::int64_t, 6> facts{port::process_id()};
+  if (const char* path = PyBytes_AS_STRING(database.ptr()); *path != '\0') {
+    try {
+      const auto identity = port::file_identity(path).value_or(std::pair(0, 0));
+      facts[1] = static_cast<std::int64_t>(identity.first);
+      facts[2] = static_cast<std::int64_t>(identity.second);
+    } catch (const std::system_error&) {
+      facts[1] = -1;
+    }
+    if (const auto version = port::file_version(PyBytes_AS_STRING(snapshot.ptr()))) {
+      std::ranges::copy(*version, facts.begin() + 3);
+    }
+  }
+  return {reinterpret_cast<const char*>(facts.data()), sizeof(facts)};
 }
 
 void bind_values(py::module_& module) {
@@ -154,6 +199,7 @@ void bind_reads(IndexClass& index) {
       .def("stats", &Index::stats)
       .def("search", &search, "queries"_a, "k"_a, "window"_a, "capacity"_a = 0, "prefetch"_a = 0,
            "threads"_a = 1, "mask"_a = py::none(), "skips"_a = py::none())
+      .def("nearest", &nearest)
       .def("background",
            [](const Index& self, const Array<float>& query) {
              const Background found = unlocked([&] { return self.background(matrix_of(query)); });
@@ -221,6 +267,7 @@ PYBIND11_MODULE(_native, module) {
   module.def("release_free_memory", [] { lvq::unlocked(lvq::port::release_free_memory); });
   module.def("file_identity", &lvq::port::file_identity);
   module.def("file_version", &lvq::port::file_version);
+  module.def("surroundings", &lvq::surroundings);
   module.def("open_file_version", &lvq::port::open_file_version);
   module.def("file_generation", &lvq::port::file_generation);
   module.def("sqlite_calls", &lvq::port::sqlite_calls);

@@ -19,6 +19,12 @@ constexpr float kLostWeight = 0.5F;
 // The step of 16 even levels that suits a normal variable best, in standard deviations.
 constexpr float kStep = 0.335F;
 
+// A vector is unlike those that the projection was learnt from if it loses this share, and so many
+// times the usual one. A query that mixes both kinds loses about half as much more.
+constexpr float kBlurredShare = 0.5F;
+constexpr float kUnusualVector = 2;
+constexpr float kUnusualQuery = 1.5F;
+
 // The trailer takes these bytes of the last line, and so as many low and as many high nibbles.
 constexpr std::size_t kGap = 12;
 
@@ -90,6 +96,7 @@ bool Guide::aim(Probe& probe, const float* query, Metric metric) const {
   probe.code_weight = (is_dot ? -1.0F : -2.0F) * rounded.scale;
   probe.offset_weight = -kNibbleMiddle * probe.code_weight * static_cast<float>(rounded.sum);
   probe.mean_weight = -along_mean;
+  probe.lost_share = whole > kept ? 1 - kept / whole : 0;
   return is_faithful(kept, whole);
 }
 
@@ -131,6 +138,24 @@ void Guide::decode_coarse(Slot slot, float* out) const {
 }
 
 void Guide::prefetch_coarse(Slot slot) const { prefetch(rows_.unverified(slot), rows_.stride()); }
+
+bool Guide::is_blind_to_some(const Probe& probe, std::span<const Slot> sample) const {
+  rows_.verify(sample);
+  const float per_step = static_cast<float>(projection_.matrix.rows()) / (kStep * kStep);
+  float worst = 0, usual_sum = 0, usual_count = 0;  // Of the shares that are lost.
+  for (const Slot slot : sample) {
+    const Trailer& row = trailer(slot);
+    const float kept = per_step * row.scale * row.scale;  // The stretch moves it by a few percent.
+    const float lost = std::max(0.0F, row.distance_bias - kept) / kLostWeight;
+    const float share = lost > 0 ? lost / (kept + lost) : 0;
+    worst = std::max(worst, share);
+    usual_sum += share <= kBlurredShare ? share : 0;
+    usual_count += share <= kBlurredShare ? 1 : 0;
+  }
+  const float usual = usual_sum / std::max(1.0F, usual_count);
+  return worst > std::max(kBlurredShare, kUnusualVector * usual) &&
+         probe.lost_share > kUnusualQuery * usual;
+}
 
 double Guide::lost_share(std::span<const float> sample) const {
   std::vector<float> projected(width());

@@ -43,6 +43,12 @@ class Guide final : public Points {
   // Whether the squared distance between two of its points is near enough to the true one.
   static bool is_faithful(float seen, float truth) { return seen < 3 * truth && truth < 3 * seen; }
 
+  // Whether the aimed query, and some of these stored vectors, lie much further outside the
+  // projection than the rest do. They may then be near each other in a way that it cannot see, as
+  // after vectors of a new kind have come. A walk would pass those by, and never learn of its
+  // error.
+  [[nodiscard]] bool is_blind_to_some(const Probe& probe, std::span<const Slot> sample) const;
+
   // The share of the sample's spread about the mean that the projection loses.
   [[nodiscard]] double lost_share(std::span<const float> sample) const;
 

@@ -57,6 +57,7 @@ struct Probe {
   float code_weight = 0;
   float offset_weight = 0;
   float mean_weight = 0;
+  float lost_share = 0;  // Of the query, by a guide's projection.
   std::vector<float> centre_terms;
   std::vector<std::int32_t> dots;
   AlignedVector<float> decoded;

@@ -1,15 +1,13 @@
 // AVX2 with FMA. maddubs adds two byte products into a saturating int16, which shapes each kernel.
 #include <immintrin.h>
 
+#include "simd/fours.h"
 #include "simd/kernels.h"
 #include "simd/loops.h"
+#include "simd/ymm.h"
 
 namespace lvq {
 namespace {
-
-__m256i load(const void* at) { return _mm256_loadu_si256(static_cast<const __m256i*>(at)); }
-__m256i low_nibbles(__m256i v) { return _mm256_and_si256(v, _mm256_set1_epi8(15)); }
-__m256i high_nibbles(__m256i v) { return low_nibbles(_mm256_srli_epi16(v, 4)); }
 
 __m256i products(__m256i codes, const std::int8_t* query) {
   return _mm256_maddubs_epi16(codes, load(query));
@@ -31,89 +29,48 @@ float total(__m256 v) {
   return _mm_cvtss_f32(_mm_add_ss(sum, _mm_movehdup_ps(sum)));
 }
 
-// Scores four rows at a time, which share the query's loads and the final sums. block(codes, query)
-// gives a line's products in 32-bit lanes. Prefetches go between the sums: a burst stalls the core.
-template <std::size_t kQueryStep, bool kFetch, typename Block>
-[[gnu::always_inline]] inline void score_four(const std::int8_t* query, const Picks& picks,
-                                              std::size_t first, std::size_t fetch,
-                                              std::int32_t* out, Block block) {
-  const auto row = [&](std::size_t i, std::size_t end) {
-    return picks.base + picks.rows[i < end ? i : first] * picks.stride;
-  };
-  const std::uint8_t* rows[4];
-  const std::uint8_t* ahead[4] = {};
-  __m256i sums[4] = {};
-  for (std::size_t r = 0; r < 4; ++r) {
-    rows[r] = row(first + r, picks.count);
-    if constexpr (kFetch) ahead[r] = row(fetch + r, picks.fetch_end);
+struct OneSum {
+  using Sum = __m256i;
+  static void store(const Sum* sums, std::int32_t* out) {
+    store_totals(sums[0], sums[1], sums[2], sums[3], out);
   }
-  for (std::size_t at = 0; at < picks.bytes; at += 64) {
-#pragma GCC unroll 4
-    for (std::size_t r = 0; r < 4; ++r) {
-      if constexpr (kFetch) prefetch_line(ahead[r] + at);
-      sums[r] = _mm256_add_epi32(sums[r], block(rows[r] + at, query + at * kQueryStep));
-    }
-  }
-  if (kFetch && picks.stride != picks.bytes) {
-    for (const std::uint8_t* next : ahead) prefetch_line(next + picks.stride - 1);
-  }
-  const __m256i halves =
-      _mm256_hadd_epi32(_mm256_hadd_epi32(sums[0], sums[1]), _mm256_hadd_epi32(sums[2], sums[3]));
-  const __m128i totals =
-      _mm_add_epi32(_mm256_castsi256_si128(halves), _mm256_extracti128_si256(halves, 1));
-  _mm_storeu_si128(reinterpret_cast<__m128i*>(out + first), totals);
-}
-
-template <std::size_t kQueryStep, typename Block>
-void score_in_fours(const std::int8_t* query, const Picks& given, std::int32_t* out, Block block) {
-  const Picks picks = given;  // A local copy cannot alias `out`.
-  std::size_t fetch = picks.fetch_begin;
-  for (; fetch + picks.count < picks.fetch_end; ++fetch) {
-    prefetch(picks.base + picks.rows[fetch] * picks.stride, picks.stride);
-  }
-  std::size_t i = 0;
-  for (; i < picks.count && fetch < picks.fetch_end; i += 4, fetch += 4) {
-    score_four<kQueryStep, true>(query, picks, i, fetch, out, block);
-  }
-  for (; i < picks.count; i += 4) score_four<kQueryStep, false>(query, picks, i, 0, out, block);
-}
-
-__m256i widened(__m256i pairs) { return _mm256_madd_epi16(pairs, _mm256_set1_epi16(1)); }
+};
 
 // A block's eight nibble products per lane reach 8 * 15 * 127, which fits int16.
-void dots4(const std::int8_t* query, const Picks& picks, std::int32_t* out) {
-  score_in_fours<2>(query, picks, out, [](const std::uint8_t* codes, const std::int8_t* part) {
+struct Nibbles : OneSum {
+  static constexpr std::size_t kQueryStep = 2;
+  static void add(Sum& sum, const std::uint8_t* codes, const std::int8_t* query) {
     const __m256i a = load(codes);
     const __m256i b = load(codes + 32);
     const __m256i low =
-        _mm256_add_epi16(products(low_nibbles(a), part), products(low_nibbles(b), part + 32));
-    const __m256i high = _mm256_add_epi16(products(high_nibbles(a), part + 64),
-                                          products(high_nibbles(b), part + 96));
-    return widened(_mm256_add_epi16(low, high));
-  });
-}
+        _mm256_add_epi16(products(low_nibbles(a), query), products(low_nibbles(b), query + 32));
+    const __m256i high = _mm256_add_epi16(products(high_nibbles(a), query + 64),
+                                          products(high_nibbles(b), query + 96));
+    sum = accumulate(sum, _mm256_add_epi16(low, high));
+  }
+};
 
-void dots7(const std::int8_t* query, const Picks& picks, std::int32_t* out) {
-  score_in_fours<1>(query, picks, out, [](const std::uint8_t* codes, const std::int8_t* part) {
-    return _mm256_add_epi32(widened(products(load(codes), part)),
-                            widened(products(load(codes + 32), part + 32)));
-  });
-}
+struct SmallBytes : OneSum {
+  static constexpr std::size_t kQueryStep = 1;
+  static void add(Sum& sum, const std::uint8_t* codes, const std::int8_t* query) {
+    sum = accumulate(sum, products(load(codes), query));
+    sum = accumulate(sum, products(load(codes + 32), query + 32));
+  }
+};
 
 // Full bytes would saturate, so each is taken as 16 * high + low.
-std::int32_t dot8(const std::int8_t* query, const std::uint8_t* row, std::size_t bytes) {
-  __m256i sum = _mm256_setzero_si256();
-  for (std::size_t at = 0; at < bytes; at += 64, query += 64) {
-    const __m256i a = load(row + at);
-    const __m256i b = load(row + at + 32);
+struct Bytes : OneSum {
+  static constexpr std::size_t kQueryStep = 1;
+  static void add(Sum& sum, const std::uint8_t* codes, const std::int8_t* query) {
+    const __m256i a = load(codes);
+    const __m256i b = load(codes + 32);
     const __m256i low =
         _mm256_add_epi16(products(low_nibbles(a), query), products(low_nibbles(b), query + 32));
     const __m256i high =
         _mm256_add_epi16(products(high_nibbles(a), query), products(high_nibbles(b), query + 32));
     sum = accumulate(accumulate(sum, low), high, 16);
   }
-  return total(sum);
-}
+};
 
 template <bool kDistance>
 float float_sum(const float* query, const std::uint8_t* row, std::size_t bytes) {
@@ -164,15 +121,25 @@ void decode_nibbles(const Decoding& given, float* out) {
   }
 }
 
+}  // namespace
+
+void avx2_float_dots(const float* query, const Picks& picks, float* out) {
+  score_picks<float_sum<false>>(query, picks, out);
+}
+
+void avx2_float_distances(const float* query, const Picks& picks, float* out) {
+  score_picks<float_sum<true>>(query, picks, out);
+}
+
 // For the default encoding and for guides. The compiler's version spends its time on shuffles.
-void decode_in_lanes(const Decoding& codes, float* out) {
+void avx2_decode(const Decoding& codes, float* out) {
   if (codes.first_bits != 4 || codes.second_bits == 4) return decode(codes, out);
   (codes.second_bits == 8 ? decode_nibbles<true> : decode_nibbles<false>)(codes, out);
 }
 
 // A block's sixteen products per lane reach 16 * 4080 * kWideLimit, which fits int32.
-float two_level_dot_in_lanes(const std::int16_t* query, const std::uint8_t* first,
-                             const std::uint8_t* second, std::size_t width) {
+float avx2_two_level_dot(const std::int16_t* query, const std::uint8_t* first,
+                         const std::uint8_t* second, std::size_t width) {
   const auto widen = [](const std::uint8_t* at) {
     return _mm256_cvtepu8_epi16(_mm_loadu_si128(reinterpret_cast<const __m128i*>(at)));
   };
@@ -195,8 +162,8 @@ float two_level_dot_in_lanes(const std::int16_t* query, const std::uint8_t* firs
 }
 
 // Pruning spends much of its time here, and the compiler's version is half as fast.
-Rounded round_in_lanes(const float* x, const float* origin, float weight, std::size_t width,
-                       int limit, int zero, std::int8_t* codes) {
+Rounded avx2_round_difference(const float* x, const float* origin, float weight, std::size_t width,
+                              int limit, int zero, std::int8_t* codes) {
   const auto value = [&, weights = _mm256_set1_ps(weight)](std::size_t at) {
     return _mm256_fnmadd_ps(weights, _mm256_loadu_ps(origin + at), _mm256_loadu_ps(x + at));
   };
@@ -238,8 +205,6 @@ Rounded round_in_lanes(const float* x, const float* origin, float weight, std::s
   }
   return {1 / gain, squared_norm, total(sum)};
 }
-
-}  // namespace
 
 // Merges four sorted keys at a time: place i takes the least over j of max(old[i - j], key j), so
 // no branch depends on the keys. As doubles, they have a minimum and a maximum instruction.
@@ -315,14 +280,14 @@ std::uint32_t sse42_crc32c(std::uint32_t crc, const std::uint8_t* data, std::siz
 
 const Kernels kAvx2Kernels = {
     .name = "avx2",
-    .dots4 = dots4,
-    .dots7 = dots7,
-    .dots8 = score_picks<dot8>,
-    .float_dots = score_picks<float_sum<false>>,
-    .float_distances = score_picks<float_sum<true>>,
-    .decode = decode_in_lanes,
-    .two_level_dot = two_level_dot_in_lanes,
-    .round_difference = round_in_lanes,
+    .dots4 = score_in_fours<Nibbles>,
+    .dots7 = score_in_fours<SmallBytes>,
+    .dots8 = score_in_fours<Bytes>,
+    .float_dots = avx2_float_dots,
+    .float_distances = avx2_float_distances,
+    .decode = avx2_decode,
+    .two_level_dot = avx2_two_level_dot,
+    .round_difference = avx2_round_difference,
     .insert_keys = avx2_insert_keys,
     .sum_gaps = avx2_sum_gaps,
     .crc32c = sse42_crc32c,

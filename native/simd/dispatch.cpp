@@ -29,6 +29,7 @@ std::vector<const Kernels*> runnable_kernels() {
 #if defined(__x86_64__)
   const port::CpuFeatures cpu = port::cpu_features();
   if (cpu.has_avx2) levels.push_back(&kAvx2Kernels);
+  if (cpu.has_avx_vnni) levels.push_back(&kAvxVnniKernels);
   if (cpu.has_avx512) levels.push_back(&kAvx512Kernels);
 #elif defined(__aarch64__)
   levels.push_back(&kNeonKernels);

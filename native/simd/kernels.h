@@ -67,7 +67,7 @@ struct Kernels {
   // within kWideLimit.
   float (*two_level_dot)(const std::int16_t* query, const std::uint8_t* first,
                          const std::uint8_t* second, std::size_t width);
-  // Rounds v = x - weight * origin to codes in [zero - limit, zero + limit]. width % 32 == 0.
+  // Rounds v = x - weight * origin to codes in [zero - limit, zero + limit]. width % 64 == 0.
   Rounded (*round_difference)(const float* x, const float* origin, float weight, std::size_t width,
                               int limit, int zero, std::int8_t* codes);
   // Inserts `count` keys among `size` sorted ones. Those are followed by kLastKey in every place up
@@ -86,11 +86,20 @@ struct Kernels {
 // Defined only where the build's architecture has them.
 extern const Kernels kScalarKernels;
 extern const Kernels kAvx2Kernels;
+extern const Kernels kAvxVnniKernels;
 extern const Kernels kAvx512Kernels;
 extern const Kernels kNeonKernels;
 extern const Kernels kNeonDotKernels;
 
+// What several levels share.
 std::uint32_t table_crc32c(std::uint32_t crc, const std::uint8_t* data, std::size_t bytes);
+void avx2_float_dots(const float* query, const Picks& picks, float* out);
+void avx2_float_distances(const float* query, const Picks& picks, float* out);
+void avx2_decode(const Decoding& codes, float* out);
+float avx2_two_level_dot(const std::int16_t* query, const std::uint8_t* first,
+                         const std::uint8_t* second, std::size_t width);
+Rounded avx2_round_difference(const float* x, const float* origin, float weight, std::size_t width,
+                              int limit, int zero, std::int8_t* codes);
 void avx2_insert_keys(std::uint64_t* sorted, std::size_t size, const std::uint64_t* keys,
                       std::size_t count);
 std::uint64_t scalar_sum_gaps(const std::uint8_t* packed, std::size_t bits, std::uint64_t first,

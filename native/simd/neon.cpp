@@ -12,6 +12,6 @@ int32x4_t add_products(int32x4_t sum, int8x16_t codes, int8x16_t query) {
 
 }  // namespace
 
-const Kernels kNeonKernels = neon_kernels<add_products>("neon");
+const Kernels kNeonKernels = neon_kernels<add_products>("neon", table_crc32c);
 
 }  // namespace lvq

@@ -6,7 +6,7 @@ endforeach()
 
 if(LVQ_EMULATE_AVX512)
   add_library(emulated_avx512 OBJECT ../../native/simd/avx512.cpp)
-  target_include_directories(emulated_avx512 PRIVATE ../../native)
+  target_include_directories(emulated_avx512 PRIVATE ../../native .)
   target_compile_options(emulated_avx512 PRIVATE -Wno-psabi)
   target_compile_definitions(emulated_avx512 PRIVATE
     LVQ_EMULATE_AVX512 kAvx512Kernels=kEmulatedKernels sse42_crc32c=table_crc32c)

@@ -30,16 +30,17 @@ def test_an_empty_store_and_a_large_k(store):
 @pytest.mark.parametrize("vectors", [False, True])
 @pytest.mark.parametrize("k", [3, 700])
 def test_a_search_that_a_write_overtakes_is_repeated(folder, either_path, monkeypatch, k, vectors):
-    nearest = _sides.VectorSide.best
+    owner, name = (_sides.VectorSide, "best") if vectors else (_sides, "nearest")
+    nearest = getattr(owner, name)
 
     def overtaken(*arguments):
         found = nearest(*arguments)
-        monkeypatch.setattr(_sides.VectorSide, "best", nearest)
+        monkeypatch.setattr(owner, name, nearest)
         with apart(folder) as other:
             other.delete([0])
         return found
 
-    monkeypatch.setattr(_sides.VectorSide, "best", overtaken)
+    monkeypatch.setattr(owner, name, overtaken)
     with Collection(folder) as store:
         store.upsert(range(1000), X)
         found = ids_of(store.search(X[0], k, vectors=vectors))

@@ -183,3 +183,21 @@ def test_a_store_of_nothing_but_copies():
         store.upsert(range(2100), np.tile(unit(BASE[:1]), (2100, 1)))
         assert core(store).stats().components == 0
         assert [len(found) for found in search_all(store, QUERIES[:3])] == [10] * 3
+
+
+@pytest.mark.parametrize("offset", [0, 1.5])
+def test_queries_between_the_learnt_kind_and_a_new_one_keep_their_recall(offset):
+    """The new kind is too rare for the guide to be learnt again. Fewer dimensions get no guide."""
+    random = np.random.default_rng(0)
+    old, new = (
+        unit(unit(spanning(count, 40, 448, seed)) + offset * unit(random.normal(size=448)))
+        for count, seed in ((5200, 1), (1000, 2))
+    )
+    base, queries = np.vstack([old[100:], new[100:]]), old[:100] + 1.1 * new[:100]
+    recalls = {}
+    for padding in (0, 320):
+        rows, asked = (np.pad(each, [(0, 0), (0, padding)]) for each in (base, queries))
+        index = build(rows[:5100])
+        index.add(rows[5100:], range(5100, len(rows)))
+        recalls[components(index)] = recall(walk(index, asked)[0], base, queries)
+    assert recalls[104] > recalls[0] - 0.05

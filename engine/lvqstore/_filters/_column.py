@@ -121,6 +121,18 @@ class Column:
         slots = distinct(np.concatenate([runs.postings.written, *runs.pieces()]))
         return slots[test.passes(self.codes_at(slots)) & (slots < size)]
 
+    def slots_equal_to(self, value: str | int, most: float) -> Slots | None:
+        """The short way for the commonest filter. None if there are more, or no postings yet."""
+        if (postings := self._postings_for(None)) is None:
+            return None
+        [code] = self._values.codes_of([value])
+        if len(slots := postings.with_key(code)) > most:
+            return None
+        if not (code and postings.backlog):
+            return np.sort(slots)
+        slots = distinct(np.concatenate([slots, postings.written]))
+        return slots.compress(self.codes_at(slots) == code)
+
     def counts_at(self, slots: Keys) -> tuple[list[Any], list[int]]:
         """Give the distinct values in these slots, and how many slots have each."""
         counts = np.bincount(self.codes_at(slots))
@@ -193,6 +205,10 @@ class Column:
         return (codes, codes != 0) if ordering is None else ordering.keys_of(codes)
 
     def _locate(self, ordering: Ordering | None, lows: ArrayLike, highs: ArrayLike) -> Runs | None:
+        postings = self._postings_for(ordering)
+        return None if postings is None else postings.between(lows, highs)
+
+    def _postings_for(self, ordering: Ordering | None) -> Postings | None:
         if ordering in self._postings:
             keys_of = partial(self._sort_keys, ordering)
             self._postings[ordering] = self._postings[ordering].refreshed(len(self._codes), keys_of)
@@ -201,7 +217,7 @@ class Column:
             return None
         else:
             self._sort(ordering)
-        return self._postings[ordering].between(lows, highs)
+        return self._postings[ordering]
 
     def _matching_codes(self, condition: Condition) -> list[int]:
         operand = condition.operand

@@ -2,21 +2,22 @@
 
 import datetime
 import decimal
+import marshal
 import math
 import re
 from collections.abc import Callable, Mapping, Set
 from functools import partial
 from types import CoroutineType, GeneratorType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._filters._tree import (
-    EVERYTHING,
     ID,
     SOURCE,
     SOURCE_OR,
+    All,
     Condition,
     Field,
     Node,
@@ -38,6 +39,10 @@ _OPERATORS = (
     *("$contains", "$not_contains", "$any", "$all", "$like", "$ilike", "$not"),
 )
 
+_PLAIN = frozenset({str, int, float, bool, type(None)})
+_MOST_KEPT, _LONGEST_KEPT = 256, 8_192
+_parsed: dict[bytes, Node] = {}  # By the marshalled filter.
+
 
 class _Budget:
     """Counts conditions as they are read, so that too many are refused at once."""
@@ -55,9 +60,27 @@ class _Budget:
 
 
 def parse(filter: Filter | None) -> Node | None:
-    """Give the tree, or None for a filter that restricts nothing."""
-    node = EVERYTHING if filter is None else _parse(filter, 0, _Budget())
-    return None if node == EVERYTHING else node
+    """Give the tree, or None for a filter that restricts nothing. Recent trees are used again."""
+    if filter is None:
+        return None
+    try:
+        name = marshal.dumps(cast(Any, filter), 2)  # It tells 1 from True, and a list from a tuple.
+    except ValueError:
+        name = b""
+    if (node := _parsed.get(name)) is None:
+        node = _parse(filter, 0, _Budget())
+        if 0 < len(name) <= _LONGEST_KEPT and _is_plain(filter):
+            if len(_parsed) >= _MOST_KEPT:
+                _parsed.clear()
+            _parsed[name] = node
+    return None if type(node) is All and not node.parts else node
+
+
+def _is_plain(value: Any) -> bool:
+    """Marshalling would confuse the other types that it takes, such as numpy's."""
+    if type(value) is dict:
+        value = list(value.items())
+    return all(map(_is_plain, value)) if type(value) in (list, tuple) else type(value) in _PLAIN
 
 
 def parse_field(argument: str, name: Any) -> Field:
@@ -77,7 +100,7 @@ def parse_field(argument: str, name: Any) -> Field:
 
 def _parse(filter: Any, depth: int, budget: _Budget) -> Node:
     _check_depth(depth)
-    if not isinstance(filter, Mapping):
+    if not isinstance(filter, dict | Mapping):
         if callable(filter):
             budget.spend()
             return Predicate(partial(_verdict, filter))
@@ -99,7 +122,7 @@ def _parse(filter: Any, depth: int, budget: _Budget) -> Node:
         parts.append(
             every(inner) if key == "$and" else some(inner) if key == "$or" else negated(some(inner))
         )
-    return every(parts)
+    return parts[0] if len(parts) == 1 else every(parts)
 
 
 def _verdict(function: Callable[[Any], object], argument: Any) -> bool:
@@ -132,6 +155,9 @@ def _field(key: Any) -> Field:
 
 def _parse_field(field: Field, spec: Any, depth: int, budget: _Budget) -> Node:
     _check_depth(depth)
+    if type(spec) is str or (type(spec) is int and field not in (ID, SOURCE)):  # Most are.
+        budget.spend()
+        return Condition(field, "$in", [spec])
     if isinstance(spec, Mapping):
         if not spec:
             raise InvalidArgumentError(f"the filter on {field!r} has no operator")

@@ -90,7 +90,7 @@ def _read(connection: Connection, field: Field, after: int, last: int, among: Ke
     values = [MISSING, *_metadata.value_of(distinct)]
     undecided = keys[places < 0].tolist()
     places[places < 0] = 0  # It may have been deleted since.
-    rows, _ = _record_table.rows_of(connection, undecided)
-    records = [(i, s, _metadata.loads(from_stored(m))) for i, s, _, m, _ in rows.values()]
+    rows = _record_table.rows_of(connection, undecided)
+    records = [(i, s, _metadata.loads(m)) for i, s, _, m, _ in rows.values()]
     places[keys.searchsorted(list(rows))] = len(values) + np.arange(len(rows))
     return Chunk(keys, places, values + values_in(field, records))

@@ -87,6 +87,11 @@ class Selection:
     @cached_property
     def few(self) -> Slots | None:
         """The matches in ascending order, if the posting lists narrow them down to few."""
+        node = self._filter
+        if isinstance(node, Condition) and _is_simple_equality(node):
+            with self._columns.locked():
+                column = self._columns[node.field]
+                return column.slots_equal_to(node.operand[0], _LISTED_SHARE * self.size)
         if self.size < _LEAST_LISTED:
             return None
         with self._columns.locked():
@@ -108,6 +113,11 @@ class Selection:
         if self._matches is None:
             self._matches = self.matches_at(slice(self.size)) if self.few is None else self.few
         return self._matches
+
+    @cached_property
+    def count(self) -> int:
+        """About how many match: some may have been deleted."""
+        return len(self.few) if self.few is not None else int(np.count_nonzero(self.matches()))
 
     def _test(self, condition: Condition) -> tuple[Column, Test]:
         if id(condition) not in self._tests:
@@ -175,6 +185,11 @@ class Selection:
         for runs in (cover[0] for cover in known if len(cover) == 1 == len(cover[0].starts)):
             overlaps[runs.postings] = runs.overlap(overlaps.get(runs.postings, runs))
         return min([[runs] for runs in overlaps.values()] + known, key=_size, default=None)
+
+
+def _is_simple_equality(condition: Condition) -> bool:
+    operand = condition.operand
+    return condition.test == "$in" and len(operand) == 1 and type(operand[0]) in (str, int)
 
 
 def _size(cover: list[Runs]) -> int:

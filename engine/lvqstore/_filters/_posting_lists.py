@@ -61,6 +61,11 @@ class Postings:
         places = keys.searchsorted(fresh._keys, "right")
         return Postings(np.insert(slots, places, fresh.slots), np.insert(keys, places, fresh._keys))
 
+    def with_key(self, key: int) -> Slots:
+        """Give the sorted part's slots that have this whole number, in no set order."""
+        start, stop = self._keys.searchsorted(np.array((key, key + 1), self._keys.dtype)).tolist()
+        return self.slots[start:stop]
+
     def between(self, lows: ArrayLike, highs: ArrayLike) -> "Runs":
         """Find the slots whose key is in any of these closed intervals."""
         starts = self._keys.searchsorted(np.asarray(lows, self._keys.dtype), "left")

@@ -26,7 +26,7 @@ class Candidate(dict[str, Any]):
     __slots__ = ("id", "page_content", "text")
 
     def __init__(self, id_: Any, text: Any, metadata: Any) -> None:
-        super().__init__(_metadata.loads(from_stored(metadata)))
+        super().__init__(_metadata.loads(metadata))
         self.id: str = from_stored(id_)
         self.text: str | None = from_stored(text)
         self.page_content = self.text or ""
@@ -93,7 +93,7 @@ class Verdicts:
         listed: list[int] = []
         for start in range(0, len(new), _ROWS_AT_ONCE):
             chunk = new[start : start + _ROWS_AT_ONCE].tolist()
-            rows, _ = connections.run(_record_table.rows_of, chunk)
+            rows = connections.run(_record_table.rows_of, chunk)
             listed += [
                 key
                 for key, (id_, _, text, metadata, _) in rows.items()

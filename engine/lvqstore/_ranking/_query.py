@@ -4,6 +4,8 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._keywords import TermCounts
 from lvqstore._ranking import _similarity
@@ -65,20 +67,27 @@ class Queries:
         return [nearest[pick] for pick in picks]
 
 
-def check_one(vector: Any, text: str | None) -> tuple[Floats | None, list[str] | None]:
-    if vector is None and text is None:
+def check_vector(vector: Any) -> Floats:
+    """Give one query's vector as a row."""
+    if type(vector) is np.ndarray and vector.ndim == 1 and len(vector):
+        vector = vector[None]
+    elif type(vector) is list and vector and type(vector[0]) is float:
+        vector = [vector]
+    elif vector is None:
         raise InvalidArgumentError("search needs a vector, a text, or both")
-    if text is not None and not isinstance(text, str):
+    elif isinstance(vector, str):
+        raise InvalidArgumentError("the vector is a string; to search by words, pass text=")
+    if len(row := _numbers.matrix(vector, "query")) != 1:
+        raise InvalidArgumentError(f"search takes one vector, not {len(row)}; see search_many")
+    return row
+
+
+def check_one(vector: Any, text: str | None) -> tuple[Floats | None, list[str] | None]:
+    if text is None:
+        return check_vector(vector), None
+    if not isinstance(text, str):
         raise InvalidArgumentError(f"text must be a string, not {type(text).__name__}")
-    row = None
-    if vector is not None:
-        if isinstance(vector, str):
-            raise InvalidArgumentError("the vector is a string; to search by words, pass text=")
-        is_flat = type(vector) is list and vector and type(vector[0]) is float
-        row = _numbers.matrix([vector] if is_flat else vector, "query")
-        if len(row) != 1:
-            raise InvalidArgumentError(f"search takes one vector, not {len(row)}; see search_many")
-    return row, None if text is None else [text]
+    return None if vector is None else check_vector(vector), [text]
 
 
 def check_many(vectors: Any, texts: Iterable[str] | None) -> tuple[Floats | None, list[str] | None]:

@@ -16,7 +16,7 @@ from lvqstore._records._rows import (
     id_text,
     matching_vectors,
     stored_ids,
-    to_hit,
+    to_hits,
     to_record,
     to_stored,
 )
@@ -43,7 +43,7 @@ __all__ = [
     "id_text",
     "matching_vectors",
     "stored_ids",
-    "to_hit",
+    "to_hits",
     "to_record",
     "to_stored",
 ]

@@ -9,11 +9,12 @@ import numbers
 import sys
 import uuid
 from collections import Counter
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from contextlib import suppress
 from pathlib import PurePath
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from lvqstore._errors import CorruptionError, InvalidArgumentError
@@ -24,6 +25,7 @@ _PLAIN = frozenset({str, int, bool, type(None)})
 _TEXT = frozenset({str})
 _encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), check_circular=False).encode
 _decode = json.JSONDecoder().scan_once  # type: ignore[attr-defined]
+_decode_quickly = msgspec.json.Decoder().decode
 
 
 def convert(value: Any, where: str, depth: int = 0) -> Any:
@@ -133,11 +135,24 @@ def dumps(metadata: dict[str, Any]) -> str | None:
         raise InvalidArgumentError(f"metadata cannot be stored: {error}") from None
 
 
-def loads(stored: str | None) -> dict[str, Any]:
+def loads(stored: str | bytes | None) -> dict[str, Any]:
+    """Bytes are UTF-8, with any lone surrogates passed through."""
     try:
-        return {} if stored is None else _decode(stored, 0)[0]
-    except (ValueError, TypeError, StopIteration) as error:
+        return {} if stored is None else _decode_quickly(stored)
+    except (ValueError, TypeError, RecursionError):  # It refuses lone surrogates.
+        pass
+    try:
+        text = stored.decode(errors="surrogatepass") if type(stored) is bytes else stored
+        return _decode(text, 0)[0]  # type: ignore[no-any-return]
+    except (ValueError, TypeError, StopIteration, RecursionError) as error:
         raise CorruptionError(f"a record's stored metadata is damaged: {error}") from None
+
+
+def loads_all(stored: Sequence[Any]) -> list[dict[str, Any]]:
+    try:
+        return list(map(_decode_quickly, stored))
+    except (ValueError, TypeError, RecursionError):
+        return list(map(loads, stored))
 
 
 def text_of(value: Any) -> bytes:
@@ -146,4 +161,4 @@ def text_of(value: Any) -> bytes:
 
 
 def value_of(text: bytes) -> Any:
-    return loads(text.decode(errors="surrogatepass"))
+    return loads(text)

@@ -4,6 +4,7 @@ import numbers
 import uuid
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -91,23 +92,22 @@ def to_record(row: tuple[Any, ...], vector: Floats | None = None) -> Record:
     return Record(
         from_stored(id_),
         from_stored(text),
-        _metadata.loads(from_stored(metadata)),
+        _metadata.loads(metadata),
         vector,
         from_stored(source),
         payload,
     )
 
 
-def to_hit(row: tuple[Any, ...], score: float, vector: Floats | None = None) -> Hit:
-    id_, source, text, metadata, payload = row
-    if (
-        type(id_) is bytes
-        or type(text) is bytes
-        or type(metadata) is bytes
-        or type(source) is bytes
-    ):
-        id_, source, text, metadata = map(from_stored, row[:4])
-    return Hit(id_, score, text, _metadata.loads(metadata), vector, source, payload)
+def to_hits(rows: list[tuple[Any, ...]], scores: Iterable[float]) -> list[Hit]:
+    """Each row is a key, and then the columns of `Row`. This goes by column, which is quicker."""
+    if not rows:
+        return []
+    _, ids, sources, texts, metadatas, payloads = zip(*rows, strict=True)
+    if bytes in map(type, ids + sources + texts):
+        ids, sources, texts = (tuple(map(from_stored, each)) for each in (ids, sources, texts))
+    parsed = _metadata.loads_all(metadatas)
+    return list(map(Hit, ids, scores, texts, parsed, repeat(None), sources, payloads))
 
 
 def as_list(name: str, values: Any) -> list[Any]:

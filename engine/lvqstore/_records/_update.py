@@ -20,7 +20,7 @@ class Update(NamedTuple):
 
     def applied(self, id_: Stored, stored: Stored | None) -> Stored | None:
         """Give a record's stored metadata after the change."""
-        metadata = _metadata.loads(from_stored(stored)) | self.values
+        metadata = _metadata.loads(stored) | self.values
         for name in self.removed:
             metadata.pop(name, None)
         if (text := _metadata.dumps(metadata)) is None:

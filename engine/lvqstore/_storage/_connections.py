@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TypeVar, TypeVarTuple
+from typing import Any, TypeVar, TypeVarTuple
 
 from lvqstore._errors import ClosedError, InvalidArgumentError, StorageError
 from lvqstore._storage import _sqlite
@@ -35,6 +35,23 @@ class Connections:
 
     def run(self, work: Callable[[Connection, *A], T], *arguments: *A) -> T:
         """Run `work` on a connection. A nested call gets the same one. `work` may be repeated."""
+        # What `lending` does in the usual case. Its generators would take a tenth of a search.
+        if (member := self.pool.first_if_free()) is not None:
+            try:
+                if member.lock.acquire(False) and self._is_ready(member):
+                    try:
+                        member.user = _threads.current_id()
+                        return work(member.connection, *arguments)  # type: ignore[arg-type]
+                    except _sqlite.FAILURES as error:
+                        raise self._translated(error, member) from error
+                    finally:
+                        member.user = None
+                        member.used_at = _waiting.clock().now()
+            finally:
+                try:  # noqa: SIM105 - Any call before the release would let Ctrl-C in.
+                    member.lock.release()
+                except RuntimeError:
+                    pass
         while True:
             try:
                 with self.lending() as member:
@@ -110,11 +127,21 @@ class Connections:
         except Exception as error:
             self._require_unchanged(member)
             if isinstance(error, _sqlite.FAILURES):
-                self.file.require_present()
-                raise _sqlite.translate(error, self.file.path, member.connection) from error
+                raise self._translated(error, member) from error
             raise
         if member.fingerprint:
             self._require_unchanged(member)
+
+    def _is_ready(self, member: Pooled) -> bool:
+        """Whether it is connected as it should be, and to a file that is not read as immutable."""
+        is_unusual = member.fingerprint or self._closed or self._forked_in_use
+        return (
+            member.connection is not None and member.read_only == self.read_only and not is_unusual
+        )
+
+    def _translated(self, error: Any, member: Pooled) -> Exception:
+        self.file.require_present()
+        return _sqlite.translate(error, self.file.path, member.connection)
 
     def _require_unchanged(self, member: Pooled) -> None:
         if self._has_changed(member):

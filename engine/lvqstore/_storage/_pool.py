@@ -65,6 +65,13 @@ class Pool:
                 return member
         return None
 
+    def first_if_free(self) -> Pooled | None:
+        """Give the first connection, if it was free a moment ago and this thread has no other."""
+        members = self.members
+        if members and members[0].user is None and (len(members) == 1 or self.held() is None):
+            return members[0]
+        return None
+
     def pick(self) -> Pooled:
         """Give a connection that was free a moment ago. Waits if the pool may not grow."""
         for member in self.members:

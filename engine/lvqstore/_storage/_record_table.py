@@ -83,19 +83,23 @@ def count_after(connection: Connection, key: int) -> int:
     return int(count)
 
 
-def rows_of(
-    connection: Connection, keys: Sequence[int]
-) -> tuple[dict[int, tuple[Any, ...]], int | None]:
-    """Give the columns of `Row` for the keys that exist, and the last commit's token by then.
+def rows_of(connection: Connection, keys: Sequence[int]) -> dict[int, tuple[Any, ...]]:
+    """Give the columns of `Row` for the keys that exist."""
+    return {row[0]: row[1:] for row in keyed_rows(connection, keys)[0]}
+
+
+def keyed_rows(connection: Connection, keys: Sequence[int]) -> tuple[list[Any], int | None]:
+    """Give each key that exists with its columns, in order; and the last commit's token by then.
 
     The token spares a search a second transaction. It is None if no key is asked for.
     """
-    rows = {}
+    rows: list[Any] = []
+    token = None
     for start in range(0, len(keys), MOST_VALUES):
         chunk = keys[start : start + MOST_VALUES]
-        for row in list(connection.execute(_rows_statement(len(chunk)), chunk)):
-            rows[row[0]] = row[1:]
-    return rows, rows.pop(0)[0] if keys else None
+        rows += connection.execute(_rows_statement(len(chunk)), chunk)
+        token = rows.pop()[1]
+    return rows, token
 
 
 @cache

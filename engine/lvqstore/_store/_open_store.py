@@ -204,9 +204,10 @@ class OpenStore:
         verdicts = Verdicts() if filter is not None and functions_in(filter) else None
 
         def select(view: View) -> Selection | None:
-            if verdicts is not None:
-                verdicts.forget_updated(self.connections, view.commit.updates)
-            return Selection(self.connections, view.columns, filter, verdicts) if filter else None
+            if filter is None or verdicts is None:
+                return None if filter is None else view.plans().selection(filter)
+            verdicts.forget_updated(self.connections, view.commit.updates)
+            return Selection(self.connections, view.columns, filter, verdicts)
 
         view = self.view if self.view.is_loaded and verdicts is None else self.current()
         while True:

@@ -77,6 +77,6 @@ def originals(view: View, keys: list[int]) -> Floats:
 
 
 def records(view: View, keys: list[int], with_vectors: bool) -> list[Record]:
-    rows, _ = view.connections.run(_record_table.rows_of, keys)
+    rows = view.connections.run(_record_table.rows_of, keys)
     vectors = dict(zip(keys, originals(view, keys), strict=True)) if with_vectors else {}
     return [to_record(rows[key], vectors.get(key)) for key in keys if key in rows]

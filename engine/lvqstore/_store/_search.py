@@ -1,15 +1,30 @@
 """Searches of one view. `OpenStore.read` runs them, and repeats them if they raced a write."""
 
 from functools import partial
+from operator import itemgetter
 
 from lvqstore._filters import Selection
 from lvqstore._ranking import Queries, Statistics
-from lvqstore._records import Hit, to_hit
+from lvqstore._records import Floats, Hit, to_hits
 from lvqstore._storage import _record_table, _settings
-from lvqstore._store import _reads
+from lvqstore._store import _reads, _sides
 from lvqstore._store._groups import GroupedSearch
 from lvqstore._store._sides import BothSides, KeywordSide, Ranking, Side, VectorSide
 from lvqstore._store._view import View
+
+
+def nearest(
+    view: View, selection: Selection | None, vector: Floats, k: int
+) -> tuple[list[Hit], int | None]:
+    """As `search` for one vector and no options. That is most searches, so it takes a short way."""
+    if (dim := view.settings.dim) != vector.shape[1]:
+        _settings.require_width(dim, vector.shape[1], "query")
+        return [], None
+    keys, scores = _sides.nearest(view, vector, k, selection)
+    rows, token = view.connections.run(_record_table.keyed_rows, keys)
+    if len(rows) < len(keys):
+        scores = [scores[keys.index(row[0])] for row in rows]
+    return to_hits(rows, scores), token
 
 
 def search(
@@ -63,16 +78,14 @@ def statistics(view: View, _: Selection | None, queries: Queries) -> tuple[list[
 def _fetch_hits(
     view: View, rankings: list[Ranking], with_vectors: bool
 ) -> tuple[list[list[Hit]], int | None]:
-    keys = [key for ranking in rankings for key, _ in ranking]
-    if len(rankings) > 1:  # Neighbours then share the reading of a page.
-        keys = sorted(set(keys))
-    vectors = dict(zip(keys, _reads.originals(view, keys), strict=True)) if with_vectors else None
-    rows, token = view.connections.run(_record_table.rows_of, keys)  # Last: it reads the token.
-    return [
-        [
-            to_hit(rows[key], score, vectors[key].copy() if vectors else None)
-            for key, score in ranking
-            if key in rows
-        ]
-        for ranking in rankings
-    ], token
+    keys = sorted({key for ranking in rankings for key, _ in ranking})  # Neighbours share a page.
+    vectors = dict(zip(keys, _reads.originals(view, keys), strict=True)) if with_vectors else {}
+    listed, token = view.connections.run(_record_table.keyed_rows, keys)  # Last: it has the token.
+    rows = {row[0]: row for row in listed}
+    if len(rows) < len(keys):
+        rankings = [[hit for hit in ranking if hit[0] in rows] for ranking in rankings]
+    found = [to_hits([rows[key] for key, _ in each], map(itemgetter(1), each)) for each in rankings]
+    for ranking, hits in zip(rankings, found, strict=True) if vectors else ():
+        for (key, _), hit in zip(ranking, hits, strict=True):
+            hit.vector = vectors[key].copy()
+    return found, token

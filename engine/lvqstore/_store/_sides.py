@@ -16,10 +16,6 @@ from lvqstore._store import _reads
 from lvqstore._store._view import View
 from lvqstore._vectors import _index_options
 
-# Coarse encodings, by their two levels' bits, blur the order of near neighbours. About this many
-# times k are then rescored from the stored originals.
-_RESCORING = {(4, 0): 4, (4, 4): 2, (8, 0): 2}
-
 # A filter function is tried on up to this many of the best before it is run on every record.
 _MOST_PROBED = 4_096
 
@@ -37,6 +33,19 @@ class Side(Protocol):
         """Give the k best for each of these queries, whose numbers ascend."""
 
 
+def nearest(
+    view: View, vector: Floats, k: int, selection: Selection | None
+) -> tuple[list[int], list[float]]:
+    """As `VectorSide.best` for one query, in the form that the index gives."""
+    if view.rescoring is None and selection is None:
+        return view.index.nearest(vector, *view.plans().limits(k, None), 1, None)[0]
+    if view.rescoring is None and selection is not None and not _may_probe(selection):
+        limits = view.plans().limits(k, selection.count)
+        return view.index.nearest(vector, *limits, 1, selection.matches())[0]
+    [ranking] = VectorSide(view, vector, 1).best([0], k, selection)
+    return [key for key, _ in ranking], [score for _, score in ranking]
+
+
 class VectorSide:
     def __init__(self, view: View, vectors: Floats, threads: int) -> None:
         self._view, self._vectors, self._threads = view, vectors, threads
@@ -44,28 +53,21 @@ class VectorSide:
     def best(self, rows: Sequence[int], k: int, among: Among) -> list[Ranking]:
         if isinstance(among, Selection):
             return _selected(self, rows, k, among)
-        view, vectors = self._view, self._vectors
-        factor = _RESCORING.get(view.index.options.bits)
-        wanted = min(k if factor is None else factor * (k + 2), view.commit.records)
-        window, capacity = view.tuning.safe_limits(max(1, wanted), view.tuning_is_stale)
+        view, vectors, index = self._view, self._vectors, self._view.index
+        wanted = k if view.rescoring is None else view.rescoring * (k + 2)
         asked = vectors if len(rows) == len(vectors) else vectors.take(rows, axis=0)
-        found, scores = view.index.search(
-            asked, wanted, window, capacity, view.tuning.prefetch, self._threads, among
+        found = index.nearest(
+            asked, *view.plans().limits(wanted, _count(among)), self._threads, among
         )
-        rankings = []
-        for row, keys, near in zip(rows, found.tolist(), scores.tolist(), strict=True):
-            if keys and keys[-1] < 0:
-                del keys[keys.index(-1) :]
-            if factor is None:
-                rankings.append(list(zip(keys, near, strict=False)))
-            else:
-                rankings.append(_ranked(keys, self.scores(row, keys))[:k])
-        return rankings
+        if view.rescoring is None:
+            return [list(zip(keys, scores, strict=True)) for keys, scores in found]
+        pairs = zip(rows, found, strict=True)
+        return [_ranked(keys, self.scores(row, keys))[:k] for row, (keys, _) in pairs]
 
     def scores(self, row: int, keys: list[int]) -> list[float]:
         """Give the scores that `best` would."""
         view, vector, options = self._view, self._vectors[row : row + 1], self._view.index.options
-        if options.bits not in _RESCORING:
+        if view.rescoring is None:
             return view.index.scores(vector, keys)
         vectors, metric = _reads.originals(view, keys), _index_options.METRICS[options.metric]
         return list(_similarity.exact_scores(vector[0], vectors, metric).tolist())
@@ -161,10 +163,20 @@ def _ranked(keys: list[int], scores: list[float]) -> Ranking:
     return sorted(zip(keys, scores, strict=True), key=itemgetter(1), reverse=True)
 
 
+def _count(among: Mask | Slots | None) -> int | None:
+    if among is None:
+        return None
+    return int(np.count_nonzero(among)) if among.dtype == bool else len(among)
+
+
+def _may_probe(selection: Selection) -> bool:
+    may_pay = selection.has_predicate or selection.size >= _LEAST_PROBED_STORE
+    return may_pay and selection.few is None
+
+
 def _selected(side: Side, rows: Sequence[int], k: int, selection: Selection) -> list[Ranking]:
     """Where that may pay, first look for k matches among ever more of the best of all records."""
-    may_pay = selection.has_predicate or selection.size >= _LEAST_PROBED_STORE
-    if not may_pay or selection.few is not None:
+    if not _may_probe(selection):
         return side.best(rows, k, selection.matches())
     most = _MOST_PROBED if selection.has_predicate else selection.size // _SLOTS_PER_PROBE
     answers: dict[int, Ranking] = {}

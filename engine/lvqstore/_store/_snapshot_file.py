@@ -41,7 +41,7 @@ class SnapshotFile:
         return self.version() not in (None, self.examined)
 
     def has_changed(self) -> bool:
-        """Since this was last asked. Every call asks."""
+        """Since this was last asked."""
         noticed, self._noticed = self._noticed, _native.file_version(self._name)
         return noticed != self._noticed
 

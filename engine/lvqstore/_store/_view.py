@@ -22,6 +22,7 @@ from lvqstore._storage import (
     _vector_table,
 )
 from lvqstore._store._limits import Limits
+from lvqstore._store._plans import Plans
 from lvqstore._store._words import SavedWords, Words, name_of, without_versions
 from lvqstore._system import _files, _tally, _waiting
 from lvqstore._vectors import Snapshot, Tuning, _drift
@@ -31,6 +32,9 @@ Progress: TypeAlias = Callable[[int, int], None]  # Given (done, total). It may 
 
 NO_COMMIT = Commit(-1, 0, 0, 0)
 _DRIFT, _MARKS, _WORDS = b"drift", b"marks", b"words "  # Names of attachments.
+# Coarse encodings, by their two levels' bits, blur the order of near neighbours. About this many
+# times k are then rescored from the stored originals.
+_RESCORING = {(4, 0): 4, (4, 4): 2, (8, 0): 2}
 _STALE_SHARE = 0.3  # Calibrate again once this share of the store has been added or lost.
 
 
@@ -77,6 +81,8 @@ class View:
         self.words: Words | None = None
         self._saved_words: dict[str, SavedWords] = {}  # By name.
         self.tuning = Tuning()
+        self.rescoring = _RESCORING.get(index.options.bits)
+        self._plans = self._new_plans()
         self.drift: Drift | None = None
         self.saved = Saved()
         self.mapped_file: _files.Version | None = None  # The snapshot whose pages it uses.
@@ -170,6 +176,15 @@ class View:
     @property
     def is_encoding_wrong(self) -> bool:
         return not self.settings.describes(self.index) or bool(self.drift and self.drift.is_too_far)
+
+    def plans(self) -> Plans:
+        """Give what searches have worked out since the last commit or tuning."""
+        if (plans := self._plans).commit is not self.commit or plans.tuning is not self.tuning:
+            plans = self._plans = self._new_plans()
+        return plans
+
+    def _new_plans(self) -> Plans:
+        return Plans(self.connections, self.columns, self.commit, self.tuning, self.tuning_is_stale)
 
     def is_drift_stale(self, by_any_change: bool = False) -> bool:
         drift, share = self.drift, 0 if by_any_change else _STALE_SHARE

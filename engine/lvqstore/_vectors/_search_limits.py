@@ -10,6 +10,7 @@ from lvqstore._records._parsing import count, share
 
 SCAN = 0  # As a window: score every vector.
 _QUESTION_MARGIN = 24  # Real questions need a wider window than stored vectors do.
+_FILTER_MARGIN = 1.25
 _MOST_PLACES = 2**31 - 1  # In a window.
 
 
@@ -59,9 +60,15 @@ class Tuning:
             window = below.window * (above.window / below.window) ** share
         return math.ceil(window), generous_capacity(k)
 
-    def safe_limits(self, k: int, is_stale: bool) -> tuple[int, int]:
-        """As `limits`, with a margin for what was not measured."""
+    def safe_limits(self, k: int, is_stale: bool, share: float = 1) -> tuple[int, int]:
+        """As `limits`, with a margin for what was not measured. `share` of the records may match.
+
+        The k nearest matches are among about the k / share nearest of all. A walk for those needs a
+        window that is far less than 1 / share times as wide, and only matches count toward it.
+        """
         window, capacity = self.limits(k)
+        if 0 < share < 1 and window != SCAN and (wide := self.limits(round(k / share))[0]) != SCAN:
+            window = min(window, max(k, math.ceil(_FILTER_MARGIN * share * wide)))
         if is_stale:
             window = max(3 * window // 2, Tuning().limits(k)[0])
         elif window != SCAN and not self.real_queries:

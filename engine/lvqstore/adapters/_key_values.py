@@ -146,7 +146,7 @@ class KeyValues:
     def record_with(self, id_: str) -> Record | None:
         def read(connection: Connection) -> Record | None:
             keys = _record_table.keys_of(connection, [to_stored(id_)])
-            return to_record(_record_table.rows_of(connection, keys)[0][keys[0]]) if keys else None
+            return to_record(_record_table.rows_of(connection, keys)[keys[0]]) if keys else None
 
         return self._read(read)
 
@@ -155,7 +155,7 @@ class KeyValues:
 
         def read(connection: Connection) -> list[Record]:
             keys = sorted(_record_table.keys_from_sources(connection, [to_stored(source)]))
-            rows = _record_table.rows_of(connection, keys)[0]
+            rows = _record_table.rows_of(connection, keys)
             return [to_record(rows[key]) for key in keys]
 
         return self._read(read)
@@ -166,9 +166,7 @@ class KeyValues:
     def newest_record(self, source: str) -> Record | None:
         def read(connection: Connection) -> Record | None:
             key = _record_table.newest_of_source(connection, to_stored(source))
-            return (
-                None if key is None else to_record(_record_table.rows_of(connection, [key])[0][key])
-            )
+            return None if key is None else to_record(_record_table.rows_of(connection, [key])[key])
 
         return self._read(read)
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from lvqstore._errors import ClosedError, StorageError
 from lvqstore._filters import Field, Node, _distinct
 from lvqstore._ranking import Queries
-from lvqstore._records import Hit, Record, Rows, Stored, Update, from_stored
+from lvqstore._records import Floats, Hit, Record, Rows, Stored, Update, from_stored
 from lvqstore._storage import Settings, _settings
 from lvqstore._store import _iteration
 from lvqstore.distributed import _cluster, _layout, _merging
@@ -138,6 +138,9 @@ class Router:
         return _distinct.totals(
             chain.from_iterable(self.open().everywhere("distinct", field, node))
         )
+
+    def nearest(self, vector: Floats, k: int, node: Node | None) -> list[Hit]:
+        return self.search(Queries(vector, None, k, k, k, None, None), node, False)[0]
 
     def search(self, queries: Queries, node: Node | None, vectors: bool) -> list[list[Hit]]:
         ask = partial(self.open().everywhere, partial=self._partial)
