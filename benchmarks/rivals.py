@@ -33,12 +33,12 @@ class Questions(NamedTuple):
 class Workload:
     """A scattered field's values are random. A clustered one's gather vectors that are alike."""
 
-    def __init__(self, records: Records) -> None:
+    def __init__(self, records: Records, searches: list[str]) -> None:
         self.records, self.base = records, records.data.base
         random, self.fields, self._centres = np.random.default_rng(0), {}, {}
-        for field, count in _SCATTERED.values():
+        for field, count in (_SCATTERED[name] for name in searches if name in _SCATTERED):
             self.fields[field] = random.integers(count, size=len(self.base))
-        for field, count in _CLUSTERED.values():
+        for field, count in (_CLUSTERED[name] for name in searches if name in _CLUSTERED):
             centres = self.base[random.choice(len(self.base), count, replace=False)]
             for _ in range(5):
                 nearest = (self.base @ centres.T).argmax(axis=1)
@@ -124,8 +124,11 @@ def _settle(ours: Lvqstore, learn: np.ndarray) -> float:
     return taken
 
 
-def compare(source: str, size: int, names: list[str], rounds: int, folder: Path) -> None:
-    workload = Workload(Records(size, source=source))
+def compare(source: str, arguments: argparse.Namespace, folder: Path) -> None:
+    """Each indexed field slows the others' ingest, so that is reported with only one."""
+    names, rounds, has_all = arguments.stores, arguments.rounds, arguments.filters
+    searches = [*_SCATTERED, *_CLUSTERED] if has_all else ["plain", "1%"]
+    workload = Workload(Records(arguments.size, source=source), searches)
     data, batches = workload.records.data, list(workload.batches())
     learn, stores, ingest = data.learn[:_TUNING_QUERIES], {}, {}
     for name in names:
@@ -143,14 +146,19 @@ def compare(source: str, size: int, names: list[str], rounds: int, folder: Path)
         line("ingest until indexed, s", ingest, ".1f", {}),
         line("disk, MB", sizes, ",.0f", {}),
     ]
-    for search in ("plain", *_SCATTERED, *_CLUSTERED):
+    lines = [] if has_all else lines
+    for search in searches:
         tuning, asked = (workload.questions(search, v) for v in (learn, data.query[:_QUERIES]))
         efforts = {name: _least_effort(store, tuning) for name, store in stores.items()}
         recalls = {n: f" ({_recall(stores[n], efforts[n], asked):.3f})" for n in names}
         turns = [{n: _turn(stores[n], efforts[n], asked) for n in names} for _ in range(rounds)]
         times = {name: 1e6 * statistics.median(turn[name] for turn in turns) for name in names}
         lines.append(line(f"{search}, µs", times, ",.0f", recalls))
-    report(f"rivals-{source}", [f"{source}, {len(data.base):,} records", *names], lines)
+    report(
+        f"rivals-{'filters-' * has_all}{source}",
+        [f"{source}, {len(data.base):,} records", *names],
+        lines,
+    )
 
 
 def main() -> None:
@@ -159,10 +167,11 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=100_000)
     parser.add_argument("--stores", nargs="*", default=list(RIVALS), choices=list(RIVALS))
     parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--filters", action="store_true", help="search under six kinds of filter")
     arguments = parser.parse_args()
     for source in arguments.sets:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            compare(source, arguments.size, arguments.stores, arguments.rounds, Path(folder))
+            compare(source, arguments, Path(folder))
 
 
 if __name__ == "__main__":

@@ -20,10 +20,10 @@ constexpr float kLostWeight = 0.5F;
 constexpr float kStep = 0.335F;
 
 // A vector is unlike those that the projection was learnt from if it loses this share, and so many
-// times the usual one. A query that mixes both kinds loses about half as much more.
+// times the usual one. A query may be near it if its own loss is so much of the way to that one's.
 constexpr float kBlurredShare = 0.5F;
 constexpr float kUnusualVector = 2;
-constexpr float kUnusualQuery = 1.5F;
+constexpr float kMixedQuery = 0.3F;
 
 // The trailer takes these bytes of the last line, and so as many low and as many high nibbles.
 constexpr std::size_t kGap = 12;
@@ -154,7 +154,7 @@ bool Guide::is_blind_to_some(const Probe& probe, std::span<const Slot> sample) c
   }
   const float usual = usual_sum / std::max(1.0F, usual_count);
   return worst > std::max(kBlurredShare, kUnusualVector * usual) &&
-         probe.lost_share > kUnusualQuery * usual;
+         probe.lost_share > usual + kMixedQuery * (worst - usual);
 }
 
 double Guide::lost_share(std::span<const float> sample) const {

@@ -1,6 +1,10 @@
 // AVX-VNNI, as on Intel's laptops and desktops: AVX2, with dpbusd for the integer dot products.
 #include <immintrin.h>
 
+#ifdef LVQ_EMULATE_AVX_VNNI  // For tests on processors without it.
+#include "emulated_avx_vnni.h"
+#endif
+
 #include "simd/fours.h"
 #include "simd/kernels.h"
 #include "simd/ymm.h"

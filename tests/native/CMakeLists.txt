@@ -14,6 +14,15 @@ if(LVQ_EMULATE_AVX512)
   target_compile_definitions(kernels_test PRIVATE LVQ_EMULATE_AVX512)
 endif()
 
+if(processor MATCHES "x86_64|AMD64|amd64")
+  add_library(emulated_avx_vnni OBJECT ../../native/simd/avx_vnni.cpp)
+  target_include_directories(emulated_avx_vnni PRIVATE ../../native .)
+  target_compile_options(emulated_avx_vnni PRIVATE -mavx2 -mfma)
+  target_compile_definitions(emulated_avx_vnni PRIVATE
+    LVQ_EMULATE_AVX_VNNI kAvxVnniKernels=kEmulatedAvxVnniKernels)
+  target_link_libraries(kernels_test PRIVATE emulated_avx_vnni)
+endif()
+
 if(CMAKE_CXX_FLAGS MATCHES "fuzzer")
   foreach(name snapshot_fuzzer words_fuzzer record_fuzzer)
     add_executable(${name} ${name}.cpp)

@@ -2,12 +2,14 @@
 #include <algorithm>
 #include <cmath>
 
+#include "port/cpu.h"
 #include "simd/dispatch.h"
 #include "support.h"
 
 namespace lvq {
 
 extern const Kernels kEmulatedKernels;
+extern const Kernels kEmulatedAvxVnniKernels;
 
 namespace {
 
@@ -161,6 +163,9 @@ void check_crc(const Kernels& level, Random& random) {
 
 int main() {
   std::vector<const lvq::Kernels*> levels = lvq::runnable_kernels();
+#ifdef __x86_64__
+  if (lvq::port::cpu_features().has_avx2) levels.push_back(&lvq::kEmulatedAvxVnniKernels);
+#endif
 #ifdef LVQ_EMULATE_AVX512
   levels.push_back(&lvq::kEmulatedKernels);
 #endif

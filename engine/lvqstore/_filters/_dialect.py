@@ -64,7 +64,7 @@ def parse(filter: Filter | None) -> Node | None:
     if filter is None:
         return None
     try:
-        name = marshal.dumps(cast(Any, filter), 2)  # It tells 1 from True, and a list from a tuple.
+        name = marshal.dumps(cast(Any, filter))  # It tells 1 from True, and a list from a tuple.
     except ValueError:
         name = b""
     if (node := _parsed.get(name)) is None:
