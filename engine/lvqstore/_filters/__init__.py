@@ -2,7 +2,7 @@
 
 from lvqstore._filters._column_cache import MAX_COLUMNS, Columns, MissingColumn
 from lvqstore._filters._dialect import Filter
-from lvqstore._filters._matching import Selection
+from lvqstore._filters._matching import Selection, count_of
 from lvqstore._filters._posting_lists import Slots
 from lvqstore._filters._range_keys import Mask
 from lvqstore._filters._tree import Field, Node, fields_of, functions_in
@@ -19,6 +19,7 @@ __all__ = [
     "Selection",
     "Slots",
     "Verdicts",
+    "count_of",
     "fields_of",
     "functions_in",
 ]

@@ -42,6 +42,7 @@ _OPERATORS = (
 _PLAIN = frozenset({str, int, float, bool, type(None)})
 _MOST_KEPT, _LONGEST_KEPT = 256, 8_192
 _parsed: dict[bytes, Node] = {}  # By the marshalled filter.
+_kept: set[int] = set()  # The `id` of each of those.
 
 
 class _Budget:
@@ -72,8 +73,15 @@ def parse(filter: Filter | None) -> Node | None:
         if 0 < len(name) <= _LONGEST_KEPT and _is_plain(filter):
             if len(_parsed) >= _MOST_KEPT:
                 _parsed.clear()
+                _kept.clear()
             _parsed[name] = node
+            _kept.add(id(node))
     return None if type(node) is All and not node.parts else node
+
+
+def is_kept(node: Node) -> bool:
+    """Whether an equal filter would give this same tree. Such a one is small."""
+    return id(node) in _kept
 
 
 def _is_plain(value: Any) -> bool:

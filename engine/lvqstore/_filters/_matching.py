@@ -1,6 +1,5 @@
 """Works out which of the index's slots a filter lets through."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,7 +31,7 @@ _UNTRIED, _PASSED, _FAILED = range(3)
 
 
 class Selection:
-    """One filter, for one call. Its answers hold for live slots only; the index skips the rest.
+    """One filter, at one commit. Its answers hold for live slots only; the index skips the rest.
 
     Its methods may raise `MissingColumn`.
     """
@@ -52,7 +51,10 @@ class Selection:
         self._tests: dict[int, tuple[Column, Test]] = {}
         self._outcomes: dict[int, NDArray[np.int8]] = {}
         self._unjudged: list[Keys] = []  # Slots that a function could not be asked about.
+        # Not by `cached_property`, which in Python 3.11 takes one lock for all instances.
+        self._few: tuple[Slots | None] | None = None
         self._matches: Slots | Mask | None = None
+        self._count: int | None = None
         for node in functions_in(filter) if verdicts else ():
             if isinstance(node, Condition):
                 self._judge_values(node)
@@ -84,9 +86,13 @@ class Selection:
             mask &= ~np.isin(listed, np.concatenate(self._unjudged))
         return mask
 
-    @cached_property
+    @property
     def few(self) -> Slots | None:
         """The matches in ascending order, if the posting lists narrow them down to few."""
+        self._few = self._few or (self._listed(),)
+        return self._few[0]
+
+    def _listed(self) -> Slots | None:
         node = self._filter
         if isinstance(node, Condition) and _is_simple_equality(node):
             with self._columns.locked():
@@ -111,13 +117,16 @@ class Selection:
     def matches(self) -> Slots | Mask:
         """Give a list of slots or a mask, either of which the index takes. Do not change it."""
         if self._matches is None:
-            self._matches = self.matches_at(slice(self.size)) if self.few is None else self.few
+            few = self.few
+            self._matches = self.matches_at(slice(self.size)) if few is None else few
         return self._matches
 
-    @cached_property
+    @property
     def count(self) -> int:
         """About how many match: some may have been deleted."""
-        return len(self.few) if self.few is not None else int(np.count_nonzero(self.matches()))
+        if self._count is None:
+            self._count = count_of(self.matches())
+        return self._count
 
     def _test(self, condition: Condition) -> tuple[Column, Test]:
         if id(condition) not in self._tests:
@@ -185,6 +194,10 @@ class Selection:
         for runs in (cover[0] for cover in known if len(cover) == 1 == len(cover[0].starts)):
             overlaps[runs.postings] = runs.overlap(overlaps.get(runs.postings, runs))
         return min([[runs] for runs in overlaps.values()] + known, key=_size, default=None)
+
+
+def count_of(matches: Slots | Mask) -> int:
+    return int(np.count_nonzero(matches)) if matches.dtype == bool else len(matches)
 
 
 def _is_simple_equality(condition: Condition) -> bool:

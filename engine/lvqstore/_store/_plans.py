@@ -2,7 +2,7 @@
 
 from typing import TypeAlias
 
-from lvqstore._filters import Columns, Node, Selection
+from lvqstore._filters import Columns, Node, Selection, _dialect
 from lvqstore._storage import Commit, Connections
 from lvqstore._vectors import Tuning
 
@@ -52,5 +52,6 @@ class Plans:
             selection = Selection(self._connections, self._columns, filter, None)
             if len(self._selections) >= min(_MOST_KEPT, _MOST_MASK_BYTES // max(1, selection.size)):
                 self._selections.clear()
-            self._selections[id(filter)] = selection
+            if _dialect.is_kept(filter):
+                self._selections[id(filter)] = selection
         return selection

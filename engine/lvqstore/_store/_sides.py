@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from lvqstore._errors import InvalidArgumentError
-from lvqstore._filters import Mask, Selection, Slots
+from lvqstore._filters import Mask, Selection, Slots, count_of
 from lvqstore._keywords import TermCounts
 from lvqstore._ranking import Background, Fusion, Queries, Statistics, _similarity
 from lvqstore._records import Floats
@@ -57,7 +57,10 @@ class VectorSide:
         wanted = k if view.rescoring is None else view.rescoring * (k + 2)
         asked = vectors if len(rows) == len(vectors) else vectors.take(rows, axis=0)
         found = index.nearest(
-            asked, *view.plans().limits(wanted, _count(among)), self._threads, among
+            asked,
+            *view.plans().limits(wanted, None if among is None else count_of(among)),
+            self._threads,
+            among,
         )
         if view.rescoring is None:
             return [list(zip(keys, scores, strict=True)) for keys, scores in found]
@@ -161,12 +164,6 @@ class BothSides:
 
 def _ranked(keys: list[int], scores: list[float]) -> Ranking:
     return sorted(zip(keys, scores, strict=True), key=itemgetter(1), reverse=True)
-
-
-def _count(among: Mask | Slots | None) -> int | None:
-    if among is None:
-        return None
-    return int(np.count_nonzero(among)) if among.dtype == bool else len(among)
 
 
 def _may_probe(selection: Selection) -> bool:

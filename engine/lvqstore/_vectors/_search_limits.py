@@ -10,7 +10,7 @@ from lvqstore._records._parsing import count, share
 
 SCAN = 0  # As a window: score every vector.
 _QUESTION_MARGIN = 24  # Real questions need a wider window than stored vectors do.
-_FILTER_MARGIN = 1.25
+_FILTER_MARGIN = 1.25  # For matches that are not spread evenly.
 _MOST_PLACES = 2**31 - 1  # In a window.
 
 
