@@ -5,6 +5,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <algorithm>
 #include <memory>
 #include <optional>
 #include <span>
@@ -14,6 +15,29 @@
 
 #include "index/index.h"
 #include "python/gil.h"
+
+// Takes an array as an argument. numpy lets go of the GIL while it converts one: see gil.h.
+template <typename T>
+struct pybind11::detail::pyobject_caster<pybind11::array_t<T, pybind11::array::c_style>> {
+  using type = array_t<T, array::c_style>;
+
+  pyobject_caster() : value(reinterpret_steal<type>(handle())) {}
+
+  bool load(handle given, bool may_convert) {
+    if (type::check_(given)) {
+      value = reinterpret_borrow<type>(given);
+    } else if (may_convert) {
+      lvq::unless_python_has_ended([&] { value = type::ensure(given); });
+    }
+    return static_cast<bool>(value);
+  }
+
+  static handle cast(const handle& array, return_value_policy /*policy*/, handle /*parent*/) {
+    return array.inc_ref();
+  }
+
+  PYBIND11_TYPE_CASTER(type, handle_type_name<type>::name);
+};
 
 namespace lvq {
 
@@ -59,9 +83,12 @@ struct FreeUnlocked {
 using OwnedIndex = std::unique_ptr<Index, FreeUnlocked>;
 using IndexClass = py::class_<Index, OwnedIndex>;
 
+// numpy would let go of the GIL if it made the copy: see gil.h.
 template <typename T>
 Array<T> array_of(const std::vector<T>& values) {
-  return Array<T>(static_cast<py::ssize_t>(values.size()), values.data());
+  Array<T> array(static_cast<py::ssize_t>(values.size()));
+  std::ranges::copy(values, array.mutable_data());
+  return array;
 }
 
 inline py::bytes bytes_of(const std::vector<std::uint8_t>& bytes) {

@@ -15,8 +15,9 @@
 namespace lvq {
 
 // Python ends a daemon thread that asks for the GIL during shutdown by unwinding its stack, which
-// crashes the process at the first destructor. Such a thread is put to sleep instead. `call` must
-// be of Python's C API, and own nothing.
+// crashes the process at the first destructor. Such a thread is put to sleep instead. Every call
+// that may let go of the GIL or run Python code goes through here. `call` must own nothing while
+// it does.
 template <typename Call>
 void unless_python_has_ended(Call call) {
   struct SleepIfUnwound {

@@ -14,7 +14,13 @@ namespace lvq {
 namespace {
 
 void raise_as(const char* name, const std::exception& error) {
-  py::set_error(py::module_::import("lvqstore._errors").attr(name), error.what());
+  unless_python_has_ended([&] {
+    PyObject* errors = PyImport_ImportModule("lvqstore._errors");
+    PyObject* kind = errors == nullptr ? nullptr : PyObject_GetAttrString(errors, name);
+    if (kind != nullptr) PyErr_SetString(kind, error.what());
+    Py_XDECREF(kind);
+    Py_XDECREF(errors);
+  });
 }
 
 void translate(std::exception_ptr thrown) {

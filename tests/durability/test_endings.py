@@ -123,6 +123,36 @@ def test_a_finaliser_that_uses_a_store_that_daemon_threads_were_using(folder, pa
     assert run_python(code, folder) == ""
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        "index.ids()",  # Makes an array.
+        "index.slots_of(narrow)",  # Converts one.
+        "index.search(rows[::2], 1, 0)",
+        "index.search(rows[:, :1], 1, 0)",  # Raises.
+    ],
+)
+def test_daemon_threads_that_are_handing_arrays_to_native_code(call):
+    code = f"""
+        import contextlib, threading, time, numpy as np
+        from lvqstore import InvalidArgumentError, _native
+        index = _native.Index(_native.Options(8, 0, 4, 8, 1, 16, 32, 10**6), 1)
+        rows, narrow = np.ones((1000, 8), np.float32), np.arange(50_000, dtype=np.int32)
+        batch = _native.Batch(index)
+        index.stage(batch, rows)
+        index.publish(batch, np.arange(1000), np.arange(0), (1, 1))
+        def work():
+            while True:
+                with contextlib.suppress(InvalidArgumentError):
+                    {call}
+        for _ in range(8):
+            threading.Thread(target=work, daemon=True).start()
+        time.sleep(0.02)
+    """
+    for _ in range(40 if SOAK else 4):
+        assert run_python(code) == ""
+
+
 def test_exit_ends_the_log_and_saves_a_dropped_store(folder):
     code = """
         import sys, lvqstore, support
