@@ -69,8 +69,14 @@ def storm_of_updates(world, program, choose, points):
     _storm(world, program, choose, names, "update")
 
 
-def _storm(world, program, choose, names, write):
-    """A long call, with a write by another process at every one of its points."""
+def storm_in_a_move(world, program, choose, points):
+    world.counts["storm_in_a_move"] += 1
+    # Most of a move's points are its target's upkeep, which the writes cannot affect.
+    _storm(world, program, choose, ["move"], choose.choice(["upsert", "update"]), stride=8)
+
+
+def _storm(world, program, choose, names, write, stride=1):
+    """A long call, with a write by another process after every `stride` of its points."""
     writer = choose.choice([other for other in world.programs if other is not program])
     place, ending = world.programs.index(writer), choose.choice([None, "close", "exit"])
     name = choose.choice(names)
@@ -88,7 +94,7 @@ def _storm(world, program, choose, names, write):
             world.resume(writer, writer.call, TO_THE_END)
         for other in world.programs:
             world.tick(other)
-        world.resume(program, program.call, 1)
+        world.resume(program, program.call, stride)
     raise AssertionError(f"{name} does not end beside a writer that never pauses")
 
 
@@ -124,6 +130,13 @@ def crash_in_save(world, program, choose, points):
         world.disturb("crash in a save", spoils_snapshot=False)
         world.end(program)
         os.truncate(file, choose.randint(0, file.stat().st_size))
+
+
+def crash_in_move(world, program, choose, points):
+    world.call(program, "move", choose, choose.randint(1, 60))
+    if program.call is not None:
+        world.counts["crash in a move"] += 1
+        crash(world, program, choose, points)
 
 
 def fill_disk(world, program, choose, points):

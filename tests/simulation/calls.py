@@ -14,9 +14,9 @@ from lvqstore import Collection, InvalidArgumentError
 from lvqstore._collection import handle_of
 from lvqstore.adapters import Entry, KeyValues
 from simulation import model
-from simulation.model import TAGS, TOPICS, mark_of, metadata_of, text_of
+from simulation.model import SPACE, TAGS, TOPICS, mark_of, metadata_of, text_of
 
-_SPACE, _KEYS = "parents", [f"key {n}" for n in range(12)]
+_KEYS = [f"key {n}" for n in range(12)]
 # The farthest that a score may lie from the exact one. The vectors' lengths are from 0.5 to 3.
 _TOLERANCE = {"cosine": 0.02, "dot": 0.1, "l2": 0.1}
 
@@ -136,7 +136,7 @@ def put_entries(world, choose):
     written = dict(zip(keys, world.catalogue.new_serials(3), strict=True))
     entries = [Entry(key, mark_of(serial).encode()) for key, serial in written.items()]
     return Call(
-        lambda store: KeyValues(store).put(_SPACE, entries),
+        lambda store: KeyValues(store).put(SPACE, entries),
         change=lambda state: state._replace(entries=state.entries | written),
     )
 
@@ -146,7 +146,7 @@ def get_entries(world, choose):
         stored = {key: mark_of(serial).encode() for key, serial in state.entries.items()}
         _require_equal({entry.key: entry.value for entry in entries}, stored, "entries")
 
-    return Call(lambda store: KeyValues(store).entries(_SPACE), check)
+    return Call(lambda store: KeyValues(store).entries(SPACE), check)
 
 
 def get(world, choose, ids=None):
@@ -438,3 +438,11 @@ def restore(world, choose):
         return state
 
     return Call(run, change=change)
+
+
+def move(world, choose, program):
+    first, target = len(world.history) - 1, world.targets[world.programs.index(program)]
+    return Call(
+        lambda store: target.run(store, program.aside),
+        then=lambda _, result: target.check(world.history[first:], *result),
+    )

@@ -7,6 +7,7 @@ import numpy as np
 
 TOPICS = ("owl", "pump", "river", "stone", "tax", "violin", "wheat")
 TAGS = 5
+SPACE = "parents"  # Of the side store.
 _DIGITS, _LETTERS = "0123456789", "bcdfgkmpvw"
 _SPELL, _READ = str.maketrans(_DIGITS, _LETTERS), str.maketrans(_LETTERS, _DIGITS)
 _MARK = re.compile(rf"qzx([{_LETTERS}]+)xzq".encode())

@@ -11,6 +11,7 @@ from simulation.tracing import TracedCollection
 class Program:
     def __init__(self, folder, limits, clock):
         self.process = Process(limits, clock, background=False)
+        self.aside = Process(limits, clock, background=False)  # For the target of a move.
         self.store = None
         self.call = self.upkeep = None  # Strands.
         self.on_pause = None  # For the call: sees what it has done, each time that it has run.
@@ -78,5 +79,5 @@ class Program:
         """Free what the system would at a process's end. The caller keeps files from growing."""
         for strand in self.strands:
             strand.kill()
-        for store in self.process.upkeeps:
+        for store in (*self.process.upkeeps, *self.aside.upkeeps):
             store.close()

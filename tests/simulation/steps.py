@@ -13,7 +13,7 @@ WRITES |= {"update": 25, "update_by_filter": 8}
 READS = {"get": 12, "count": 6, "plain": 25, "filtered": 25, "by_function": 6, "keyword": 20}
 READS |= {"hybrid": 12, "iterate": 4, "get_entries": 6, "many_searches": 1}
 READS |= {"by_label": 10, "label_as_word": 10, "distinct": 8, "grouped": 10, "batch": 6}
-LONG_CALLS = {"reconfigure": 5, "consolidate": 6, "backup": 4, "restore": 2}
+LONG_CALLS = {"reconfigure": 5, "consolidate": 6, "backup": 4, "restore": 2, "move": 6}
 CALLS = WRITES | READS | LONG_CALLS
 # These are functions in `actions`. Only SCHEDULE and FAULTS can befall a process amid a call.
 LIVES = {"close": 10, "drop": 5, "exit": 8, "job": 15}
@@ -24,10 +24,11 @@ SCHEDULE = {
     "rest": 1,
     "storm": 1,
     "storm_of_updates": 1,
+    "storm_in_a_move": 1,
 }
 FAULTS = {"crash": 4, "fill_disk": 3, "stall": 3}
 FAULTS |= {"damage_snapshot": 2, "age_snapshot": 2, "remove_snapshot": 2}
-FAULTS_THAT_CALL = {"crash_holder": 3, "crash_in_save": 3}
+FAULTS_THAT_CALL = {"crash_holder": 3, "crash_in_save": 3, "crash_in_move": 2}
 
 STEPS_A_RUN = 250
 TO_THE_END = 10**9

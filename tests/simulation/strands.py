@@ -8,6 +8,7 @@ A point is a poll for cancellation, a wait, or an operation on one of the folder
 import sys
 import threading
 
+from lvqstore import _process
 from lvqstore._system import _waiting
 
 _FILE_CHANGES = ("os.rename", "os.remove")
@@ -92,8 +93,10 @@ class Strand:
 
     def _pause(self):
         if not self.is_killed:
+            process = _process.current()  # A move opens its target as another process.
             self._has_paused.release()
             self._may_run.acquire()
+            _process.switch_to(process)
         if self.is_killed:
             raise Killed
 

@@ -11,6 +11,7 @@ from lvqstore._upkeep import Task
 from simulation import calls, turns
 from simulation.economy import ANALYSED, LEARNT, LINKED, PASSES, SAVED, Economy
 from simulation.model import Catalogue, State
+from simulation.moving import Target
 from simulation.program import Program
 from simulation.space import Space
 from simulation.steps import LONG_CALLS, READS, TO_THE_END
@@ -66,6 +67,7 @@ class World:
         self._disk_failed_at = -1.0
         self._folders = 0
         self.programs = [self._new_program() for _ in range(shape.processes)]
+        self.targets = [Target(self) for _ in self.programs]  # Of moves. They outlive a program.
 
     def create_store(self):
         _process.switch_to(self.programs[0].process)
@@ -76,7 +78,7 @@ class World:
 
     def new_folder(self):
         self._folders += 1
-        return self.root / f"backup-{self._folders}"
+        return self.root / f"copy-{self._folders}"
 
     @property
     def records(self):
@@ -122,9 +124,10 @@ class World:
 
     def call(self, program, name, choose, points, **options):
         """Start one of `calls`. A write takes effect in the model when its commit is seen."""
+        options |= {"program": program} if name == "move" else {}
         call = getattr(calls, name)(self, choose, **options)
         first, changed = len(self.history) - 1, []
-        to_write = name not in (*READS, "read_all", "backup")
+        to_write = name not in (*READS, "read_all", "backup", "move")
         read_only = not to_write and choose.random() < 0.4
         is_opening = program.store is None
 
@@ -217,6 +220,8 @@ class World:
 
     def _count_work(self, program, strand):
         work, done = _tally.work, self.economy.done
+        if strand.name == "move":
+            work.clear()
         if +work or strand is program.call:
             outcome = "ends" if strand.is_done else "waits" if strand.is_waiting else "is paused"
             place = self.programs.index(program)
