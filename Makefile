@@ -99,7 +99,7 @@ simulate: .venv/with-dev
 
 ## Runs the durability tests at their full counts, in about 45 minutes.
 soak: .venv/with-dev test-native
-	LVQSTORE_SOAK=1 $(BIN)/python -m pytest -q -s --timeout=3600 tests/durability
+	LVQSTORE_SOAK=1 $(BIN)/python -m pytest -q -s --timeout=3600 tests/durability tests/adapters/test_new_model.py
 	build/asan/tests/native/concurrency_test 10
 	$(MAKE) test-threads ROUNDS=10
 	$(MAKE) fuzz

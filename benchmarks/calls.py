@@ -14,6 +14,7 @@ import numpy as np
 
 from benchmarks.measure import keep_from_learning, report, seconds, take_turns, wait_until_linked
 from benchmarks.records import CHUNKS_PER_FILE, Records
+from benchmarks.rival_contenders import Batch, QdrantEdge
 from lvqstore import Collection
 
 _UPDATED, _BATCH, _QUERIES, _K = 10_000, 1_000, 100, 10
@@ -31,22 +32,20 @@ class Bench:
         self.clusters = (self.base @ centres.T).argmax(axis=1)
         self.store = Collection(folder / "ours")
         keep_from_learning(self.store)
-        for start in range(0, len(self.base), _BATCH):
-            self.store.upsert(
-                *self.columns(list(range(start, min(start + _BATCH, len(self.base)))))
-            )
+        for batch in self.batches():
+            self.store.upsert(*batch)
         self.store.consolidate()
 
     def metadata(self, row: int) -> dict[str, Any]:
         return self.records.metadata(row) | {"cluster": int(self.clusters[row]), "readers": [0]}
 
-    def columns(self, rows: list[int]) -> tuple[list[int], Any, list[str], list[dict[str, Any]]]:
-        return (
-            rows,
-            self.base[rows],
-            list(map(self.records.text, rows)),
-            [*map(self.metadata, rows)],
-        )
+    def batch(self, rows: list[int]) -> Batch:
+        texts, metadatas = map(self.records.text, rows), map(self.metadata, rows)
+        return Batch(rows, self.base[rows], list(texts), list(metadatas))
+
+    def batches(self) -> Iterator[Batch]:
+        for start in range(0, len(self.base), _BATCH):
+            yield self.batch(list(range(start, min(start + _BATCH, len(self.base)))))
 
     def loop(self, k: int, **options: Any) -> list[list[Any]]:
         return [self.store.search(query, k, **options) for query in self.queries]
@@ -67,7 +66,7 @@ class Bench:
                     f"{times['ours'] / times['plain']:.2f}x the time; recall {recall:.3f}",
                 )
 
-    def batches(self) -> Iterator[Line]:
+    def batching(self) -> Iterator[Line]:
         for name, filter in (("", None), (" with a 1% filter", {"bucket": 7})):
             many = partial(self.store.search_many, self.queries, _K, filter=filter)
             times = take_turns({"ours": many, "loop": partial(self.loop, _K, filter=filter)}, 61)
@@ -84,7 +83,7 @@ class Bench:
     def updating(self) -> Iterator[Line]:
         """The records lie all over the store. Each write is durable, and a filter then sees it."""
         rows = np.random.default_rng(0).choice(len(self.base), _UPDATED, False).tolist()
-        ids, vectors, texts, metadatas = self.columns(rows)
+        ids, vectors, texts, metadatas = self.batch(rows)
         readers, rival = count(1), _QdrantEdge(self)
 
         def update() -> None:
@@ -107,31 +106,18 @@ class Bench:
         yield _faster("The same, and Qdrant Edge's `set_payload` with a flush", ours, theirs)
 
 
-class _QdrantEdge:
+class _QdrantEdge(QdrantEdge):
     """With the same records, and an index on the field that changes."""
 
     def __init__(self, bench: Bench) -> None:
-        import qdrant_edge as edge
-
-        (folder := bench.folder / "qdrant").mkdir()
-        vectors = edge.EdgeVectorParams(size=bench.base.shape[1], distance=edge.Distance.Cosine)
-        self._shard = edge.EdgeShard.create(str(folder), edge.EdgeConfig(vectors=vectors))
-        self._operation = edge.UpdateOperation
-        kind = edge.PayloadSchemaType.Integer
-        self._shard.update(self._operation.create_field_index("readers", kind))
-        for start in range(0, len(bench.base), _BATCH):
-            rows = list(range(start, min(start + _BATCH, len(bench.base))))
-            points = [
-                edge.Point(row, vector.tolist(), metadata | {"text": text})
-                for row, vector, text, metadata in zip(*bench.columns(rows), strict=True)
-            ]
-            self._shard.update(self._operation.upsert_points(points))
-        self._shard.optimize()
-        self._shard.flush()
+        super().__init__(bench.folder / "qdrant", next(bench.batches()), ["readers"])
+        for batch in bench.batches():
+            self.add(batch)
+        self.finish()
 
     def update(self, ids: list[Any], reader: int) -> None:
-        self._shard.update(self._operation.set_payload(ids, {"readers": [reader]}))
-        self._shard.flush()
+        self.shard.update(self.operation.set_payload(ids, {"readers": [reader]}))
+        self.shard.flush()
 
 
 def _grouped(order: Any, groups: Any, size: int) -> set[int]:
@@ -152,7 +138,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Records(arguments.size, source=arguments.source), Path(folder))
-        lines = [*bench.grouping(), *bench.batches(), *bench.listing(), *bench.updating()]
+        lines = [*bench.grouping(), *bench.batching(), *bench.listing(), *bench.updating()]
         bench.store.close()
     report(f"calls-{arguments.source}", ["", "the call", "the other", "result"], lines)
 

@@ -28,6 +28,7 @@ from lvqstore._records import (
     stored_ids,
 )
 from lvqstore._storage import _settings
+from lvqstore._store import Choice
 from lvqstore._system import _files
 from lvqstore._system._progress import progress_bar
 
@@ -39,16 +40,8 @@ class Backend(Protocol):
 
     def require_writable(self) -> None: ...
     def upsert(self, batch: Rows) -> None: ...
-    def delete(
-        self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
-    ) -> int: ...
-    def update(
-        self,
-        ids: list[Stored] | None,
-        sources: list[Stored] | None,
-        node: Node | None,
-        update: Update,
-    ) -> int: ...
+    def delete(self, choice: Choice) -> int: ...
+    def update(self, choice: Choice, update: Update) -> int: ...
     def delete_moved(self, ids: list[Stored], move: str) -> int:
         """Delete as a part of the move that has this `Rows.move`."""
 
@@ -84,12 +77,12 @@ def _check_choice(
     ids: Iterable[Id] | None,
     filter: Filter | None,
     sources: Iterable[Id] | None,
-) -> tuple[list[Stored] | None, list[Stored] | None, Node | None]:
+) -> Choice:
     """A write must not reach every record by accident."""
     if (node := _dialect.parse(filter)) is None and ids is None and sources is None:
         raise InvalidArgumentError(f"{call} needs ids or a filter that is not empty; {hint}")
     names = None if ids is None else stored_ids(ids)
-    return names, None if sources is None else stored_ids(sources, "source"), node
+    return Choice(names, None if sources is None else stored_ids(sources, "source"), node)
 
 
 def _check_grouping(group_by: Field | None, group_size: int | None) -> Grouping | None:
@@ -146,7 +139,7 @@ class BaseCollection(ABC):
         For `sources`, a record without a source counts as its own.
         """
         everything = "to delete everything, call the collection's clear()"
-        return self._backend.delete(*_check_choice("delete", everything, ids, filter, sources))
+        return self._backend.delete(_check_choice("delete", everything, ids, filter, sources))
 
     def update(
         self,
@@ -164,7 +157,7 @@ class BaseCollection(ABC):
         """
         everything = 'to update everything, pass filter={"$id": {"$exists": True}}'
         choice = _check_choice("update", everything, ids, filter, sources)
-        return self._backend.update(*choice, check_update(metadata, remove))
+        return self._backend.update(choice, check_update(metadata, remove))
 
     def get(
         self,

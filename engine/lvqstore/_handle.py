@@ -21,6 +21,7 @@ from lvqstore._storage import (
     _entry_table,
     _moves,
     _named_collections,
+    _record_table,
     _schema,
     _settings,
     _store_folder,
@@ -187,29 +188,19 @@ class Handle:
                 transaction.upsert(replace(batch, model=model))
             self._compare_model(transaction.settings, model)
 
-    def delete(
-        self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
-    ) -> int:
-        """Delete the records that meet every condition given."""
+    def delete(self, choice: Choice) -> int:
         self.require_writable()
-        choice = Choice(ids, sources, node)
         return _choosing.change(self.store, self.access, choice, Transaction.remove)
 
-    def update(
-        self,
-        ids: list[Stored] | None,
-        sources: list[Stored] | None,
-        node: Node | None,
-        update: Update,
-    ) -> int:
+    def update(self, choice: Choice, update: Update) -> int:
         self.require_writable()
         act = partial(Transaction.update, update=update)
-        return _choosing.change(self.store, self.access, Choice(ids, sources, node), act)
+        return _choosing.change(self.store, self.access, choice, act)
 
     def delete_moved(self, ids: list[Stored], move: str) -> int:
         with self.transaction() as transaction:
             _moves.require_only(connection := transaction.connection, move)
-            count = transaction.remove(_reads.named_keys(connection, ids, None) or [])
+            count = transaction.remove(_record_table.keys_of(connection, ids))
             _moves.write_note(connection, move)
             return count
 

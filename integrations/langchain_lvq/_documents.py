@@ -1,7 +1,7 @@
 """Documents to records and back."""
 
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from langchain_core.documents import Document
@@ -10,6 +10,8 @@ from lvqstore import Hit, InvalidArgumentError, Record
 from lvqstore.adapters import ModelMaker, as_list
 
 Metadatas = Iterable[Mapping[str, Any] | None]
+Scored = list[tuple[Document, float]]
+Vector = Sequence[float]
 
 _make_document = ModelMaker(Document("")).make
 
@@ -18,6 +20,14 @@ def to_document(record: Record | Hit) -> Document:
     return _make_document(
         {"id": record.id, "metadata": record.metadata, "page_content": record.text or ""}
     )
+
+
+def to_documents(hits: list[Hit]) -> list[Document]:
+    return [to_document(hit) for hit in hits]
+
+
+def with_scores(hits: list[Hit]) -> Scored:
+    return [(to_document(hit), hit.score) for hit in hits]
 
 
 def listed(name: str, values: Iterable[Any], length: int | None = None) -> list[Any]:

@@ -1,38 +1,20 @@
-"""The searches of the LangChain vector store."""
+"""The vector searches of the LangChain vector store, and what its retrievers call."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
 from langchain_core.documents import Document
-from langchain_core.embeddings import Embeddings
 from langchain_core.runnables.config import run_in_executor
-from langchain_core.vectorstores import VectorStore
 
-from langchain_lvq._documents import to_document
-from langchain_lvq._habits import Habits
+from langchain_lvq._documents import Scored, Vector, to_document, to_documents, with_scores
+from langchain_lvq._keyword_searches import KeywordSearches
 from langchain_lvq._retriever import LVQRetriever
-from lvqstore import BaseCollection, Filter, Hit, InvalidArgumentError
-from lvqstore.adapters import KeywordReader, all_of
-
-Scored = list[tuple[Document, float]]
-Vector = Sequence[float]
-
-# What LangChain's own retrievers pass, whatever the call.
-_SEARCH_KEYWORDS = ("score_threshold", "fetch_k", "lambda_mult", "verbose")
-_GROUPING = ("group_by", "group_size")
+from lvqstore import Filter, Hit
 
 _are_scores_hidden = ContextVar("are_scores_hidden", default=False)
-
-
-def _documents(hits: list[Hit]) -> list[Document]:
-    return [to_document(hit) for hit in hits]
-
-
-def _with_scores(hits: list[Hit]) -> Scored:
-    return [(to_document(hit), hit.score) for hit in hits]
 
 
 @contextmanager
@@ -45,43 +27,8 @@ def _hiding_scores() -> Iterator[None]:
         _are_scores_hidden.reset(token)
 
 
-class Searches(VectorStore):
+class Searches(KeywordSearches):
     """The async forms embed with `aembed_query`, and search on a worker thread."""
-
-    _embedding: Embeddings
-    _records: BaseCollection
-    _keywords: KeywordReader
-    _habits: Habits
-    _relevance_score_fn: Callable[[float], float] | None
-
-    def _searcher(
-        self, k: int, filter: Filter | None, keywords: Mapping[str, Any], **how: Any
-    ) -> Callable[[Vector | None], list[Hit]]:
-        options, least = self._options(k, filter, keywords, how)
-        search: Callable[[Vector | None], list[Hit]] = partial(self._records.search, **options)
-        if least is None:
-            return search
-        return lambda vector: [hit for hit in search(vector) if hit.score >= least]
-
-    def _options(
-        self, k: int, filter: Filter | None, keywords: Mapping[str, Any], how: dict[str, Any]
-    ) -> tuple[dict[str, Any], float | None]:
-        """Give the collection's arguments for a search, and the least score to keep."""
-        self._habits.check_filter(filter)
-        if "mmr" in how:
-            self._habits.check_candidates(k, how["fetch_k"])
-        options = {"k": k, "filter": filter, **how}
-        if keywords:
-            known = _SEARCH_KEYWORDS + _GROUPING
-            restriction = self._keywords.restriction(self._records, keywords, known)
-            options["filter"] = all_of(filter, restriction)
-            options |= {name: keywords[name] for name in _GROUPING if name in keywords}
-        if (least := keywords.get("score_threshold")) is not None:
-            if isinstance(least, str):
-                raise InvalidArgumentError(f"score_threshold must be a number, not {least!r:.80}")
-            scale = "hybrid" if "alpha" in how else "bm25" if "text" in how else None
-            self._habits.check_threshold(least, scale or self._records.metric)
-        return options, least
 
     def _batch_searcher(
         self, search_type: str, /, k: int = 4, filter: Filter | None = None, **keywords: Any
@@ -103,7 +50,7 @@ class Searches(VectorStore):
         def search(queries: list[str], vectors: list[Vector] | None) -> list[list[Document]]:
             texts = queries if "text" in how else None
             return [
-                _documents([hit for hit in hits if least is None or scale(hit.score) >= least])
+                to_documents([hit for hit in hits if least is None or scale(hit.score) >= least])
                 for hits in self._records.search_many(vectors, texts=texts, **options)
             ]
 
@@ -120,7 +67,7 @@ class Searches(VectorStore):
     def _scored(self, hits: list[Hit]) -> Scored:
         if not _are_scores_hidden.get():
             self._habits.check_scores(self._records.metric)
-        return _with_scores(hits)
+        return with_scores(hits)
 
     def _select_relevance_score_fn(self) -> Callable[[float], float]:
         if self._relevance_score_fn is None:
@@ -186,7 +133,7 @@ class Searches(VectorStore):
     def similarity_search_by_vector(
         self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> list[Document]:
-        return _documents(self._searcher(k, filter, kwargs)(embedding))
+        return to_documents(self._searcher(k, filter, kwargs)(embedding))
 
     async def asimilarity_search_by_vector(
         self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
@@ -243,7 +190,7 @@ class Searches(VectorStore):
         **kwargs: Any,
     ) -> list[Document]:
         search = self._searcher(k, filter, kwargs, mmr=lambda_mult, fetch_k=fetch_k)
-        return _documents(search(embedding))
+        return to_documents(search(embedding))
 
     async def amax_marginal_relevance_search_by_vector(
         self,
@@ -282,100 +229,6 @@ class Searches(VectorStore):
     ) -> Scored:
         search = partial(self.max_marginal_relevance_search_with_score_by_vector, **kwargs)
         return await run_in_executor(None, search, embedding, k, fetch_k, lambda_mult, filter)
-
-    def hybrid_search(
-        self,
-        query: str,
-        k: int = 4,
-        filter: Filter | None = None,
-        *,
-        alpha: float | None = None,
-        fetch_k: int | None = None,
-        **kwargs: Any,
-    ) -> list[Document]:
-        """Search by meaning and by keyword at once.
-
-        `alpha` is the vectors' weight from 0 to 1; by default the store's, or else 0.5.
-        """
-        return _documents(self._hybrid_hits(query, k, filter, kwargs, alpha=alpha, fetch_k=fetch_k))
-
-    async def ahybrid_search(
-        self,
-        query: str,
-        k: int = 4,
-        filter: Filter | None = None,
-        *,
-        alpha: float | None = None,
-        fetch_k: int | None = None,
-        **kwargs: Any,
-    ) -> list[Document]:
-        hits = self._ahybrid_hits(query, k, filter, kwargs, alpha=alpha, fetch_k=fetch_k)
-        return _documents(await hits)
-
-    def hybrid_search_with_score(
-        self,
-        query: str,
-        k: int = 4,
-        filter: Filter | None = None,
-        *,
-        alpha: float | None = None,
-        fetch_k: int | None = None,
-        **kwargs: Any,
-    ) -> Scored:
-        """Scores are in [0, 1]. Most hits that are off the topic score below 0.5."""
-        hits = self._hybrid_hits(query, k, filter, kwargs, alpha=alpha, fetch_k=fetch_k)
-        return _with_scores(hits)
-
-    async def ahybrid_search_with_score(
-        self,
-        query: str,
-        k: int = 4,
-        filter: Filter | None = None,
-        *,
-        alpha: float | None = None,
-        fetch_k: int | None = None,
-        **kwargs: Any,
-    ) -> Scored:
-        hits = self._ahybrid_hits(query, k, filter, kwargs, alpha=alpha, fetch_k=fetch_k)
-        return _with_scores(await hits)
-
-    # No public form calls another, since a subclass may have built either on the other.
-
-    def _hybrid_hits(
-        self, query: str, k: int, filter: Filter | None, keywords: dict[str, Any], **how: Any
-    ) -> list[Hit]:
-        search = self._searcher(k, filter, keywords, text=query, **how)
-        return search(self._embedding.embed_query(query))
-
-    async def _ahybrid_hits(
-        self, query: str, k: int, filter: Filter | None, keywords: dict[str, Any], **how: Any
-    ) -> list[Hit]:
-        prepare = partial(self._searcher, k, filter, keywords, text=query, **how)
-        search = await run_in_executor(None, prepare)
-        return await run_in_executor(None, search, await self._embedding.aembed_query(query))
-
-    def keyword_search(
-        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> list[Document]:
-        """Search by BM25 alone. Nothing is embedded."""
-        return _documents(self._searcher(k, filter, kwargs, text=query)(None))
-
-    async def akeyword_search(
-        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> list[Document]:
-        return await run_in_executor(None, partial(self.keyword_search, query, k, filter, **kwargs))
-
-    def keyword_search_with_score(
-        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> Scored:
-        """Scores are BM25's: positive, and without an upper bound."""
-        return _with_scores(self._searcher(k, filter, kwargs, text=query)(None))
-
-    async def akeyword_search_with_score(
-        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> Scored:
-        search = self.keyword_search_with_score
-        return await run_in_executor(None, partial(search, query, k, filter, **kwargs))
 
     # Chroma's own.
 

@@ -11,6 +11,8 @@ from collections import Counter
 import numpy as np
 import pytest
 from fakes import WordEmbedding, Words, embed
+from langchain_chroma import Chroma
+from langchain_community.vectorstores import FAISS
 from langchain_core.documents import Document
 from langchain_core.embeddings import Embeddings
 from langchain_core.indexing import index
@@ -24,7 +26,7 @@ from llama_index.vector_stores.lvq import LVQVectorStore as LlamaStore
 from langchain_lvq import LVQByteStore, LVQRecordManager, LVQVectorStore
 from langchain_lvq.memory import LVQMemoryStore
 from lvqstore import Collection, InvalidArgumentError
-from support import PROCESSES, digest, ids_of
+from support import PROCESSES, SOAK, digest, ids_of
 
 
 class Stopped(Exception):
@@ -130,11 +132,12 @@ def _move_and_log(old_path, new_path, log):
 
 @pytest.mark.posix("SIGKILL")
 def test_a_move_killed_five_times(tmp_path):
-    old_store(tmp_path / "old", 3000).collection.close()
+    count = 100_000 if SOAK else 3_000
+    old_store(tmp_path / "old", count).collection.close()
     LVQByteStore(tmp_path / "old").mset([("parent", b"whole")])
     choose, log = random.Random(0), tmp_path / "log"
     log.touch()
-    for lines in [*sorted(choose.sample(range(2500), 5)), None]:
+    for lines in [*sorted(choose.sample(range(count - 500), 5)), None]:
         child = PROCESSES.Process(
             target=_move_and_log, args=(tmp_path / "old", tmp_path / "new", log)
         )
@@ -152,7 +155,7 @@ def test_a_move_killed_five_times(tmp_path):
     require_moved(old, new, Model())
     assert ids_of(new.collection.get()) == ids_of(old.collection.get())
     assert LVQByteStore(tmp_path / "new").mget(["parent"]) == [b"whole"]
-    assert Counter(log.read_text("utf-8").splitlines()).total() <= 3000 + 5 * 128
+    assert Counter(log.read_text("utf-8").splitlines()).total() <= count + 5 * 128
 
 
 @pytest.mark.parametrize(
@@ -319,6 +322,22 @@ async def test_from_a_store_of_another_kind(tmp_path):
         new = await LVQVectorStore.afrom_store(old, **how)
         assert model.texts == embedded
     assert new.similarity_search("a", 1)[0].metadata == {"n": [1]}
+
+
+@pytest.mark.parametrize("peer", [FAISS, Chroma])
+def test_from_faiss_and_chroma(tmp_path, peer):
+    options = {"persist_directory": str(tmp_path / "old")} if peer is Chroma else {}
+    rows = {"metadatas": [{"n": 1}, {"n": 2}], "ids": ["a", "b"]}
+    old = peer.from_texts(["owl", "сова"], Model("old", "old", 64), **rows, **options)
+    move(old, Model(), tmp_path / "new")
+    old.add_texts(["cat"], [{"n": 3}], ids=["c"])
+    old.delete(["a"])
+    new = move(old, model := Model(), tmp_path / "new").collection
+    assert [(r.id, r.text, r.metadata["n"]) for r in new.get()] == [
+        ("b", "сова", 2),
+        ("c", "cat", 3),
+    ]
+    assert (model.texts, new.metric, new.stats()["dim"]) == (["cat"], "l2", 24)
 
 
 async def test_a_wrong_model_or_width_names_the_call_before_a_batch_is_embedded(tmp_path):

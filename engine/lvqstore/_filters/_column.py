@@ -128,10 +128,8 @@ class Column:
         [code] = self._values.codes_of([value])
         if len(slots := postings.with_key(code)) > most:
             return None
-        if not (code and postings.backlog):
-            return np.sort(slots)
-        slots = distinct(np.concatenate([slots, postings.written]))
-        return slots.compress(self.codes_at(slots) == code)
+        is_whole = not (code and postings.backlog)
+        return np.sort(slots) if is_whole else self.slots_with([code], len(self._codes))
 
     def counts_at(self, slots: Keys) -> tuple[list[Any], list[int]]:
         """Give the distinct values in these slots, and how many slots have each."""

@@ -50,8 +50,9 @@ class Plans:
         """For a filter without a user's function."""
         if (selection := self._selections.get(id(filter))) is None:
             selection = Selection(self._connections, self._columns, filter, None)
-            if len(self._selections) >= min(_MOST_KEPT, _MOST_MASK_BYTES // max(1, selection.size)):
-                self._selections.clear()
             if _dialect.is_kept(filter):
+                most = min(_MOST_KEPT, _MOST_MASK_BYTES // max(1, selection.size))
+                if len(self._selections) >= most:
+                    self._selections.clear()
                 self._selections[id(filter)] = selection
         return selection

@@ -37,8 +37,9 @@ def search(
     if queries.grouping is not None:
         rankings = GroupedSearch(view, side, selection, queries.grouping).best(rows, queries.k)
     elif queries.mmr is not None:
-        nearest, originals = side.best(rows, queries.vector_k, selection), _reads.originals
-        rankings = [queries.diversify(row, nearest[row], partial(originals, view)) for row in rows]
+        candidates = side.best(rows, queries.vector_k, selection)
+        originals = partial(_reads.originals, view)
+        rankings = [queries.diversify(row, candidates[row], originals) for row in rows]
     else:
         rankings = side.best(rows, queries.k, selection)
     return _fetch_hits(view, rankings, with_vectors)

@@ -37,13 +37,22 @@ def nearest(
     view: View, vector: Floats, k: int, selection: Selection | None
 ) -> tuple[list[int], list[float]]:
     """As `VectorSide.best` for one query, in the form that the index gives."""
-    if view.rescoring is None and selection is None:
-        return view.index.nearest(vector, *view.plans().limits(k, None), 1, None)[0]
-    if view.rescoring is None and selection is not None and not _may_probe(selection):
-        limits = view.plans().limits(k, selection.count)
-        return view.index.nearest(vector, *limits, 1, selection.matches())[0]
+    if view.rescoring is None and (selection is None or not _may_probe(selection)):
+        return _ask_index(view, vector, k, selection, 1)[0]
     [ranking] = VectorSide(view, vector, 1).best([0], k, selection)
     return [key for key, _ in ranking], [score for _, score in ranking]
+
+
+def _ask_index(
+    view: View, vectors: Floats, k: int, among: Among, threads: int
+) -> list[tuple[list[int], list[float]]]:
+    if among is None:
+        matches, count = None, None
+    elif isinstance(among, Selection):
+        matches, count = among.matches(), among.count
+    else:
+        matches, count = among, count_of(among)
+    return view.index.nearest(vectors, *view.plans().limits(k, count), threads, matches)
 
 
 class VectorSide:
@@ -51,17 +60,12 @@ class VectorSide:
         self._view, self._vectors, self._threads = view, vectors, threads
 
     def best(self, rows: Sequence[int], k: int, among: Among) -> list[Ranking]:
-        if isinstance(among, Selection):
-            return _selected(self, rows, k, among)
-        view, vectors, index = self._view, self._vectors, self._view.index
+        if isinstance(among, Selection) and _may_probe(among):
+            return _probed(self, rows, k, among)
+        view, vectors = self._view, self._vectors
         wanted = k if view.rescoring is None else view.rescoring * (k + 2)
         asked = vectors if len(rows) == len(vectors) else vectors.take(rows, axis=0)
-        found = index.nearest(
-            asked,
-            *view.plans().limits(wanted, None if among is None else count_of(among)),
-            self._threads,
-            among,
-        )
+        found = _ask_index(view, asked, wanted, among, self._threads)
         if view.rescoring is None:
             return [list(zip(keys, scores, strict=True)) for keys, scores in found]
         pairs = zip(rows, found, strict=True)
@@ -105,7 +109,9 @@ class KeywordSide:
         if not any(self.queries[row].terms for row in rows):
             return [[] for _ in rows]
         if isinstance(among, Selection):
-            return _selected(self, rows, k, among)
+            if _may_probe(among):
+                return _probed(self, rows, k, among)
+            among = among.matches()
         if among is None or among.dtype == bool:
             return self._search(rows, k, among, None)
         return self._search(rows, k, None, self._index.ids(among))
@@ -171,10 +177,8 @@ def _may_probe(selection: Selection) -> bool:
     return may_pay and selection.few is None
 
 
-def _selected(side: Side, rows: Sequence[int], k: int, selection: Selection) -> list[Ranking]:
-    """Where that may pay, first look for k matches among ever more of the best of all records."""
-    if not _may_probe(selection):
-        return side.best(rows, k, selection.matches())
+def _probed(side: Side, rows: Sequence[int], k: int, selection: Selection) -> list[Ranking]:
+    """First look for k matches among ever more of the best of all records."""
     most = _MOST_PROBED if selection.has_predicate else selection.size // _SLOTS_PER_PROBE
     answers: dict[int, Ranking] = {}
     left, wanted = rows, 4 * k + 16

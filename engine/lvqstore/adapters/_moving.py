@@ -124,9 +124,11 @@ class Move:
                     (page.outdated if is_same else page.unembedded).append(record)
             yield page
 
-    def into(self, open_target: Callable[[], Adapter]) -> Adapter:
+    def into(self, open_target: Callable[..., Adapter]) -> Adapter:
+        """`open_target` is given the options that the target takes from the old store."""
+        has_metric = "collection" in self._options or "metric" in self._options
         with _opening.expecting_unfinished_move():
-            adapter = open_target()
+            adapter = open_target() if has_metric else open_target(metric=self._source.metric)
         self._fill(target := adapter.collection)
         if isinstance(target, Collection):
             with handle_of(target).transaction() as transaction:

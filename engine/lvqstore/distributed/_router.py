@@ -12,7 +12,7 @@ from lvqstore._filters import Field, Node, _distinct
 from lvqstore._ranking import Queries
 from lvqstore._records import Floats, Hit, Record, Rows, Stored, Update, from_stored
 from lvqstore._storage import Settings, _settings
-from lvqstore._store import _iteration
+from lvqstore._store import Choice, _iteration
 from lvqstore.distributed import _cluster, _layout, _merging
 
 R = TypeVar("R", Record, Hit)
@@ -64,11 +64,11 @@ class Router:
             positions[_layout.shard_of(id_, self.shards.count)].append(position)
         return positions
 
+    def _ids_by_shard(self, ids: list[Stored]) -> dict[int, list[Stored]]:
+        return {shard: [ids[at] for at in places] for shard, places in self._positions(ids).items()}
+
     def _by_id(self, method: str, ids: list[Stored], *arguments: Any) -> dict[int, tuple[Any, ...]]:
-        return {
-            shard: (method, [ids[position] for position in positions], *arguments)
-            for shard, positions in self._positions(ids).items()
-        }
+        return {shard: (method, own, *arguments) for shard, own in self._ids_by_shard(ids).items()}
 
     def upsert(self, batch: Rows) -> None:
         shards = self.open(to_write=True)
@@ -82,25 +82,21 @@ class Router:
         parts = self._positions([row.id for row in batch.rows])
         shards.call({shard: ("upsert", batch.take(rows)) for shard, rows in parts.items()})
 
-    def delete(
-        self, ids: list[Stored] | None, sources: list[Stored] | None, node: Node | None
-    ) -> int:
-        return self._change("delete", ids, sources, node)
+    def delete(self, choice: Choice) -> int:
+        return self._change("delete", choice)
 
-    def update(
-        self,
-        ids: list[Stored] | None,
-        sources: list[Stored] | None,
-        node: Node | None,
-        update: Update,
-    ) -> int:
-        return self._change("update", ids, sources, node, update)
+    def update(self, choice: Choice, update: Update) -> int:
+        return self._change("update", choice, update)
 
-    def _change(self, method: str, ids: list[Stored] | None, *arguments: Any) -> int:
+    def _change(self, method: str, choice: Choice, *arguments: Any) -> int:
         shards = self.open(to_write=True)
-        if ids is None:
-            return sum(shards.everywhere(method, None, *arguments))
-        return sum(shards.call(self._by_id(method, ids, *arguments)).values())
+        if choice.ids is None:
+            return sum(shards.everywhere(method, choice, *arguments))
+        calls = {
+            shard: (method, choice._replace(ids=ids), *arguments)
+            for shard, ids in self._ids_by_shard(choice.ids).items()
+        }
+        return sum(shards.call(calls).values())
 
     def get(
         self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
@@ -150,7 +146,8 @@ class Router:
         self.open(to_write=True).everywhere("reconfigure", changes)
 
     def delete_moved(self, ids: list[Stored], move: str) -> int:
-        return self._change("delete_moved", ids, move)
+        calls = self._by_id("delete_moved", ids, move)
+        return sum(self.open(to_write=True).call(calls).values())
 
     def move_notes(self) -> set[str]:
         return set().union(*self.open().everywhere("move_notes"))

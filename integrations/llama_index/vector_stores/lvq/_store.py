@@ -286,10 +286,7 @@ class LVQVectorStore(BasePydanticVectorStore):
             model = _moving_in.model_of(embed_model)
             with _moving_in.for_embedding_again(other) as source:
                 move = Move(source, model, options | {"path": path})
-                metric: dict[str, Any] = (
-                    {} if "collection" in options else {"metric": source.metric}
-                )
-                return move.into(lambda: cls(path, **metric | options))
+                return move.into(lambda **taken: cls(path, **options, **taken))
         if embed_model is not None:
             raise InvalidArgumentError("embed_model= is only used with embed_again=True")
         context = _moving_in.storage_of(other)
