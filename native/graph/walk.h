@@ -72,7 +72,11 @@ class Walker {
   static constexpr std::size_t kLeastEntries = 4;
 
   void begin(const Graph& graph, const WalkLimits& limits) {
-    for (const Slot slot : std::span(met_).first(met_count_)) visited_[slot / 64] = 0;
+    if (visited_.size() <= 8 * met_count_) {  // Then a pass over all is the quicker way.
+      std::ranges::fill(visited_, 0);
+    } else {
+      for (const Slot slot : std::span(met_).first(met_count_)) visited_[slot / 64] = 0;
+    }
     met_count_ = 0;
     if (visited_.size() * 64 < graph.capacity()) visited_.resize(graph.capacity() / 64 + 1);
     if (met_.size() < kStep) met_.resize(kStep);
@@ -116,9 +120,10 @@ class Walker {
   // Logs a slot at `count` and returns the new count: the same if it was met before. No branches.
   static std::size_t meet(std::uint64_t* visited, Slot* met, Slot slot, std::size_t count) {
     const std::uint64_t word = visited[slot / 64];
-    visited[slot / 64] = word | std::uint64_t{1} << (slot % 64);
+    const std::uint64_t marked = word | std::uint64_t{1} << (slot % 64);
+    visited[slot / 64] = marked;
     met[count] = slot;
-    return count + (~word >> (slot % 64) & 1);
+    return count + (word < marked ? 1 : 0);
   }
 
   // Most scores miss the bound, so those that meet it are first picked out without branches.

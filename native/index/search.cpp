@@ -43,7 +43,8 @@ class Search {
         mask_(options.mask ? &*options.mask : nullptr),
         options_(options),
         skip_(skip),
-        matches_(mask_ ? std::min(mask_->count(), slots_.live_count()) : slots_.live_count()) {}
+        matches_(mask_ ? std::min(mask_->count(), slots_.live_count()) : slots_.live_count()),
+        known_live_(slots_.live_count() == slots_.end() ? slots_.live_count() : 0) {}
 
   Answer run(const Options& index, const float* query) {
     if (matches_ == 0) return {};
@@ -61,8 +62,10 @@ class Search {
   }
 
  private:
+  [[nodiscard]] bool is_live(Slot slot) const { return slot < known_live_ || slots_.is_live(slot); }
+
   [[nodiscard]] bool is_match(Slot slot) const {
-    return (mask_ == nullptr || mask_->has(slot)) && slots_.is_live(slot) && slot != skip_;
+    return (mask_ == nullptr || mask_->has(slot)) && is_live(slot) && slot != skip_;
   }
 
   [[nodiscard]] bool admits(Slot node) const {
@@ -177,24 +180,19 @@ class Search {
   template <typename ForEach>
   std::vector<Ranked> shortlist(ForEach for_each, std::size_t capacity) {
     constexpr std::size_t kBatch = 256;
-    Best best(capacity);
+    Shortlist best(capacity);
     std::array<Slot, kBatch> batch;
     std::array<float, kBatch> distances;
     std::size_t count = 0;
     const auto flush = [&] {
       vectors_.estimate(walker_.probe, {batch.data(), count}, distances.data());
-      float bound = best.bound();
-      for (std::size_t i = 0; i < count; ++i) {
-        if (distances[i] > bound) continue;
-        best.offer({distances[i], batch[i]});
-        bound = best.bound();
-      }
+      best.offer({batch.data(), count}, distances.data());
       answer_.scored += count;
       count = 0;
     };
     for_each([&](Slot slot, bool passes) {
       batch[count] = slot;
-      count += static_cast<int>(passes) & static_cast<int>(slots_.is_live(slot)) &
+      count += static_cast<int>(passes) & static_cast<int>(is_live(slot)) &
                static_cast<int>(slot != skip_);
       if (count == kBatch) flush();
     });
@@ -250,7 +248,8 @@ class Search {
   const SearchOptions& options_;
   Slot skip_;
   std::size_t matches_;
-  bool all_tie_ = false;  // A zero query under cosine.
+  std::size_t known_live_;  // Slots below this need no look-up, which would miss the cache.
+  bool all_tie_ = false;    // A zero query under cosine.
   Walker& walker_ = this_thread_walker();
   std::vector<Ranked> candidates_;  // By estimate.
   Answer answer_;

@@ -150,13 +150,21 @@ class LvqVectors final : public Vectors {
          queue.size()},
         probe.dots.data());
     const bool is_dot = probe.metric == Metric::kDot;
+    const auto own_term = is_dot ? &HotTrailer::mean_dot : &HotTrailer::distance_bias;
+    const float own_weight = is_dot ? probe.mean_weight : 1;
     const float code_weight = probe.code_weight;
     const float offset_weight = probe.offset_weight;
-    for (std::size_t i = 0; i < count; ++i) {
-      const HotTrailer& row = hot(queue[i]);
-      const float constant = is_dot ? probe.mean_weight * row.mean_dot : row.distance_bias;
-      out[i] = code_weight * row.scale * static_cast<float>(dots[i]) + offset_weight * row.offset +
-               constant + probe.centre_terms[centre_of(queue[i])];
+    const auto finish = [&](auto centre_term) {
+      for (std::size_t i = 0; i < count; ++i) {
+        const HotTrailer& row = hot(queue[i]);
+        out[i] = code_weight * row.scale * static_cast<float>(dots[i]) +
+                 offset_weight * row.offset + own_weight * row.*own_term + centre_term(queue[i]);
+      }
+    };
+    if (means_.count() == 1) {
+      finish([term = probe.centre_terms[0]](Slot /*slot*/) { return term; });
+    } else {
+      finish([&](Slot slot) { return probe.centre_terms[centre_of(slot)]; });
     }
   }
 

@@ -109,7 +109,7 @@ class Points {
   static void reset(Probe& probe, Metric metric, std::size_t stride) {
     probe.metric = metric;
     probe.inversion = {};
-    probe.ahead = std::min<std::size_t>(16, round_up(2 + 1024 / stride, 4));  // Kernels take fours.
+    probe.ahead = std::min<std::size_t>(16, round_up(3 + 1536 / stride, 4));  // Kernels take fours.
   }
 
  private:

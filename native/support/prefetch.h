@@ -9,7 +9,7 @@ namespace lvq {
 // all but the first __builtin_prefetch of a loop.
 static inline void prefetch_line(const void* line) {
 #if defined(__x86_64__)
-  asm volatile("prefetcht0 (%0)" : : "r"(line));
+  asm volatile("prefetcht0 %0" : : "m"(*static_cast<const char*>(line)));
 #elif defined(__aarch64__)
   asm volatile("prfm pldl1keep, [%0]" : : "r"(line));
 #else
