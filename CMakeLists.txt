@@ -105,8 +105,8 @@ elseif(processor MATCHES "aarch64|arm64")
 endif()
 
 if(LVQ_PYTHON)
-  set(bindings native/python/module.cpp native/python/scope.cpp native/python/storage.cpp
-      native/python/words.cpp)
+  set(bindings native/python/module.cpp native/python/objects.cpp native/python/scope.cpp
+      native/python/storage.cpp native/python/words.cpp)
   if(LVQ_ZIG_TARGET)
     include(platforms/module.cmake)
   else()

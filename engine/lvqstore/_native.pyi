@@ -18,6 +18,9 @@ def simd_levels() -> list[str]:
 def float_rows(rows: list[Any], /) -> NDArray[np.float32] | None:
     """Convert equally long lists of floats; None for anything else."""
 
+def make_object(kind: type[_T], names: tuple[str, ...], /, *values: Any) -> _T:
+    """Set these attributes on a new object, past its class's `__init__` and `__setattr__`."""
+
 def pack_vectors(vectors: NDArray[np.float32], /) -> list[bytes]: ...
 def unpack_vectors(packed: list[bytes], out: NDArray[np.float32], /) -> int | None:
     """Give the place of the first that is damaged, if any."""

@@ -108,8 +108,11 @@ class Searches(KeywordSearches):
     def similarity_search(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> list[Document]:
-        with _hiding_scores():
+        token = _are_scores_hidden.set(True)  # As `_hiding_scores`, which takes 5% of a search.
+        try:
             return [d for d, _ in self.similarity_search_with_score(query, k, filter, **kwargs)]
+        finally:
+            _are_scores_hidden.reset(token)
 
     async def asimilarity_search(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any

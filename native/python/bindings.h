@@ -100,6 +100,7 @@ inline std::span<const std::uint8_t> span_of(std::string_view bytes) {
 }
 
 void bind_storage(py::module_& module, IndexClass& index);
+void bind_objects(py::module_& module);
 void bind_scope(py::module_& module);
 void bind_words(py::module_& module);
 

@@ -287,5 +287,6 @@ PYBIND11_MODULE(_native, module) {
   lvq::bind_reads(index);
   lvq::bind_storage(module, index);
   lvq::bind_words(module);
+  lvq::bind_objects(module);
   lvq::bind_scope(module);
 }

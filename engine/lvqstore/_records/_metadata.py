@@ -135,7 +135,7 @@ def dumps(metadata: dict[str, Any]) -> str | None:
         raise InvalidArgumentError(f"metadata cannot be stored: {error}") from None
 
 
-def loads(stored: str | bytes | None) -> dict[str, Any]:
+def loads(stored: str | bytes | None, noun: str = "a record's stored metadata") -> dict[str, Any]:
     """Bytes are UTF-8, with any lone surrogates passed through."""
     try:
         return {} if stored is None else _decode_quickly(stored)
@@ -145,7 +145,7 @@ def loads(stored: str | bytes | None) -> dict[str, Any]:
         text = stored.decode(errors="surrogatepass") if type(stored) is bytes else stored
         return _decode(text, 0)[0]  # type: ignore[no-any-return]
     except (ValueError, TypeError, StopIteration, RecursionError) as error:
-        raise CorruptionError(f"a record's stored metadata is damaged: {error}") from None
+        raise CorruptionError(f"{noun} is damaged: {error}") from None
 
 
 def loads_all(stored: Sequence[Any]) -> list[dict[str, Any]]:

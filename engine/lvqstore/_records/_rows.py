@@ -3,7 +3,8 @@
 import numbers
 import uuid
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lvqstore._errors import InvalidArgumentError
+from lvqstore._native import make_object
 from lvqstore._records import _metadata
 from lvqstore._records._numbers import Floats, matrix
 from lvqstore._system._waiting import giving_way
@@ -46,6 +48,9 @@ class Hit:
     vector: Floats | None = None
     source: str | None = None
     payload: bytes | None = None
+
+
+_make_hit = partial(make_object, Hit, tuple(field.name for field in fields(Hit)))
 
 
 class Row(NamedTuple):
@@ -107,7 +112,7 @@ def to_hits(rows: list[tuple[Any, ...]], scores: Iterable[float]) -> list[Hit]:
     if bytes in map(type, ids + sources + texts):
         ids, sources, texts = (tuple(map(from_stored, each)) for each in (ids, sources, texts))
     parsed = _metadata.loads_all(metadatas)
-    return list(map(Hit, ids, scores, texts, parsed, repeat(None), sources, payloads))
+    return list(map(_make_hit, ids, scores, texts, parsed, repeat(None), sources, payloads))
 
 
 def as_list(name: str, values: Any) -> list[Any]:

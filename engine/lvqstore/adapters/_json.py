@@ -1,15 +1,14 @@
-"""Entries' values as JSON."""
+"""Entries' values and records' payloads as JSON."""
 
 import json
 from typing import Any
 
-from lvqstore._errors import CorruptionError, InvalidArgumentError
+from lvqstore._errors import InvalidArgumentError
 from lvqstore._records import _metadata
 
 _encode = json.JSONEncoder(
     ensure_ascii=False, separators=(",", ":"), default=lambda v: _metadata.convert(v, "a value")
 ).encode
-_decode = json.JSONDecoder().raw_decode
 
 
 def to_json(value: Any) -> bytes:
@@ -21,7 +20,4 @@ def to_json(value: Any) -> bytes:
 
 
 def from_json(stored: bytes) -> Any:
-    try:
-        return _decode(stored.decode(errors="surrogatepass"))[0]
-    except ValueError as error:
-        raise CorruptionError(f"a side store's value is damaged: {error}") from None
+    return _metadata.loads(stored, "a stored value")

@@ -2,9 +2,11 @@
 
 from typing import Any, Generic, TypeVar
 
+from lvqstore._native import make_object
+
 T = TypeVar("T")
 
-_set = object.__setattr__
+_PARTS = ("__dict__", "__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__")
 
 
 class ModelMaker(Generic[T]):
@@ -30,9 +32,4 @@ class ModelMaker(Generic[T]):
         for name, container in self._containers:
             if name not in fields:
                 values[name] = container()
-        made = object.__new__(self._kind)
-        _set(made, "__dict__", values)
-        _set(made, "__pydantic_fields_set__", set(fields))
-        _set(made, "__pydantic_extra__", None)
-        _set(made, "__pydantic_private__", None)
-        return made
+        return make_object(self._kind, _PARTS, values, set(fields), None, None)

@@ -22,7 +22,7 @@ from llama_index.core.schema import (
 from pydantic_core import to_jsonable_python
 
 from lvqstore import Hit, Record
-from lvqstore.adapters import ModelMaker
+from lvqstore.adapters import ModelMaker, from_json
 
 # Subclasses before their bases.
 _KINDS: dict[str, type[BaseNode]] = {
@@ -42,7 +42,6 @@ def _plain(value: Any) -> Any:
 
 
 _encode = json.JSONEncoder(separators=(",", ":"), default=_plain).encode
-_decode = json.JSONDecoder().raw_decode
 
 
 def text_of(node: BaseNode) -> str | None:
@@ -139,14 +138,14 @@ def _unpack(packed: Any, own: dict[str, Any], copy: Callable[[Any], Any]) -> Any
 def _payload(record: Record | Hit) -> dict[str, Any]:
     """Empty for a record that was written by other means."""
     if record.payload is not None and record.payload.startswith(b'{"llama_index":'):
-        return _decode(record.payload.decode())[0]  # type: ignore[no-any-return]
+        return from_json(record.payload)  # type: ignore[no-any-return]
     return {}
 
 
 def _fields(record: Record | Hit) -> dict[str, Any]:
     """A record written by other means becomes a plain TextNode."""
     if payload := _payload(record):
-        return dict(payload["llama_index"])
+        return payload["llama_index"]  # type: ignore[no-any-return]
     return {} if record.source is None else {"relationships": {"1": {"node_id": record.source}}}
 
 
