@@ -1,6 +1,6 @@
 # The benchmarks. Run them on an otherwise idle machine; results go to benchmarks/results.
 
-.PHONY: bench bench-full bench-data bench-paper bench-kernels bench-soak bench-shards
+.PHONY: bench bench-full bench-data bench-paper bench-kernels bench-instructions bench-soak bench-shards
 SETS ?= gloss-384
 ALL_SETS := gloss-384 questions-384 wikiqa-768 gloss-1536 fashion-784 text-256
 PEERS := faiss-sq8 usearch svs intel-lvq intel-leanvec rabitq-hnsw symphonyqg
@@ -57,6 +57,10 @@ bench-kernels:
 	$(CXX) -std=c++20 -O3 -mavx2 -mfma -fopenmp-simd -Inative -o build/kernels benchmarks/kernels.cpp \
 		native/port/posix.cpp
 	build/kernels
+
+bench-instructions: .venv/with-bench
+	$(call debian,llvm-16 g++-aarch64-linux-gnu)
+	$(RUN).instructions
 
 # Half an hour.
 bench-soak: bench-data
