@@ -15,7 +15,8 @@ from langchain_core.indexing import aindex, index
 from langchain_tests.integration_tests import BaseStoreAsyncTests, BaseStoreSyncTests
 
 from langchain_lvq import LVQByteStore, LVQRecordManager, LVQVectorStore
-from lvqstore import ClosedError, Collection, InvalidArgumentError, StorageError
+from lvqstore import ClosedError, Collection, CorruptionError, InvalidArgumentError, StorageError
+from lvqstore.adapters import from_json, to_json
 from support import ROOT, digest, run_forked
 
 DOCUMENTS = [Document(f"text {n}", metadata={"source": f"file {n % 3}"}) for n in range(9)]
@@ -195,6 +196,13 @@ async def test_the_record_manager_follows_the_records(folder):
         manager.list_keys(), time_at_least=manager.get_time()
     )  # As a run that is killed.
     assert len(manager.list_keys(group_ids=["file 1"])) == 3
+
+
+def test_json_that_the_quick_parser_refuses():
+    values = [float("inf"), -(10**4299), "\ud800", {"a": [2**64]}]
+    assert [from_json(to_json(value)) for value in values] == values
+    with pytest.raises(CorruptionError, match="is damaged: Expecting value"):
+        from_json(b'{"a":')
 
 
 def test_a_folder_of_shards_is_refused(folder):

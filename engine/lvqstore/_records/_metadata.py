@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence, Set
 from contextlib import suppress
 from pathlib import PurePath
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 import numpy as np
@@ -24,7 +24,7 @@ MAX_NESTING = 64
 _PLAIN = frozenset({str, int, bool, type(None)})
 _TEXT = frozenset({str})
 _encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), check_circular=False).encode
-_decode = json.JSONDecoder().scan_once  # type: ignore[attr-defined]
+_decode = json.JSONDecoder().raw_decode
 _decode_quickly = msgspec.json.Decoder().decode
 
 
@@ -143,8 +143,8 @@ def loads(stored: str | bytes | None, noun: str = "a record's stored metadata") 
         pass
     try:
         text = stored.decode(errors="surrogatepass") if type(stored) is bytes else stored
-        return _decode(text, 0)[0]  # type: ignore[no-any-return]
-    except (ValueError, TypeError, StopIteration, RecursionError) as error:
+        return _decode(cast(str, text))[0]  # type: ignore[no-any-return]
+    except (ValueError, TypeError, RecursionError) as error:
         raise CorruptionError(f"{noun} is damaged: {error}") from None
 
 
