@@ -88,6 +88,23 @@ def test_tuning_follows_growth_the_target_and_real_queries(no_upkeep):
     assert recall(search_all(store, strange[250:]), X, strange[250:]) >= 0.98
 
 
+def test_tuning_is_checked_on_later_queries_and_follows_only_harder_ones(no_upkeep):
+    shapeless = np.random.default_rng(0).normal(loc=1, size=(2400, 128))
+    base, hard = np.vstack([embeddings(10_000, 128), shapeless[900:]]), shapeless[:900]
+    easy, store = embeddings(1400, 128, seed=1), Collection(target_recall=0.9)
+    store.upsert(range(len(base)), base)
+    search_all(store, easy[:250])
+    store.consolidate()
+    first = view_of(store).tuning
+    search_all(store, easy[250:])
+    store.consolidate()
+    assert view_of(store).tuning is first
+    for _ in range(4):
+        assert recall(search_all(store, hard), base, hard) < 0.87
+    store.consolidate()
+    assert recall(search_all(store, hard), base, hard) >= 0.89
+
+
 def test_real_queries_never_reach_the_files(folder):
     with Collection(folder) as store:
         store.upsert(range(3000), X[:3000])

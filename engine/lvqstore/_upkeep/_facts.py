@@ -33,7 +33,7 @@ class Facts(NamedTuple):
     are_means_due: bool = False
     is_encoding_wrong: bool = False
     is_tuning_stale: bool = False
-    has_real_queries: bool = False  # Which the tuning has not met.
+    has_real_queries: bool = False  # To tune on, or to check the tuning by.
     tuned_for: float = math.inf
     # The view against the snapshot.
     has_new_snapshot: bool = False
@@ -75,6 +75,7 @@ def facts_of(store: OpenStore, occasion: Occasion) -> Facts:
     must_relearn = may_means_hold_deleted and (is_erasing or store.has_means_of_the_erased())
     is_tuned = stats.has_graph and stats.live >= 2
     has_queries = is_tuned and bool(store.queries.enough(view.index.options.dim))
+    is_tuning_in_doubt = not view.tuning.real_queries or store.queries.are_due_for_judging
     recorded = store.connections.run(_settings.snapshot_sequence)
     held, wanted, followed = (bool(lock and lock.is_raised_elsewhere(flag)) for flag in Flag)
     return Facts(
@@ -90,7 +91,7 @@ def facts_of(store: OpenStore, occasion: Occasion) -> Facts:
         are_means_due=stats.has_graph and view.is_drift_stale(is_erasing),
         is_encoding_wrong=view.is_encoding_wrong or must_relearn,
         is_tuning_stale=is_tuned and view.tuning_is_stale,
-        has_real_queries=has_queries and not view.tuning.real_queries,
+        has_real_queries=has_queries and is_tuning_in_doubt,
         tuned_for=(now - store.tuned_at) / idle,
         has_new_snapshot=file is not None and file.is_new(),
         could_map_own=bool(is_unmapped and file and file.can_map(version)),

@@ -13,7 +13,7 @@ from lvqstore._store import OpenStore, Progress, View, no_progress
 from lvqstore._system import _waiting
 from lvqstore._upkeep._facts import Occasion
 from lvqstore._upkeep._plan import Task
-from lvqstore._vectors import _snapshots, calibrate
+from lvqstore._vectors import _snapshots, calibrate, falls_short
 
 logger = logging.getLogger("lvqstore")
 
@@ -96,7 +96,8 @@ def prepare_to_write(store: OpenStore) -> None:
 
 def _keep_better_tuning(old: View, fresh: View) -> None:
     """This process may have calibrated on queries that the snapshot's writer never saw."""
-    knows_more = old.tuning.real_queries and not fresh.tuning.real_queries
+    met_harder = old.tuning.limits(10)[0] > 1.5 * fresh.tuning.limits(10)[0] > 0
+    knows_more = old.tuning.real_queries and (met_harder or not fresh.tuning.real_queries)
     is_alike = old.removed_at_learning == fresh.removed_at_learning and not old.is_encoding_wrong
     if is_alike and not old.tuning_is_stale and (fresh.tuning_is_stale or knows_more):
         fresh.tuning = old.tuning
@@ -139,16 +140,24 @@ def publish_words(store: OpenStore, changes: dict[str, Any]) -> None:
 
 
 def _calibrate(store: OpenStore, view: View, occasion: Occasion) -> None:
-    last_key = view.commit.last_key
-    tuning = calibrate(
-        view.index,
-        view.settings.target_recall,
-        queries=store.queries.distinct(view.index.options.dim),
-        quick=occasion is Occasion.CLOSING,
-        threads=1 if occasion is Occasion.BACKGROUND else store.threads,
-        poll=_waiting.poll,
-    )
-    view.tuning, store.tuned_at = replace(tuning, last_key=last_key), store.clock.now()
+    last_key, queries = view.commit.last_key, store.queries.distinct(view.index.options.dim)
+    is_tuned = view.tuning.real_queries and not view.tuning_is_stale
+    if (
+        not is_tuned
+        or queries is None
+        or falls_short(view.index, view.tuning, queries, _waiting.poll)
+    ):
+        tuning = calibrate(
+            view.index,
+            view.settings.target_recall,
+            queries=queries,
+            quick=occasion is Occasion.CLOSING,
+            threads=1 if occasion is Occasion.BACKGROUND else store.threads,
+            poll=_waiting.poll,
+        )
+        view.tuning = replace(tuning, last_key=last_key)
+    store.queries.note_judged()
+    store.tuned_at = store.clock.now()
 
 
 def _record(store: OpenStore, view: View, access: Access, *, is_brief: bool) -> None:

@@ -27,6 +27,7 @@ class _Effort(NamedTuple):
 _THOROUGH, _QUICK = _Effort(1_000, 250, 16), _Effort(250, 60, 4)
 _KS = (1, 10, 100)
 _SPARE_TRUTH = 20  # Stands in for neighbours deleted while measuring.
+_TRUTH_WIDENING = 4
 _CHUNK = 50  # Queries between polls.
 _SCAN_SCORES_PER_PLACE = 24  # A window past size / this costs more than a scan.
 _PREFETCH_DEPTHS = (0, 2, 4, 8, 16)  # 0 is the core's own choice.
@@ -42,9 +43,11 @@ class _Trial:
     effort: _Effort
     threads: int
     poll: Callable[[], None]
+    truth_window: int = SCAN
 
     def __post_init__(self) -> None:
-        self.true_ids, self.true_scores = self.search(len(self.queries), _KS[-1] + _SPARE_TRUTH)
+        count, k = len(self.queries), _KS[-1] + _SPARE_TRUTH
+        self.true_ids, self.true_scores = self.search(count, k, self.truth_window)
 
     def search(
         self, count: int, k: int, window: int = SCAN, capacity: int = 0
@@ -115,6 +118,18 @@ def calibrate(
         size=stats.live,
         real_queries=0 if queries is None else len(queries),
     )
+
+
+def falls_short(
+    index: _native.Index, tuning: Tuning, queries: Floats, poll: Callable[[], None]
+) -> bool:
+    """Whether it clearly misses its target. A wider walk is the truth here, since it is cheap."""
+    window, capacity = tuning.limits(_KS[1])
+    if window == SCAN:
+        return False
+    trial = _Trial(index, queries, None, _QUICK, 1, poll, truth_window=_TRUTH_WIDENING * window)
+    mean, error = trial.recall(_KS[1], window, capacity)
+    return mean + 2 * error < tuning.target
 
 
 def _stored_sample(index: _native.Index, effort: _Effort) -> tuple[Floats, Keys]:
