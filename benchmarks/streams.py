@@ -77,7 +77,7 @@ def far_topics(base: np.ndarray, topics: np.ndarray) -> np.ndarray:
 def shift(stream: Stream) -> Iterator[Step]:
     size = int(0.7 * len(stream.live))
     yield far_topics(stream.base, stream.topics), NONE
-    ramp = stream.absent_by_topic(size - stream.live.sum())
+    ramp = stream.absent_by_topic(size - int(stream.live.sum()))
     for batch in np.array_split(ramp, 32):
         yield batch, NONE
     for _ in range(STEPS):

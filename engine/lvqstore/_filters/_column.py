@@ -102,7 +102,7 @@ class Column:
         if isinstance(slots, slice):
             self._codes = grown(self._codes, slots.stop)
             return self._codes[slots]
-        return self._codes.take(slots, mode="clip")
+        return np.asarray(self._codes.take(slots, mode="clip"))
 
     def values_at(self, slots: Keys) -> dict[int, Any]:
         """Give the distinct values in these slots, by their codes."""
@@ -129,7 +129,7 @@ class Column:
         if len(slots := postings.with_key(code)) > most:
             return None
         is_whole = not (code and postings.backlog)
-        return np.sort(slots) if is_whole else self.slots_with([code], len(self._codes))
+        return slots if is_whole else self.slots_with([code], len(self._codes))
 
     def counts_at(self, slots: Keys) -> tuple[list[Any], list[int]]:
         """Give the distinct values in these slots, and how many slots have each."""

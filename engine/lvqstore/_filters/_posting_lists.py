@@ -1,6 +1,7 @@
 """A column's slots in the order of their values, so that a few matches are found without a pass."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -21,17 +22,19 @@ def distinct(slots: Slots) -> Slots:
 class Postings:
     """Slots sorted by value, once. Slots written since are listed apart, and may match anything."""
 
-    def __init__(self, slots: Slots, keys: NDArray[Any]) -> None:
+    def __init__(self, slots: Slots, keys: NDArray[Any], *, do_runs_ascend: bool) -> None:
         self.slots = slots
+        self._do_runs_ascend = do_runs_ascend  # Whether the slots of each key are in order.
         self._keys = keys
         self._written = bytearray()
 
     @classmethod
     def of(cls, slots: Slots, keys_of: KeysOf) -> "Postings":
+        """`slots` must ascend."""
         keys, keyed = keys_of(slots)
         slots, keys = slots[keyed], keys[keyed]
         order = np.argsort(keys, kind="stable")
-        return cls(slots[order], keys[order])
+        return cls(slots[order], keys[order], do_runs_ascend=True)
 
     @property
     def written(self) -> Slots:
@@ -59,12 +62,15 @@ class Postings:
         kept = unwritten.take(self.slots)
         slots, keys = self.slots[kept], self._keys[kept]
         places = keys.searchsorted(fresh._keys, "right")
-        return Postings(np.insert(slots, places, fresh.slots), np.insert(keys, places, fresh._keys))
+        slots, keys = np.insert(slots, places, fresh.slots), np.insert(keys, places, fresh._keys)
+        return Postings(slots, keys, do_runs_ascend=False)
 
     def with_key(self, key: int) -> Slots:
-        """Give the sorted part's slots that have this whole number, in no set order."""
-        start, stop = self._keys.searchsorted(np.array((key, key + 1), self._keys.dtype)).tolist()
-        return self.slots[start:stop]
+        """Give the sorted part's slots with this whole number, in order. Do not change them."""
+        keys: Any = self._keys.data  # For one key, a call of numpy's costs more than the search.
+        start = bisect_left(keys, key)
+        slots = self.slots[start : bisect_right(keys, key, start)]
+        return slots if self._do_runs_ascend else np.sort(slots)
 
     def between(self, lows: ArrayLike, highs: ArrayLike) -> "Runs":
         """Find the slots whose key is in any of these closed intervals."""

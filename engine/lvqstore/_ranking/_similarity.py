@@ -14,7 +14,7 @@ def _unit(rows: Floats) -> NDArray[np.float64]:
 
 def exact_scores(query: Floats, vectors: Floats, metric: str) -> NDArray[np.float64]:
     if metric == "cosine":
-        return np.clip(_unit(vectors) @ _unit(query), -1, 1)
+        return np.asarray(np.clip(_unit(vectors) @ _unit(query), -1, 1))
     wide = vectors.astype(np.float64)
     return np.asarray(wide @ query if metric == "dot" else 0 - np.linalg.norm(wide - query, axis=1))
 
