@@ -54,6 +54,14 @@ def keep_from_learning(collection: Any) -> None:
     handle_of(collection).store.queries.add = lambda vectors: False  # type: ignore[method-assign]
 
 
+def forget_matches(collection: Any) -> None:
+    """Drop what it has kept of recent filters' matches, as any write does."""
+    from lvqstore._collection import handle_of
+
+    view = handle_of(collection).store.view
+    view._plans = view._new_plans()
+
+
 def resident_megabytes() -> float:
     """Resident memory, once freed memory has gone back to the system."""
     gc.collect()

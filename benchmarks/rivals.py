@@ -4,13 +4,21 @@ import argparse
 import statistics
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.measure import cache, keep_from_learning, report, seconds
+from benchmarks.measure import (
+    cache,
+    forget_matches,
+    in_fresh_process,
+    keep_from_learning,
+    report,
+    seconds,
+)
 from benchmarks.records import Records
 from benchmarks.rival_contenders import RIVALS, Batch, Equals, K, Lvqstore, Rival
 
@@ -21,6 +29,8 @@ _TURN_SECONDS = 0.5  # A slow store answers only so many of the queries in each 
 # By a search's name, the field that it filters on and how many values that has.
 _SCATTERED = {"0.1%": ("thousandth", 1_000), "1%": ("hundredth", 100)}
 _SCATTERED |= {"10%": ("tenth", 10), "50%": ("half", 2)}
+_ANEW = "1%, worked out anew"
+_SCATTERED[_ANEW] = _SCATTERED["1%"]
 _CLUSTERED = {"far 1%": ("district", 100), "far 10%": ("region", 10)}
 
 
@@ -30,13 +40,21 @@ class Questions(NamedTuple):
     truth: list[set[int]]
 
 
+class Cost(NamedTuple):
+    amount: float
+    recall: float | None = None
+
+
+Costs = dict[str, dict[str, Cost]]  # By what was measured, and then by store.
+
+
 class Workload:
     """A scattered field's values are random. A clustered one's gather vectors that are alike."""
 
     def __init__(self, records: Records, searches: list[str]) -> None:
         self.records, self.base = records, records.data.base
         random, self.fields, self._centres = np.random.default_rng(0), {}, {}
-        for field, count in (_SCATTERED[name] for name in searches if name in _SCATTERED):
+        for field, count in dict(_SCATTERED[n] for n in searches if n in _SCATTERED).items():
             self.fields[field] = random.integers(count, size=len(self.base))
         for field, count in (_CLUSTERED[name] for name in searches if name in _CLUSTERED):
             centres = self.base[random.choice(len(self.base), count, replace=False)]
@@ -89,10 +107,12 @@ def _least_effort(store: Rival, asked: Questions) -> int:
     return store.efforts[low]
 
 
-def _turn(store: Rival, effort: int, asked: Questions) -> float:
+def _turn(store: Rival, effort: int, asked: Questions, *, anew: bool) -> float:
     """Give the median seconds of a search."""
     times, end = [], time.perf_counter() + _TURN_SECONDS
     for vector, equals in zip(asked.vectors, asked.filters, strict=True):
+        if anew and isinstance(store, Lvqstore):
+            forget_matches(store.store)
         start = time.perf_counter()
         store.search(vector, effort, equals)
         times.append(time.perf_counter() - start)
@@ -124,40 +144,59 @@ def _settle(ours: Lvqstore, learn: np.ndarray) -> float:
     return taken
 
 
-def compare(source: str, arguments: argparse.Namespace, folder: Path) -> None:
-    """Each indexed field slows the others' ingest, so that is reported with only one."""
-    names, rounds, has_all = arguments.stores, arguments.rounds, arguments.filters
-    searches = [*_SCATTERED, *_CLUSTERED] if has_all else ["plain", "1%"]
-    workload = Workload(Records(arguments.size, source=source), searches)
+def measure(workload: Workload, searches: list[str], names: list[str], rounds: int) -> Costs:
     data, batches = workload.records.data, list(workload.batches())
-    learn, stores, ingest = data.learn[:_TUNING_QUERIES], {}, {}
-    for name in names:
-        stores[name], ingest[name] = _ingest(name, folder / name, batches, list(workload.fields))
-        if isinstance(ours := stores[name], Lvqstore):
-            print(f"lvqstore's later upkeep took {_settle(ours, learn):.1f} s", flush=True)
-        cache(folder / name)
+    learn, stores, costs = data.learn[:_TUNING_QUERIES], {}, defaultdict[str, dict[str, Cost]](dict)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
+        for name in names:
+            folder = Path(home, name)
+            stores[name], taken = _ingest(name, folder, batches, list(workload.fields))
+            later = _settle(ours, learn) if isinstance(ours := stores[name], Lvqstore) else 0
+            cache(folder)
+            costs["ingest until indexed, s"][name] = Cost(taken)
+            costs["until all upkeep is done, s"][name] = Cost(taken + later)
+        for name in names:
+            blocks = sum(file.stat().st_blocks for file in Path(home, name).rglob("*"))
+            costs["disk, MB"][name] = Cost(blocks * 512e-6)
+        for search in searches:
+            tuning, asked = (workload.questions(search, v) for v in (learn, data.query[:_QUERIES]))
+            efforts = {name: _least_effort(store, tuning) for name, store in stores.items()}
+            recalls = {n: _recall(stores[n], efforts[n], asked) for n in names}
+            turns = [
+                {n: _turn(stores[n], efforts[n], asked, anew=search == _ANEW) for n in names}
+                for _ in range(rounds)
+            ]
+            for name in names:
+                taken = statistics.median(turn[name] for turn in turns)
+                costs[f"{search}, µs"][name] = Cost(1e6 * taken, recalls[name])
+    return costs
 
-    def line(what: str, costs: dict[str, float], form: str, notes: dict[str, str]) -> list[str]:
-        ratios = {n: f" **{costs[n] / costs[names[0]]:.1f}x**" for n in names[1:]}
-        return [what, *(f"{costs[n]:{form}}{notes.get(n, '')}{ratios.get(n, '')}" for n in names)]
 
-    sizes = {n: sum(f.stat().st_blocks for f in (folder / n).rglob("*")) * 512e-6 for n in names}
-    lines = [
-        line("ingest until indexed, s", ingest, ".1f", {}),
-        line("disk, MB", sizes, ",.0f", {}),
-    ]
-    lines = [] if has_all else lines
-    for search in searches:
-        tuning, asked = (workload.questions(search, v) for v in (learn, data.query[:_QUERIES]))
-        efforts = {name: _least_effort(store, tuning) for name, store in stores.items()}
-        recalls = {n: f" ({_recall(stores[n], efforts[n], asked):.3f})" for n in names}
-        turns = [{n: _turn(stores[n], efforts[n], asked) for n in names} for _ in range(rounds)]
-        times = {name: 1e6 * statistics.median(turn[name] for turn in turns) for name in names}
-        lines.append(line(f"{search}, µs", times, ",.0f", recalls))
+def _cell(runs: list[dict[str, Cost]], name: str, first: str) -> str:
+    """Each figure is a median over the runs. A ratio is taken within each run first."""
+    amount = statistics.median(run[name].amount for run in runs)
+    cell = f"{amount:,.{int(amount < 90)}f}"
+    if recalls := [recall for run in runs if (recall := run[name].recall) is not None]:
+        cell += f" ({statistics.median(recalls):.3f})"
+    ratio = statistics.median(run[name].amount / run[first].amount for run in runs)
+    return cell if name == first else f"{cell}; {ratio:.1f}x"
+
+
+def compare(source: str, arguments: argparse.Namespace) -> None:
+    """Each indexed field slows the others' ingest, so that is reported with only one."""
+    names, has_all = arguments.stores, arguments.filters
+    searches = [*_SCATTERED, *_CLUSTERED] if has_all else ["plain", "1%", _ANEW]
+    workload = Workload(Records(arguments.size, source=source), searches)
+    job = measure, workload, searches, names, arguments.rounds
+    runs = [in_fresh_process(*job) for _ in range(arguments.runs)]
     report(
         f"rivals-{'filters-' * has_all}{source}",
-        [f"{source}, {len(data.base):,} records", *names],
-        lines,
+        [f"{source}, {len(workload.base):,} records", *names],
+        [
+            [what, *(_cell([run[what] for run in runs], name, names[0]) for name in names)]
+            for what in runs[0]
+            if not has_all or what.endswith("µs")
+        ],
     )
 
 
@@ -166,12 +205,12 @@ def main() -> None:
     parser.add_argument("sets", nargs="*", default=["wikiqa-768", "questions-384"])
     parser.add_argument("--size", type=int, default=100_000)
     parser.add_argument("--stores", nargs="*", default=list(RIVALS), choices=list(RIVALS))
-    parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--filters", action="store_true", help="search under six kinds of filter")
+    parser.add_argument("--runs", type=int, default=3, help="each builds the stores anew")
+    parser.add_argument("--rounds", type=int, default=7, help="turns of searches in each run")
+    parser.add_argument("--filters", action="store_true", help="search under many kinds of filter")
     arguments = parser.parse_args()
     for source in arguments.sets:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            compare(source, arguments, Path(folder))
+        compare(source, arguments)
 
 
 if __name__ == "__main__":
