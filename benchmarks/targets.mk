@@ -39,6 +39,7 @@ bench-full: bench-kernels
 	$(RUN).beside_a_writer gloss-384 100000
 	$(RUN).beside_a_writer text-256 1000000
 	$(RUN).keyword_scale
+	$(RUN).levels
 	$(RUN).rivals
 	$(RUN).rivals questions-384 --filters --stores lvqstore qdrant-edge zvec
 	$(RUN).calls
