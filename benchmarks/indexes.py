@@ -80,6 +80,7 @@ def plot(title: str, name: str, lines: dict[str, list[curves.Point]]) -> None:
 
 
 def compare(dataset: str, names: list[str], reuse: list[str], rounds: int, title: str) -> None:
+    """Ratios are to the last of the names."""
     costs = {name: built(dataset, name, reuse=name in reuse) for name in names}
     data = datasets.load(dataset)
     searches: dict[tuple[str, str], curves.Search] = {}
@@ -102,7 +103,7 @@ def compare(dataset: str, names: list[str], reuse: list[str], rounds: int, title
         rate = curves.rate_at(lines[name, mode], target)
         if math.isnan(rate):
             return "not reached"
-        return f"{rate:,.0f} ({rate / curves.rate_at(lines['hnswlib', mode], target):.1f}x)"
+        return f"{rate:,.0f} ({rate / curves.rate_at(lines[names[-1], mode], target):.1f}x)"
 
     report(
         f"{title}-{data.name}-{lvqstore.simd_level()}",
@@ -121,13 +122,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=["gloss-384"], help="names, .npy or .fvecs")
     parser.add_argument("--peers", nargs="*", default=[], choices=list(CONTENDERS)[3:])
+    parser.add_argument("--baseline", default="hnswlib", choices=list(CONTENDERS)[2:])
     parser.add_argument("--reuse-peers", action="store_true", help="keep their earlier builds")
     parser.add_argument("--reuse-all", action="store_true", help="keep ours too")
     parser.add_argument("--turnover", action="store_true", help="also after replacing every row")
     parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--name", default="indexes", help="of the table")
     arguments = parser.parse_args()
-    peers = ["hnswlib", *runnable(arguments.peers)]
+    peers = [*(p for p in runnable(arguments.peers) if p != arguments.baseline), arguments.baseline]
     names = ["lvqstore", *(["turned-over"] if arguments.turnover else []), *peers]
     reuse = names if arguments.reuse_all else peers if arguments.reuse_peers else []
     for dataset in arguments.sets:

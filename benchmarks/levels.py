@@ -10,7 +10,7 @@ from typing import Any
 
 from benchmarks import curves, datasets
 from benchmarks.contenders import Lvqstore
-from benchmarks.measure import report, seconds
+from benchmarks.measure import report
 from lvqstore import InvalidArgumentError, simd_level
 
 LEVELS = ("avx2", "avx-vnni", "avx512", "neon", "neon-dot")
@@ -27,18 +27,15 @@ def _take_level(level: str) -> bool:
 
 
 @cache
-def _built(source: str) -> tuple[Lvqstore, datasets.Dataset, float]:
+def _built(source: str) -> tuple[Lvqstore, datasets.Dataset]:
     data = datasets.load(source)
     index = Lvqstore(data.base.shape[1], data.metric)
-    return index, data, seconds(partial(index.build, data.base))
-
-
-def _build_seconds(source: str) -> float:
-    return _built(source)[2]
+    index.build(data.base)
+    return index, data
 
 
 def _search(source: str, window: int) -> Any:
-    index, data, _ = _built(source)
+    index, data = _built(source)
     return index.search(data.query, 10, window, threads=1)
 
 
@@ -47,10 +44,9 @@ def _search_in(worker: Executor, source: str, window: int) -> Any:
 
 
 def compare(source: str, workers: dict[str, Executor], rounds: int) -> list[list[str]]:
-    builds = {name: 1 / w.submit(_build_seconds, source).result() for name, w in workers.items()}
     searches = {name: partial(_search_in, worker, source) for name, worker in workers.items()}
     truth, first = datasets.load(source).truth, next(iter(workers))
-    speeds = [*(curves.rates_at(target, searches, truth, rounds) for target in TARGETS), builds]
+    speeds = [curves.rates_at(target, searches, truth, rounds) for target in TARGETS]
     return [
         [source, name, *(f"{speed[name] / speed[first]:.2f}" for speed in speeds)]
         for name in list(workers)[1:]
@@ -69,7 +65,11 @@ def main() -> None:
             if stack.enter_context(worker).submit(_take_level, level).result():
                 workers[level] = worker
         rows = [row for name in arguments.sets for row in compare(name, workers, arguments.rounds)]
-    header = [f"speed over {next(iter(workers))}'s", "level", *map(str, TARGETS), "building"]
+    header = [
+        f"queries over {next(iter(workers))}'s",
+        "level",
+        *(f"at recall {target}" for target in TARGETS),
+    ]
     report("levels", header, rows)
 
 

@@ -75,9 +75,12 @@ class LangChainStore(Store):
     def adder(
         self, rows: range, texts: list[str], vectors: Any, metadatas: Any
     ) -> Callable[[], Any]:
-        self.embedding.vectors = vectors
         documents = [Document(t, metadata=m) for t, m in zip(texts, metadatas, strict=True)]
-        return partial(self.store.add_documents, documents, ids=list(map(str, rows)))
+        return partial(self._add, documents, vectors, list(map(str, rows)))
+
+    def _add(self, documents: list[Document], vectors: Any, ids: list[str]) -> None:
+        self.embedding.vectors = vectors
+        self.store.add_documents(documents, ids=ids)
 
     def search(self, vector: list[float], where: Where) -> list[int]:
         self.embedding.vectors = [vector]

@@ -4,12 +4,14 @@ Each store lives in a process of its own. They ingest one after another, then ta
 """
 
 import argparse
+import gc
 import itertools
 import multiprocessing
 import statistics
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -19,6 +21,7 @@ import numpy as np
 
 from benchmarks import datasets, targets
 from benchmarks.measure import (
+    cache,
     in_fresh_process,
     report,
     resident_megabytes,
@@ -50,19 +53,20 @@ class Worker:
         self.is_ours = name == "lvqstore"
         Worker.current = self
 
-    def _add(self, rows: range, vectors: np.ndarray) -> float:
-        texts, metadatas = (
-            list(map(self.records.text, rows)),
-            list(map(self.records.metadata, rows)),
-        )
-        taken = seconds(self.contender.adder(rows, texts, vectors.tolist(), metadatas))
-        if self.is_ours:  # Or it would link while the next batch is made, off the clock.
-            taken += seconds(lambda: wait_until_linked(self.contender.store.collection))
-        return taken
+    def _adder(self, rows: range, vectors: np.ndarray) -> Callable[[], object]:
+        texts, metadatas = [*map(self.records.text, rows)], [*map(self.records.metadata, rows)]
+        return self.contender.adder(rows, texts, vectors.tolist(), metadatas)
+
+    def _add_all(self, adders: list[Callable[[], object]]) -> None:
+        for add in adders:
+            add()
+        if self.is_ours:
+            wait_until_linked(self.contender.store.collection)
 
     def _settle(self) -> None:
         """No store may still be working during another's turn."""
         if self.is_ours:
+            self.contender.store.collection.reconfigure()  # It returns when upkeep is done.
             targets.wait_until_tuned(self.contender.store.collection)
 
     def ingest(self) -> list[str]:
@@ -70,11 +74,12 @@ class Worker:
         self.records.text(0)  # Reads the texts, before memory is counted.
         before = resident_megabytes()
         self.contender.store = self.contender.create()
-        taken = 0.0
-        for start in range(0, len(base), BATCH):
-            rows = range(start, min(len(base), start + BATCH))
-            taken += self._add(rows, base[start : rows.stop])
-        taken += seconds(self.contender.save)
+        batches = (range(at, min(len(base), at + BATCH)) for at in range(0, len(base), BATCH))
+        adders = [self._adder(rows, base[rows.start : rows.stop]) for rows in batches]
+        gc.freeze()  # Or collections would spend their time on the batches that wait.
+        taken = seconds(partial(self._add_all, adders)) + seconds(self.contender.save)
+        del adders
+        gc.unfreeze()
         self._settle()
         for query in self.data.learn[:250] if self.is_ours else self.data.learn[:3]:
             self.contender.search(query.tolist(), None)  # Warms up; lvqstore tunes on these.
@@ -88,6 +93,7 @@ class Worker:
 
     def turn(self, kind: str) -> None:
         """A filtered search has a new value each time, and follows a write."""
+        cache(Path(self.contender.folder))  # The system may have dropped what lay idle.
         asked, start = self.asked[kind], time.perf_counter()
         for _ in range(TURN_QUERIES):
             number, where = len(asked), None
@@ -95,7 +101,9 @@ class Worker:
             if kind in self.columns:
                 where = kind, number % 100 if kind == "bucket" else self.topics[number % 5]
                 row = next(self.extra_rows)
-                self._add(range(row, row + 1), self.data.learn[row % 1_000][None])
+                self._add_all(
+                    [self._adder(range(row, row + 1), self.data.learn[row % 1_000][None])]
+                )
             begun = time.perf_counter()
             try:
                 found = self._search(kind, number, vector, where)
@@ -145,6 +153,7 @@ def call(method: str, *arguments: Any) -> Any:
 
 def open_and_ask(framework: str, name: str, folder: Path, query: list[float]) -> str:
     contender = STORES[framework][name](folder, len(query))
+    cache(folder)
     start = time.perf_counter()
     contender.store = contender.reopen()
     contender.search(query, None)

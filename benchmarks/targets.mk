@@ -3,7 +3,7 @@
 .PHONY: bench bench-full bench-data bench-paper bench-kernels bench-instructions bench-soak bench-shards
 SETS ?= gloss-384
 ALL_SETS := gloss-384 questions-384 wikiqa-768 gloss-1536 fashion-784 text-256
-PEERS := faiss-sq8 usearch svs intel-lvq intel-leanvec rabitq-hnsw symphonyqg
+PEERS := faiss-sq8 usearch intel-lvq intel-leanvec rabitq-hnsw symphonyqg
 EMBEDDINGS ?= benchmarks/data
 RUN := $(BIN)/python -m benchmarks
 
@@ -25,8 +25,9 @@ bench: bench-data
 bench-full: bench-kernels
 	$(MAKE) bench-data SETS='$(ALL_SETS)'
 	$(RUN).indexes wikiqa-768 --reuse-peers --peers $(PEERS)
-	$(RUN).indexes gloss-384 text-256 --turnover --reuse-peers --peers symphonyqg intel-lvq
-	$(RUN).indexes questions-384 gloss-1536 fashion-784 --reuse-peers --peers symphonyqg intel-leanvec
+	$(RUN).indexes gloss-384 --turnover --reuse-peers --peers symphonyqg
+	$(RUN).indexes text-256 --reuse-peers --baseline symphonyqg
+	$(RUN).indexes questions-384 gloss-1536 fashion-784 --reuse-peers --peers symphonyqg
 	$(RUN).indexes lengths-0.2 lengths-0.5 --reuse-peers
 	$(RUN).indexes gloss-384 --reuse-all --peers hnswlib-huge-pages --name huge-pages
 	$(RUN).stores langchain llamaindex
