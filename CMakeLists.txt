@@ -56,6 +56,7 @@ add_library(lvq_core OBJECT
   native/quantize/exact_codec.cpp
   native/quantize/float_vectors.cpp
   native/quantize/guide.cpp
+  native/quantize/int8_codec.cpp
   native/quantize/lvq_codec.cpp
   native/quantize/lvq_vectors.cpp
   native/quantize/means.cpp

@@ -43,7 +43,7 @@ wine:
 ## Runs the engine's tests and LangChain's standard suite on Windows CPython, under Wine. Needs root.
 test-windows: wheel-windows wine
 	$(BIN)/python platforms/windows_python.py $(WINDOWS)/tests "$$(ls dist/*win_amd64.whl)[langgraph,llamaindex]" \
-		hypothesis langchain-tests pandas psutil pytest-timeout pytest-xdist
+		hypothesis langchain-tests pandas polars psutil pyarrow pytest-timeout pytest-xdist
 	$(WINE) $(WINDOWS)/tests/python.exe -m pytest -q -n 2 -p no:cacheprovider $(WINDOWS_TESTS)
 
 ## Compiles and links for macOS on both processors. Nothing is run.

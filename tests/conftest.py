@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 import lvqstore
 import support
 from lvqstore import _process
+from lvqstore._cli import main
 from support import WINDOWS, set_limits
 
 os.environ["ANONYMIZED_TELEMETRY"] = "False"  # Chroma's.
@@ -94,3 +95,15 @@ def reopen():
         return lvqstore.Collection(collection.path)
 
     return close_and_open
+
+
+@pytest.fixture
+def run(capsys):
+    """Runs the command, and gives its exit code and all that it printed."""
+
+    def call(*arguments):
+        code = main([str(argument) for argument in arguments])
+        captured = capsys.readouterr()
+        return code, captured.out + captured.err
+
+    return call

@@ -278,6 +278,7 @@ class BaseCollection(ABC):
         *,
         encoding: str | None = None,
         means: int | None = None,
+        originals: str | None = None,
         target_recall: float | None = None,
         keywords: bool | None = None,
         language: str | None = None,
@@ -287,11 +288,13 @@ class BaseCollection(ABC):
     ) -> None:
         """Change stored options, and return when they are in effect. Searches and writes go on.
 
-        `alpha="auto"` and `keyword_fields=()` clear those.
+        `alpha="auto"` and `keyword_fields=()` clear those. `originals` can only get narrower, and
+        that runs `consolidate`; if it is cut short, call this again to get the space back.
         """
         changes = _settings.checked(
             encoding=encoding,
             means=means,
+            originals=originals,
             target_recall=target_recall,
             keywords=keywords,
             language=language,

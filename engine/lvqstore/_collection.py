@@ -29,6 +29,8 @@ class Collection(BaseCollection):
         metric: `cosine` (the default), `dot` or `l2`.
         encoding: `lvq4x8` (the default), `lvq4x4`, `lvq4`, `lvq8`, `lvq8x8` or `float32`.
         means: How many centres LVQ codes are relative to; 1 by default.
+        originals: How exactly the vectors are kept: `float32` (the default), `float16` or `int8`.
+            With `int8`, the default encoding is `lvq4x4`.
         target_recall: The recall that searches are tuned to; 0.98 by default.
         keywords: Whether to keep a keyword index; on by default.
         language: Whose rules stem keywords. By default `english`, and each other script's own.
@@ -51,6 +53,7 @@ class Collection(BaseCollection):
         metric: str | None = None,
         encoding: str | None = None,
         means: int | None = None,
+        originals: str | None = None,
         target_recall: float | None = None,
         keywords: bool | None = None,
         language: str | None = None,
@@ -67,6 +70,7 @@ class Collection(BaseCollection):
             metric=metric,
             encoding=encoding,
             means=means,
+            originals=originals,
             target_recall=target_recall,
             keywords=keywords,
             language=language,
@@ -76,7 +80,7 @@ class Collection(BaseCollection):
         )
         self._backend = Handle(
             path,
-            _settings.Settings(**given),
+            _settings.Settings().changed(given),
             read_only=read_only,
             sync=sync,
             timeout=timeout,

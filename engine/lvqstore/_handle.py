@@ -25,6 +25,7 @@ from lvqstore._storage import (
     _schema,
     _settings,
     _store_folder,
+    _vector_table,
 )
 from lvqstore._store import (
     Choice,
@@ -151,7 +152,7 @@ class Handle:
             else:
                 with self.transaction(is_incidental=True) as transaction:
                     if _settings.is_undecided(transaction.connection):
-                        transaction.restart(replace(transaction.settings, **given))
+                        transaction.restart(transaction.settings.changed(given))
         stored = self.read(_settings.read)
         _settings.require_agreement(stored, given)
         unset = {n: v for n, v in given.items() if v is not None and getattr(stored, n) is None}
@@ -231,11 +232,19 @@ class Handle:
     def reconfigure(self, changes: dict[str, Any]) -> None:
         self.require_writable()
         with self.upkeep.on_this_thread(self.access, with_folder=True):
+            if self.count(None):  # Before anything is published.
+                _settings.refuse_widening(self.read(_settings.read), changes)
             self.store.retrying(_tasks.publish_words, self.store, changes)
-            with self.transaction() as transaction:
-                transaction.reconfigure(changes)
+            self._store_changes(changes)
             self.model = changes.get("embedding_model", self.model)
-            self.upkeep.finish(Occasion.FINISHING, self.access)
+            must_rewrite = "originals" in changes and not self.read(_vector_table.is_packed)
+            self.upkeep.finish(
+                Occasion.ERASING if must_rewrite else Occasion.FINISHING, self.access
+            )
+
+    def _store_changes(self, changes: dict[str, Any]) -> None:
+        with self.transaction() as transaction:
+            transaction.reconfigure(changes)
 
     def get(
         self, ids: list[Stored] | None, node: Node | None, start: int, count: int, vectors: bool
@@ -293,6 +302,7 @@ class Handle:
             "metric": settings.metric,
             "encoding": settings.encoding,
             "means": settings.means,
+            "originals": settings.originals,
             "keywords": settings.keywords,
             "language": settings.language,
             "keyword_fields": list(settings.keyword_fields),
@@ -327,10 +337,11 @@ class Handle:
         with self.upkeep.on_this_thread(self.access, with_folder=True):
             if store.snapshot is not None:
                 store.snapshot.examined = store.snapshot.version()
+            if "originals" in changes:  # The codes must be made from what is kept.
+                self._store_changes(changes)
             _tasks.reencode(store, changes, progress)
             if changes:
-                with self.transaction() as transaction:
-                    transaction.reconfigure(changes)
+                self._store_changes(changes)
             self.upkeep.finish(Occasion.ERASING, self.access)
 
     def back_up(self, target: Path, overwrite: bool) -> None:

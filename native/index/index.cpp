@@ -141,6 +141,12 @@ void Index::agrees(std::span<const Id> ids, const Matrix& originals, bool* out) 
   }
 }
 
+float Index::error_bound(Id id) const {
+  const std::shared_lock view(locks_.view);
+  const Slot slot = contents_.slots->find(id);
+  return slot == kNoSlot ? 0 : contents_.vectors->error_bound(slot);
+}
+
 void Index::slots_of(std::span<const Id> ids, std::int64_t* out) const {
   const std::shared_lock view(locks_.view);
   for (const Id id : ids) {

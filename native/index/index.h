@@ -121,6 +121,9 @@ class Index {
   // Writes whether each id decodes to its original, within the rounding of its encoding.
   void agrees(std::span<const Id> ids, const Matrix& originals, bool* out) const;
 
+  // The most that any value of an id's decoded vector differs from its original; 0 if unknown.
+  [[nodiscard]] float error_bound(Id id) const;
+
   // Writes each id's slot, or -1.
   void slots_of(std::span<const Id> ids, std::int64_t* out) const;
 

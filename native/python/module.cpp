@@ -253,6 +253,8 @@ void bind_reads(IndexClass& index) {
                  [&] { self.agrees(span_of(ids), matrix_of(originals), verdicts.mutable_data()); });
              return verdicts;
            })
+      .def("error_bound",
+           [](const Index& self, Id id) { return unlocked([&] { return self.error_bound(id); }); })
       .def("check", [](const Index& self) { unlocked([&] { self.check(); }); });
 }
 

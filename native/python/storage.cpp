@@ -6,6 +6,7 @@
 
 #include "python/bindings.h"
 #include "quantize/exact_codec.h"
+#include "quantize/int8_codec.h"
 #include "text/json_field.h"
 
 namespace lvq {
@@ -61,12 +62,12 @@ Array<std::uint8_t> read_attachment(const py::object& self) {
   return array;
 }
 
-py::list pack_vectors(const Array<float>& vectors) {
+py::list pack_vectors(const Array<float>& vectors, bool as_int8) {
   const Matrix matrix = matrix_of(vectors);
   std::vector<std::uint8_t> packed;
   py::list all;
   for (std::size_t i = 0; i < matrix.rows; ++i) {
-    pack_exactly({matrix.row(i), matrix.dim}, packed);
+    (as_int8 ? pack_int8 : pack_exactly)({matrix.row(i), matrix.dim}, packed);
     all.append(bytes_of(packed));
   }
   return all;
@@ -78,7 +79,7 @@ std::optional<std::size_t> unpack_vectors(const std::vector<std::string_view>& p
   if (matrix.rows != packed.size()) throw ArgumentError("one row per vector");
   float* rows = out.mutable_data();
   for (std::size_t i = 0; i < matrix.rows; ++i) {
-    if (!unpack_exactly(span_of(packed[i]), {rows + i * matrix.dim, matrix.dim})) return i;
+    if (!unpack_vector(span_of(packed[i]), {rows + i * matrix.dim, matrix.dim})) return i;
   }
   return std::nullopt;
 }

@@ -1,7 +1,7 @@
 // Packs a float32 vector without loss, into about 0.85 of its size; docs/format.md gives the bytes.
 //
 // The values of one embedding have few different exponents, so three bits name most of them. Low
-// bytes that are zero throughout, as in vectors that were once float16, are left out.
+// bits that are zero throughout are left out: values with float16's digits take 14 bits each.
 #pragma once
 
 #include <cstdint>

@@ -11,20 +11,9 @@ from contextlib import closing
 import pytest
 
 from lvqstore import Collection
-from lvqstore._cli import main
 from support import core, digest, embeddings, ids_of
 
 X = embeddings(300, 8)
-
-
-@pytest.fixture
-def run(capsys):
-    def call(*arguments):
-        code = main([str(argument) for argument in arguments])
-        captured = capsys.readouterr()
-        return code, captured.out + captured.err
-
-    return call
 
 
 @pytest.fixture

@@ -13,7 +13,6 @@ from langchain_core.indexing import index
 from langchain_lvq import LVQByteStore, LVQRecordManager, LVQVectorStore
 from langchain_lvq.memory import LVQMemoryStore
 from lvqstore import Collection, StorageError
-from lvqstore._cli import main
 from lvqstore._storage import _named_collections
 from support import ROOT
 
@@ -48,11 +47,6 @@ def require_whole(folder):
     assert len(LVQRecordManager(named(folder).collection).list_keys(group_ids=["a"])) == 3
     assert run_index(folder)["num_skipped"] == 3
     assert Collection(folder, metric="dot").count() == 0
-
-
-@pytest.fixture
-def run(capsys):
-    return lambda *arguments: (main(list(map(str, arguments))), "".join(capsys.readouterr()))
 
 
 def test_copies_are_whole(run, folder, tmp_path):

@@ -24,7 +24,7 @@ from lvqstore._cli import main
 from lvqstore._cli._check import find_problems
 from lvqstore._upkeep import Task
 from lvqstore._vectors import _index_options
-from support import core, ids_of, owner, run_tasks, save_snapshot, set_limits
+from support import core, ids_of, owner, run_tasks, save_snapshot, set_limits, writing
 
 HERE = Path(__file__).parent
 VERSIONS = sorted(path.parent for path in HERE.glob("*/store"))
@@ -82,6 +82,35 @@ def write_updated(folder):
     save_snapshot(store)
     store.update([3, 4], metadata={"title": "third"})
     owner(store).connections.close()
+
+
+def write_narrowed(folder):
+    """Rows of float16, then of int8. Its narrowing to int8 has rewritten no row, and no code."""
+    _process.current().background = False
+    store = Collection(folder, originals="float16")
+    store.upsert(range(3), WIDE[:3, :40])
+    save_snapshot(store)
+    with writing(store) as transaction:
+        transaction.reconfigure({"originals": "int8"})
+    store.upsert(range(3, 6), WIDE[3:6, :40])
+    owner(store).connections.close()
+
+
+def test_a_store_of_version_3_with_narrow_originals(folder):
+    shutil.copytree(HERE / "3/narrowed-store", folder)
+    assert find_problems(folder) == []
+    with warnings.catch_warnings(action="error"), Collection(folder, originals="int8") as store:
+        kept = [record.vector for record in store.get(vectors=True)]
+        np.testing.assert_allclose(kept, WIDE[:6, :40], atol=0.01)
+        store.consolidate()
+        assert np.array_equal([record.vector for record in store.get(vectors=True)], kept)
+
+
+def test_an_export_of_version_3_as_parquet(folder):
+    assert main(["import", str(folder), str(HERE / "3/narrowed.parquet")]) == 0
+    with Collection(folder, originals="int8") as store:
+        kept = [record.vector for record in store.get(vectors=True)]
+        np.testing.assert_allclose(kept, WIDE[:6, :40], atol=0.01)
 
 
 def test_a_store_of_version_3_with_updates(folder):
@@ -184,4 +213,5 @@ def test_named_collections_are_found_where_they_were_put(folder, name, place):
 
 if __name__ == "__main__":
     write_updated(HERE / sys.argv[1] / "updated-store")
+    write_narrowed(HERE / sys.argv[1] / "narrowed-store")
     write(HERE / sys.argv[1])

@@ -2,7 +2,7 @@
 #include <tuple>
 
 #include "fuzzing.h"
-#include "quantize/exact_codec.h"
+#include "quantize/int8_codec.h"
 #include "text/json_field.h"
 
 namespace lvq {
@@ -26,7 +26,7 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
   lvq::scan({reinterpret_cast<const char*>(data), size});
   if (size > 0) {
     std::vector<float> vector(1 + data[0] % 40);
-    std::ignore = lvq::unpack_exactly(std::span(data, size).subspan(1), vector);
+    std::ignore = lvq::unpack_vector(std::span(data, size).subspan(1), vector);
   }
   return 0;
 }

@@ -377,6 +377,7 @@ def reconfigure(world, choose):
     options = {
         "encoding": ["lvq4x8", "lvq4x8", "lvq8", "lvq4", "float32"],
         "means": [1, 1, 32],  # So many that some are learnt from a single vector.
+        "originals": ["float16"],  # The catalogue's vectors lose nothing by it.
         "target_recall": [0.95, 0.98],
         "keywords": [True, True, False],
         "language": ["english", "german"],

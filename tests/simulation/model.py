@@ -49,7 +49,7 @@ class Catalogue:
             block = self._random.normal(size=(1_000, 10)) @ self._mixing
             block += self._random.normal(size=block.shape) / np.sqrt(400 * block.shape[1])
             block += self._offset * self._drifts * 2 * (len(self.vectors) // 1_000 % 2)
-            self.vectors = np.vstack([self.vectors, block], dtype=np.float32)
+            self.vectors = np.vstack([self.vectors, block.astype(np.float16)], dtype=np.float32)
         return range(first, self._count)
 
     def scores(self, serials, query, metric):

@@ -88,7 +88,7 @@ def _check_view(world, program):
         assert view.saved.commit.writes == head.writes, "the snapshot is not current"
         has_words = view.words is None or view.saved.words_key == head.last_key
         assert has_words, "the snapshot lacks words"
-        assert view.settings.describes(view.index), "the encoding is not the one asked for"
+        assert view.is_encoded_for(view.settings), "the encoding is not the one asked for"
     stats = view.index.stats()
     world.counts.update(
         {"rest with a graph": stats.has_graph, "rest with a guide": stats.components > 0}

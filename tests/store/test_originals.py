@@ -25,7 +25,7 @@ KINDS = {
 @pytest.mark.parametrize("dim", [1, 2, 7, 8, 9, 97, 1536, 32_768])
 def test_packing_loses_nothing(kind, dim):
     vectors = np.asarray(KINDS[kind]((20, dim)), np.float32)
-    packed, back = _native.pack_vectors(vectors), np.empty_like(vectors)
+    packed, back = _native.pack_vectors(vectors, False), np.empty_like(vectors)
     assert _native.unpack_vectors(packed, back) is None
     assert back.tobytes() == vectors.tobytes()
     assert max(map(len, packed)) <= 4 * dim

@@ -197,7 +197,7 @@ def test_deleted_text_is_gone_from_the_files_after_consolidate(store, folder, ho
         range(600), X[:600], secret + ["kept"] * 300, [{"m": s} for s in secret + ["-"] * 300]
     )
     store.consolidate()
-    [packed] = _native.pack_vectors(X[5:6])
+    [packed] = _native.pack_vectors(X[5:6], False)
     assert any(packed in file.read_bytes() for file in folder.iterdir())
     if how == "replace":
         store.upsert(range(300), X[600:900])

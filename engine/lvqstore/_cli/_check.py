@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from lvqstore import _native
 from lvqstore._errors import CorruptionError, StorageError
 from lvqstore._storage import (
     Connection,
@@ -16,8 +15,8 @@ from lvqstore._storage import (
     _store_folder,
     _vector_table,
 )
-from lvqstore._store import Progress, no_progress
-from lvqstore._vectors import _index_options, _snapshots
+from lvqstore._store import Progress, _view, no_progress
+from lvqstore._vectors import Snapshot, _index_options, _snapshots
 
 
 def find_problems(folder: Path, progress: Progress = no_progress) -> list[str]:
@@ -26,33 +25,35 @@ def find_problems(folder: Path, progress: Progress = no_progress) -> list[str]:
         connections = _store_folder.connect(folder, read_only=True)
         with closing(connections):
             # The snapshot is read first: the database is then never older than it.
-            index, problems = _load_index(folder / _store_folder.SNAPSHOT)
+            snapshot, problems = _load_snapshot(folder / _store_folder.SNAPSHOT)
             return problems + connections.read(
                 lambda c: (
-                    _maintenance.find_damage(c) or _check_index(c, index, bool(problems), progress)
+                    _maintenance.find_damage(c)
+                    or _check_index(c, snapshot, bool(problems), progress)
                 )
             )
     except CorruptionError as error:
         return [str(error)]
 
 
-def _load_index(path: Path) -> tuple[_native.Index | None, list[str]]:
+def _load_snapshot(path: Path) -> tuple[Snapshot | None, list[str]]:
     if not path.exists():
         return None, []
     try:
-        index = _snapshots.load(path, _index_options.thread_count(None)).core
-        index.check()
+        snapshot = _snapshots.load(path, _index_options.thread_count(None))
+        snapshot.core.check()
     except (CorruptionError, StorageError) as error:
         return None, [f"the snapshot is damaged (`rebuild` mends it): {error}"]
-    return index, []
+    return snapshot, []
 
 
 def _check_index(
-    connection: Connection, index: _native.Index | None, reported: bool, progress: Progress
+    connection: Connection, snapshot: Snapshot | None, reported: bool, progress: Progress
 ) -> list[str]:
-    if index is None:
+    if snapshot is None:
         expected = _settings.snapshot_sequence(connection) is not None and not reported
         return ["the snapshot is missing (`rebuild` mends it)"] if expected else []
+    index = snapshot.core
     held = _commits.commit_with(connection, index.stamp())
     if held is None:
         return ["the snapshot is from another store or history (`rebuild` mends it)"]
@@ -60,6 +61,8 @@ def _check_index(
     stored = np.array(_record_table.key_page(connection), np.int64)
     if differing := len(np.setxor1d(indexed, stored[stored <= held.last_key])):
         return [f"{differing:,} records are in only one of the database and the snapshot"]
+    if _view.encoded_from(snapshot) != _settings.read(connection).originals:
+        return []  # The store has been narrowed since, and upkeep will encode it again.
     after = done = astray = 0
     while done < len(indexed):
         keys, vectors = _vector_table.between(connection, after, held.last_key, index.options.dim)

@@ -15,13 +15,13 @@ from typing import Any, NamedTuple, TextIO, cast
 
 from tqdm import tqdm
 
-from lvqstore._cli import _check, _exporting, _importing, _json_lines, _looking
-from lvqstore._errors import LVQStoreError, StorageError
+from lvqstore._cli import _check, _looking, _transfer
+from lvqstore._errors import LVQStoreError
 from lvqstore._handle import Handle
 from lvqstore._storage import _named_collections, _settings, _store_folder
 from lvqstore._store import Progress, _copies
 from lvqstore._system import _files, _waiting
-from lvqstore._vectors import _index_options
+from lvqstore._vectors import _index_options, _originals
 
 DAMAGED, FAILED = 1, 2  # Exit codes.
 
@@ -96,7 +96,9 @@ def _run_check(arguments: argparse.Namespace) -> _Outcome:
 
 def _rebuild(arguments: argparse.Namespace) -> _Outcome:
     _store_folder.require_store(arguments.store)
-    changes = _settings.checked(encoding=arguments.encoding, means=arguments.means)
+    changes = _settings.checked(
+        encoding=arguments.encoding, means=arguments.means, originals=arguments.originals
+    )
     with Handle(arguments.store) as handle, _bar("indexing") as progress:
         handle.rebuild(changes, progress)
         return _Outcome(f"rebuilt the index of {handle.count(None):,} records")
@@ -124,35 +126,14 @@ def _backup(arguments: argparse.Namespace) -> _Outcome:
 
 
 def _export(arguments: argparse.Namespace) -> _Outcome:
-    stores = _store_folder.all_stores(arguments.store)
-    with _bar("exporting") as bar:
-
-        def write(descriptor: int) -> None:
-            with open(descriptor, "w", encoding="ascii", newline="\n", closefd=False) as out:
-                _exporting.export(stores, out, bar)
-
-        if arguments.file != "-":
-            target = _files.absolute(arguments.file)
-            for folder in stores.values():
-                _store_folder.refuse_own_file(folder, target)
-            _files.write_for_user(target, write, _store_folder.most_private(stores.values()))
-        elif sys.stdout is None:
-            raise StorageError("cannot write to standard output: it is closed")
-        else:
-            with _files.reporting("write to standard output"):
-                if isinstance(sys.stdout, io.TextIOWrapper):
-                    sys.stdout.reconfigure(newline="\n")
-                _exporting.export(stores, sys.stdout, bar)
-                sys.stdout.flush()
+    with _bar("exporting") as progress:
+        _transfer.export(arguments, progress)
     return _Outcome(None)
 
 
 def _import(arguments: argparse.Namespace) -> _Outcome:
-    with _files.reporting(f"read {arguments.file}"):
-        file = sys.stdin.buffer if arguments.file == "-" else Path(arguments.file).open("rb")  # noqa: SIM115
-    with file, _bar("indexing") as progress:
-        lines = _json_lines.read_lines(cast(io.BufferedReader, file))
-        records, entries = _importing.import_lines(lines, arguments.store, progress)
+    with _bar("indexing") as progress:
+        records, entries = _transfer.load(arguments, progress)
     return _Outcome(f"imported {records:,} records" + f" and {entries:,} entries" * bool(entries))
 
 
@@ -204,12 +185,15 @@ def _parser() -> argparse.ArgumentParser:
         "--encoding", choices=_index_options.ENCODINGS, metavar="E", help="%(choices)s"
     )
     rebuild.add_argument("--means", type=int, metavar="M", help="the new number of means")
+    rebuild.add_argument(
+        "--originals", choices=_originals.KINDS, metavar="O", help="narrow them: float16 or int8"
+    )
     backup = command("backup", _backup, "copy the store while it is in use")
     backup.add_argument("target", metavar="TARGET", help="a new or empty folder")
-    export = command("export", _export, "write everything in the folder as JSON Lines")
-    export.add_argument("file", metavar="FILE", nargs="?", default="-", help="or standard output")
-    load = command("import", _import, "upsert from JSON Lines: all of them or none")
-    load.add_argument("file", metavar="FILE", nargs="?", default="-", help="or standard input")
+    _transfer.add_export_arguments(command("export", _export, "write JSON Lines or Parquet"))
+    _transfer.add_import_arguments(
+        command("import", _import, "upsert from JSON Lines or Parquet: all of it or none")
+    )
     parser.set_defaults(commands=commands.choices)
     return parser
 

@@ -1,8 +1,8 @@
-"""Writes a folder's stores as JSON Lines, each as of one commit."""
+"""Writes a folder's stores as JSON Lines, or one as Parquet; each as of one commit."""
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import asdict
 from functools import partial
@@ -11,6 +11,9 @@ from typing import IO, Any
 
 from lvqstore._cli import _json_lines
 from lvqstore._cli._json_lines import Header
+from lvqstore._cli._parquet import ColumnNames
+from lvqstore._errors import InvalidArgumentError
+from lvqstore._records import Floats, Record, to_record
 from lvqstore._storage import (
     Connection,
     Settings,
@@ -23,6 +26,7 @@ from lvqstore._storage import (
     _vector_table,
 )
 from lvqstore._store import Progress
+from lvqstore._system import _warnings
 
 
 def export(stores: dict[str, Path], out: IO[str], progress: Progress) -> None:
@@ -36,10 +40,34 @@ def export(stores: dict[str, Path], out: IO[str], progress: Progress) -> None:
     if "" not in stores:
         write([_json_lines.header_line(first)])
     for name, folder in stores.items():
-        # A read-only connection restarts its work when a writer appears, which a stream cannot do.
-        read_only = not os.access(folder, os.W_OK)
-        with closing(_store_folder.connect(folder, read_only=read_only)) as source:
-            source.read(partial(write_store, _inner_header(name, folder) if name else first))
+        _read_once(folder, partial(write_store, _inner_header(name, folder) if name else first))
+
+
+def export_parquet(
+    stores: dict[str, Path], out: IO[bytes], names: ColumnNames, progress: Progress
+) -> None:
+    """Write the records of the folder's own store, and warn of all else that the folder holds."""
+    from lvqstore._cli._parquet import _writing
+
+    left_out = [f"the collection at {folder}" for name, folder in stores.items() if name]
+
+    def write_store(connection: Connection) -> None:
+        header = _described(connection, Header({}))._replace(entries=0)
+        _writing.write(out, header, _pages(connection, progress), names)
+        left_out.extend(f"the side store {space!r}" for space in _entry_table.counts(connection))
+
+    if "" not in stores:
+        raise InvalidArgumentError(f"a Parquet file holds one collection: export {left_out[0]}")
+    _read_once(stores[""], write_store)
+    if left_out:
+        _warnings.warn(f"only JSON Lines holds what this file leaves out: {'; '.join(left_out)}")
+
+
+def _read_once(folder: Path, work: Callable[[Connection], None]) -> None:
+    """A read-only connection restarts its work when a writer appears, which a stream cannot do."""
+    read_only = not os.access(folder, os.W_OK)
+    with closing(_store_folder.connect(folder, read_only=read_only)) as source:
+        source.read(work)
 
 
 def _inner_header(name: str, folder: Path) -> Header:
@@ -47,17 +75,25 @@ def _inner_header(name: str, folder: Path) -> Header:
     return Header({}, name=name, own_name="" if own_name == folder.name else own_name)
 
 
-def _lines(connection: Connection, header: Header, progress: Progress) -> Iterator[dict[str, Any]]:
-    settings, total = _settings.read(connection), _commits.head(connection).records
-    options = asdict(settings)
+def _described(connection: Connection, header: Header) -> Header:
+    options, records = asdict(_settings.read(connection)), _commits.head(connection).records
     if _settings.is_undecided(connection):  # It has only those that `reconfigure` gave it.
         options = dict(item for item in options.items() if item not in asdict(Settings()).items())
     entries = sum(_entry_table.counts(connection).values())
-    yield _json_lines.header_line(header._replace(options=options, records=total, entries=entries))
-    done = 0
+    return header._replace(options=options, records=records, entries=entries)
+
+
+def _pages(connection: Connection, progress: Progress) -> Iterator[tuple[list[Record], Floats]]:
+    dim, done, total = _settings.read(connection).dim or 1, 0, _commits.head(connection).records
     for rows in _record_table.scan(connection, "id, source, text, metadata, payload"):
-        vectors = _vector_table.in_order(connection, [row[0] for row in rows], settings.dim or 1)
-        yield from map(_json_lines.record_line, (row[1:] for row in rows), vectors)
+        vectors = _vector_table.in_order(connection, [row[0] for row in rows], dim)
+        yield [to_record(row[1:]) for row in rows], vectors
         progress(done := done + len(rows), total)
+
+
+def _lines(connection: Connection, header: Header, progress: Progress) -> Iterator[dict[str, Any]]:
+    yield _json_lines.header_line(_described(connection, header))
+    for records, vectors in _pages(connection, progress):
+        yield from map(_json_lines.record_line, records, vectors)
     for space, entry in _entry_table.scan(connection):
         yield _json_lines.entry_line(space, entry)

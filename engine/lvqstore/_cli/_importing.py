@@ -35,13 +35,16 @@ _ROW_NUMBER = re.compile(r"^(\w+) 0\b")  # As in "vector 0 has…": each line is
 Section = tuple[Header, Iterator[Line]]  # One store's.
 
 
-def import_lines(lines: Iterator[Line], folder: Path, progress: Progress) -> tuple[int, int]:
-    """Give the counts of records and of entries."""
+def import_lines(
+    lines: Iterator[Line], folder: Path, given: dict[str, Any], progress: Progress
+) -> tuple[int, int]:
+    """Give the counts of records and of entries. Each store must take the `given` options."""
     first = list(islice(lines, 1))
     has_header = first and "lvqstore" in first[0][1]
     header = _json_lines.header_of(*first[0]) if has_header else Header({})
     if not header.collections:
-        return _import_store(header, lines if has_header else chain(first, lines), folder, progress)
+        rest = lines if has_header else chain(first, lines)
+        return import_store(header, rest, folder, given, progress)
     # Each store has its own transaction, so all the lines are checked before the first begins.
     beside = next(parent for parent in (folder, *folder.parents) if parent.is_dir())
     with (
@@ -53,10 +56,10 @@ def import_lines(lines: Iterator[Line], folder: Path, progress: Progress) -> tup
             copy.write(json.dumps(line) + "\n")
             return line
 
-        _check_all(_sections(map(copied, chain(first, lines))), folder, header.collections)
+        _check_all(_sections(map(copied, chain(first, lines))), folder, given, header.collections)
         copy.seek(0)
         counts = [
-            _import_store(own, part, _store_folder.inner_folder(folder, own.name), progress)
+            import_store(own, part, _store_folder.inner_folder(folder, own.name), given, progress)
             for own, part in _sections(map(json.loads, copy))
             if own.name or own.options or own.records or own.entries
         ]
@@ -64,9 +67,9 @@ def import_lines(lines: Iterator[Line], folder: Path, progress: Progress) -> tup
 
 
 def _sections(lines: Iterable[Line]) -> Iterator[Section]:
-    start = 0
+    start = ""
 
-    def start_of(line: Line) -> int:
+    def start_of(line: Line) -> str:
         nonlocal start
         start = line[0] if "lvqstore" in line[1] else start
         return start
@@ -75,7 +78,9 @@ def _sections(lines: Iterable[Line]) -> Iterator[Section]:
         yield _json_lines.header_of(*next(part)), part  # noqa: B031
 
 
-def _check_all(sections: Iterable[Section], folder: Path, promised: int) -> None:
+def _check_all(
+    sections: Iterable[Section], folder: Path, given: dict[str, Any], promised: int
+) -> None:
     names: set[str] = set()
     for header, lines in sections:
         if header.name in names:
@@ -88,29 +93,34 @@ def _check_all(sections: Iterable[Section], folder: Path, promised: int) -> None
                 f'a header has "name": {header.own_name!r:.80}, so its "collection" must be '
                 f"{own_folder!r}, not {header.name!r:.80}"
             )
-        settings = Settings(**header.options)
+        options = _options_for(target, header, given)
+        settings = Settings(**options)
         if _store_folder.has_options(target):
             with closing(_store_folder.connect(target, read_only=True)) as connections:
                 settings = connections.run(_settings.read)
-            _settings.require_agreement(settings, _options_for(target, header))
+            _settings.require_agreement(settings, options)
         for _ in _batches(lines, settings, header):
             pass
     _require_all("collections", promised, len(names) - 1, "collections")
 
 
-def _options_for(folder: Path, header: Header) -> dict[str, Any]:
+def _options_for(folder: Path, header: Header, given: dict[str, Any]) -> dict[str, Any]:
     """An existing store keeps its encoding."""
-    if not _store_folder.has_options(folder):
-        return header.options
-    return {k: v for k, v in header.options.items() if k in ("metric", "embedding_model")}
+    if _store_folder.has_options(folder):
+        kept = {k: v for k, v in header.options.items() if k in ("metric", "embedding_model")}
+        return kept | given
+    if "originals" in given:
+        given = given | {"encoding": Settings(**header.options).changed(given).encoding}
+    return header.options | given
 
 
-def _import_store(
-    header: Header, lines: Iterator[Line], folder: Path, progress: Progress
+def import_store(
+    header: Header, lines: Iterator[Line], folder: Path, given: dict[str, Any], progress: Progress
 ) -> tuple[int, int]:
-    is_new, options = not folder.exists(), _options_for(folder, header)
+    """As `import_lines`, for the lines of one store."""
+    is_new, options = not folder.exists(), _options_for(folder, header, given)
     records = entries = 0
-    with Handle(folder, Settings(**options) if options else None) as handle:
+    with Handle(folder, Settings().changed(options) if options else None) as handle:
         shown = tqdm(lines, "reading", header.records, unit=" records", disable=None, leave=False)
         try:
             settings = handle.agree_on(options)
@@ -139,7 +149,7 @@ def _batches(
     remaining, options, counts = iter(lines), None, [0, 0]
     while batch := list(islice(remaining, _BATCH)):
         rows, entries = [], []
-        for number, line in batch:
+        for place, line in batch:
             try:
                 if "space" in line:
                     entries.append(_json_lines.entry_of(line))
@@ -151,7 +161,7 @@ def _batches(
                     options.check(row.vectors)
             except InvalidArgumentError as error:
                 reason = _ROW_NUMBER.sub(r"\1", str(error))
-                raise InvalidArgumentError(f"line {number}: {reason}") from None
+                raise InvalidArgumentError(f"{place}: {reason}") from None
         counts = [counts[0] + len(rows), counts[1] + len(entries)]
         yield rows, entries
     _require_all("records", header.records or 0, counts[0], "count")

@@ -10,12 +10,15 @@ import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from lvqstore._errors import FormatVersionError, InvalidArgumentError
-from lvqstore._records import Rows, check_rows, to_record
+from lvqstore._records import Record, Rows, check_rows
 from lvqstore._storage import Entry, _settings
 
 _VERSIONS = (1, 2, 3)
-_UNSAID = {"keyword_fields": (), "alpha": None}  # Version 3 added these. Defaults are left out.
+# Version 3 added these options. Their defaults are left out.
+_UNSAID = {"keyword_fields": (), "alpha": None, "originals": "float32"}
 _FIELDS = ("id", "vector", "text", "metadata", "source", "payload")
 _ENTRY_FIELDS: dict[str, Any] = {
     "space": str,
@@ -26,7 +29,7 @@ _ENTRY_FIELDS: dict[str, Any] = {
     "follows_record": bool | None,
 }
 
-Line = tuple[int, dict[str, Any]]  # Its number, and its object.
+Line = tuple[str, dict[str, Any]]  # Its place, such as "line 7", and its object.
 
 
 class Header(NamedTuple):
@@ -51,8 +54,7 @@ def header_line(header: Header) -> dict[str, Any]:
     }
 
 
-def record_line(row: tuple[Any, ...], vector: Any) -> dict[str, Any]:
-    record = to_record(row)
+def record_line(record: Record, vector: Any) -> dict[str, Any]:
     payload = None if record.payload is None else base64.b64encode(record.payload).decode()
     values = (record.id, vector.tolist(), record.text, record.metadata, record.source, payload)
     return {name: value for name, value in zip(_FIELDS, values, strict=True) if value is not None}
@@ -72,7 +74,7 @@ def read_lines(file: io.BufferedReader) -> Iterator[Line]:
         with io.TextIOWrapper(file, encoding, errors) as texts:
             for number, text in enumerate(texts, 1):
                 if text := text.strip().lstrip("\ufeff"):
-                    yield number, _parse(number, text)
+                    yield f"line {number}", _parse(number, text)
     except UnicodeError as error:
         raise InvalidArgumentError(f"past line {number}: not valid {encoding}: {error}") from None
 
@@ -90,15 +92,15 @@ def _parse(number: int, text: str) -> dict[str, Any]:
     return line
 
 
-def header_of(number: int, line: dict[str, Any]) -> Header:
+def header_of(place: str, line: dict[str, Any]) -> Header:
     if line["lvqstore"] not in _VERSIONS:
         raise FormatVersionError(
-            f"line {number} names export format {line['lvqstore']!r}; this reads {_VERSIONS[-1]}"
+            f"{place} names export format {line['lvqstore']!r}; this reads {_VERSIONS[-1]}"
         )
     try:
         options = _settings.checked(**line.get("options", {}))
     except (KeyError, TypeError, InvalidArgumentError) as error:
-        raise InvalidArgumentError(f"line {number} has a bad option: {error}") from None
+        raise InvalidArgumentError(f"{place} has a bad option: {error}") from None
     counts = [line.get(name) for name in ("count", "entries", "collections")]
     records, entries, collections = (n if isinstance(n, int) else None for n in counts)
     names = (str(line.get(field, "")) for field in ("collection", "name"))
@@ -106,11 +108,13 @@ def header_of(number: int, line: dict[str, Any]) -> Header:
 
 
 def row_of(line: dict[str, Any]) -> Rows:
+    """A line made from Parquet has an array for its vector, and bytes for its payload."""
     if unknown := sorted(line.keys() - _FIELDS):
         raise InvalidArgumentError(f"unknown field {unknown[0]!r}; known are {', '.join(_FIELDS)}")
-    if "id" not in line or not isinstance(line.get("vector"), list):
+    if "id" not in line or not isinstance(line.get("vector"), list | np.ndarray):
         raise InvalidArgumentError('a record needs an "id" and a "vector" that is a list')
-    payload = None if line.get("payload") is None else _bytes_of(line["payload"], "payload")
+    if not isinstance(payload := line.get("payload"), bytes | None):
+        payload = _bytes_of(payload, "payload")
     id_, vector, text, metadata, source = ([line.get(name)] for name in _FIELDS[:5])
     return check_rows(id_, vector, text, metadata, source, [payload])  # type: ignore[arg-type]
 

@@ -15,12 +15,14 @@ _COLUMNS = "id, source, text, metadata, payload"
 _TEXTS_AT_ONCE, _TEXT_BYTES_AT_ONCE = 4_096, 2**20
 
 
-def insert(connection: Connection, keys: list[int], rows: Sequence[Row], vectors: Floats) -> None:
+def insert(
+    connection: Connection, keys: list[int], rows: Sequence[Row], vectors: Floats, originals: str
+) -> None:
     connection.executemany(
         f"INSERT INTO records (key, {_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?)",
         [(key, *row) for key, row in zip(keys, rows, strict=True)],
     )
-    _vector_table.insert(connection, keys, vectors)
+    _vector_table.insert(connection, keys, vectors, originals)
 
 
 def remove(connection: Connection, keys: list[int]) -> None:

@@ -9,7 +9,7 @@ from lvqstore._storage._settings import Settings
 from lvqstore._storage._sqlite import Connection
 
 FORMAT_VERSION = 3
-UNPACKED = "unpacked"  # The setting that names the last key whose vector format 1 wrote.
+UNPACKED = "unpacked"  # The setting that names the last key whose vector awaits packing anew.
 _APPLICATION_ID = int.from_bytes(b"LVQS")
 
 _NEW_IN_2 = """

@@ -2,7 +2,7 @@
 
 import json
 import re
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, cast
 
 from lvqstore import _native
@@ -11,13 +11,14 @@ from lvqstore._keywords import DEFAULT_LANGUAGE, LANGUAGES, stemmer_version
 from lvqstore._records import _numbers, as_list
 from lvqstore._storage._sqlite import Connection
 from lvqstore._system import _warnings
-from lvqstore._vectors import _index_options
+from lvqstore._vectors import _index_options, _originals
 
 HOW_TO_MOVE = (
     "To change a vector store's model, embed it anew with "
     "LVQVectorStore.from_store(old, ..., embed_again=True)"
 )
 _HINTS = {"dim": f". {HOW_TO_MOVE}", "metric": ""}  # For the options that cannot be changed.
+_NO_WIDENING = "The digits that narrow originals left out are gone: add the vectors to a new store"
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,14 @@ class Settings:
     embedding_model: str | None = None
     keyword_fields: tuple[str, ...] = ()
     alpha: float | None = None
+    originals: str = "float32"
+
+    def changed(self, changes: dict[str, Any]) -> "Settings":
+        """Under int8 originals the default encoding is smaller: finer codes would add nothing."""
+        becomes_int8 = changes.get("originals") == "int8" != self.originals
+        if becomes_int8 and self.encoding == Settings.encoding:
+            changes = {"encoding": "lvq4x4"} | changes
+        return replace(self, **changes)
 
     @property
     def words(self) -> tuple[str, set[str]] | None:
@@ -63,6 +72,7 @@ def checked(**given: Any) -> dict[str, Any]:
         "embedding_model": lambda value: str(value).encode(errors="replace").decode(),
         "keyword_fields": _checked_fields,
         "alpha": _checked_alpha,
+        "originals": lambda value: _numbers.choice("originals", value, _originals.KINDS),
     }
     return {name: checks[name](value) for name, value in given.items() if value is not None}
 
@@ -112,10 +122,23 @@ def require_agreement(stored: Settings, given: dict[str, Any]) -> None:
         if name != "embedding_model" and held is not None and not is_same:
             shown = "auto" if value is None else value
             hint = _HINTS.get(name, ", or change it with reconfigure()")
+            if name == "originals" and _widens(held, value):
+                hint = f". {_NO_WIDENING}"
             raise InvalidArgumentError(
                 f"the store has {name}={held!r}, but {name}={shown!r} was given; "
                 f"leave the option out{hint}"
             )
+
+
+def refuse_widening(stored: Settings, changes: dict[str, Any]) -> None:
+    if _widens(stored.originals, wanted := changes.get("originals", stored.originals)):
+        raise InvalidArgumentError(
+            f"originals={stored.originals!r} cannot be widened to {wanted!r}. {_NO_WIDENING}"
+        )
+
+
+def _widens(old: str, new: str) -> bool:
+    return _originals.KINDS.index(new) < _originals.KINDS.index(old)
 
 
 def mismatch_of_models(stored: str | None, used: str | None) -> str | None:
@@ -143,7 +166,7 @@ def read(connection: Connection) -> Settings:
     stored["language"] = None if is_a_name else language
     try:
         stored["keyword_fields"] = json.loads(stored.get("keyword_fields", "[]"))
-        stored.setdefault("alpha", None)
+        stored = {"alpha": None, "originals": None} | stored  # Format 3 added these.
         given = checked(**{field.name: stored[field.name] for field in fields(Settings)})
         return Settings(**{"language": language} | given)
     except (KeyError, TypeError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""The SQL for the original vectors, which are packed without loss and cut to fill whole pages."""
+"""The SQL for the original vectors, which are packed, and cut to fill whole pages."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -11,6 +11,7 @@ from lvqstore._errors import CorruptionError
 from lvqstore._records import Floats, Keys
 from lvqstore._storage import _schema, _settings
 from lvqstore._storage._sqlite import Connection, first_column, where_in
+from lvqstore._vectors import _originals
 
 # SQLite's figures for 16 KiB pages.
 _LEAF_BYTES = 16_376
@@ -18,7 +19,8 @@ _CELL_BYTES = 17  # At most, beside the blob.
 _OVERFLOW_BYTES = 16_380
 _LEAST_IN_LEAF = 2_030  # Of a row that overflows.
 
-_EXPONENT_BYTES = 0.42  # A value's, once packed. The second byte of a blob counts its others.
+_EXPONENT_BYTES = 0.42  # A value's, once packed.
+_FRACTION_BYTES = {1: 1, 2: 2, 3: 3, 5: 1.375}  # By a blob's second byte, if its size can vary.
 
 
 def _leaf_share(size: int) -> float:
@@ -36,12 +38,18 @@ def _head_size(size: int) -> int | None:
     return size - in_leaf + head if saved > 0.01 * size else None
 
 
-def insert(connection: Connection, keys: list[int], vectors: Floats) -> None:
+def _usual_size(packed: bytes, dim: int) -> int:
+    if len(packed) == 4 * dim or packed[1] not in _FRACTION_BYTES:
+        return len(packed)
+    return round(dim * (_FRACTION_BYTES[packed[1]] + _EXPONENT_BYTES))
+
+
+def insert(connection: Connection, keys: list[int], vectors: Floats, kind: str) -> None:
+    """The vectors must be `narrowed` to that kind of originals."""
     heads, tails, dim = [], [], vectors.shape[1]
-    for key, packed in zip(keys, _native.pack_vectors(vectors), strict=True):
+    for key, packed in zip(keys, _originals.packed(vectors, kind), strict=True):
         # By the size that such vectors have: a mixture of cut and whole ones would fill no page.
-        usual = 4 * dim if len(packed) == 4 * dim else round(dim * (packed[1] + _EXPONENT_BYTES))
-        size = _head_size(usual) or len(packed)
+        size = _head_size(_usual_size(packed, dim)) or len(packed)
         heads.append((key, packed[:size]))
         if size < len(packed):
             tails.append((key, packed[size:]))
@@ -69,7 +77,8 @@ def vectors_of(connection: Connection, keys: Sequence[int], dim: int) -> tuple[K
     """Give the keys that exist, in no set order, and their vectors."""
     with connection:
         rows = where_in(connection, f"{_select(connection)} WHERE key", keys)
-    return _stack(rows, dim)
+        kind = _kind_on_reading(connection)
+    return _stack(rows, dim, kind)
 
 
 def in_order(connection: Connection, keys: list[int], dim: int) -> Floats:
@@ -86,14 +95,21 @@ def between(connection: Connection, after: int, last: int, dim: int) -> tuple[Ke
     with connection:
         statement = f"{_select(connection)} WHERE key > ? AND key <= ? ORDER BY key LIMIT ?"
         rows = list(connection.execute(statement, (after, last, _chunk_rows(dim))))
-    return _stack(rows, dim)
+        kind = _kind_on_reading(connection)
+    return _stack(rows, dim, kind)
 
 
 def _chunk_rows(dim: int) -> int:
     return max(256, 2**20 // dim)
 
 
-def _stack(rows: list[Any], dim: int) -> tuple[Keys, Floats]:
+def _kind_on_reading(connection: Connection) -> str:
+    """Rows that await narrowing are narrowed as they are read, so it takes effect in one commit."""
+    is_under_way = _settings.read_value(connection, _schema.UNPACKED)
+    return _settings.read(connection).originals if is_under_way else "float32"
+
+
+def _stack(rows: list[Any], dim: int, kind: str) -> tuple[Keys, Floats]:
     packed = [
         head + (tail or b"") if type(head) is type(tail or b"") is bytes else b""
         for _, head, tail in rows
@@ -102,24 +118,25 @@ def _stack(rows: list[Any], dim: int) -> tuple[Keys, Floats]:
     if (damaged := _native.unpack_vectors(packed, vectors)) is not None:
         key = rows[damaged][0]
         raise CorruptionError(f"the stored vector with key {key} is damaged: it has the wrong size")
-    return np.array([row[0] for row in rows], np.int64), vectors
+    return np.array([row[0] for row in rows], np.int64), _originals.narrowed(vectors, kind)
 
 
 def is_packed(connection: Connection) -> bool:
-    """False until the vectors of format 1 have been packed, and the file rewritten."""
+    """False after an upgrade from format 1 or a narrowing, until the file has been rewritten."""
     is_old = _schema.version(connection) == 1
     return not is_old and _settings.read_value(connection, _schema.UNPACKED) is None
 
 
 def pack_some(connection: Connection) -> bool:
-    """Pack the newest of the vectors that format 1 wrote. False once none is left."""
+    """Pack the newest of the vectors that await it. False once none is left."""
     if not (last := _settings.read_value(connection, _schema.UNPACKED)):
         return False
-    dim = _settings.read(connection).dim or 1
+    settings = _settings.read(connection)
+    dim = settings.dim or 1
     statement = "SELECT key FROM vectors WHERE key <= ? ORDER BY key DESC LIMIT ?"
     chosen = first_column(connection, statement, (last, _chunk_rows(dim)))
     keys, vectors = vectors_of(connection, chosen, dim)
     remove(connection, chosen)
-    insert(connection, keys.tolist(), vectors)
+    insert(connection, keys.tolist(), vectors, settings.originals)
     _settings.write_value(connection, _schema.UNPACKED, min(chosen, default=1) - 1)
     return True

@@ -8,7 +8,6 @@ docs/architecture.md lists every lock, in the order that they are taken.
 import math
 from collections.abc import Callable, Iterator, Set
 from contextlib import nullcontext, suppress
-from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar, TypeVarTuple, cast
 
 from lvqstore import _native
@@ -311,7 +310,7 @@ class OpenStore:
         Outside a transaction this misses records that later commits remove, which is harmless.
         """
         settings, head = self.connections.read(lambda c: (_settings.read(c), _commits.head(c)))
-        view = View.empty(self.connections, replace(settings, **changes), self.limits, self.threads)
+        view = View.empty(self.connections, settings.changed(changes), self.limits, self.threads)
         view.apply(0, head, NO_KEYS, written, progress)
         view.outdated_at_purge, view.removed_at_learning = head.outdated, head.removed
         return view

@@ -24,6 +24,11 @@ _MOST_PROBED = 4_096
 _LEAST_PROBED_STORE = 2**18
 _SLOTS_PER_PROBE = 1_024
 
+# Two scores closer than this many of the codes' error bounds may be in the wrong order. It is
+# about two standard deviations of their difference.
+_CLOSE_CALL = 0.8
+
+Found: TypeAlias = tuple[list[int], list[float]]  # Keys and their scores, best first.
 Ranking: TypeAlias = list[tuple[int, float]]  # (key, score), best first.
 Among: TypeAlias = Selection | Mask | Slots | None  # The records that may be found.
 
@@ -33,26 +38,51 @@ class Side(Protocol):
         """Give the k best for each of these queries, whose numbers ascend."""
 
 
-def nearest(
-    view: View, vector: Floats, k: int, selection: Selection | None
-) -> tuple[list[int], list[float]]:
+def nearest(view: View, vector: Floats, k: int, selection: Selection | None) -> Found:
     """As `VectorSide.best` for one query, in the form that the index gives."""
-    if view.rescoring is None and (selection is None or not _may_probe(selection)):
-        return _ask_index(view, vector, k, selection, 1)[0]
+    if not view.rescores_all and (selection is None or not _may_probe(selection)):
+        return _by_codes(view, vector, k, selection, 1)[0]
     [ranking] = VectorSide(view, vector, 1).best([0], k, selection)
     return [key for key, _ in ranking], [score for _, score in ranking]
 
 
+def _by_codes(view: View, vectors: Floats, k: int, among: Among, threads: int) -> list[Found]:
+    """Give the k best with the codes' scores. If those are coarse, originals decide close calls."""
+    if view.rescoring == 1 or k == 0:
+        return _ask_index(view, vectors, k, among, threads)
+    found = _ask_index(view, vectors, k, among, threads, spare=k // 2 + 4)
+    return [_settled(view, vector, k, *each) for vector, each in zip(vectors, found, strict=True)]
+
+
+def _settled(view: View, vector: Floats, k: int, keys: list[int], scores: list[float]) -> Found:
+    """Keep k. Among those too near the k-th place for the codes to tell, go by the originals."""
+    if len(keys) <= k:
+        return keys, scores
+    margin = _CLOSE_CALL * view.index.error_bound(keys[k])
+    if view.settings.metric == "dot":
+        margin *= float(np.linalg.norm(vector))
+    if scores[k - 1] - scores[k] >= margin:
+        return keys[:k], scores[:k]
+    sure = sum(score - scores[k] >= margin for score in scores[:k])
+    close = [i for i in range(sure, len(keys)) if scores[k - 1] - scores[i] < margin]
+    originals = _reads.originals(view, [keys[i] for i in close])
+    exact = _similarity.exact_scores(vector, originals, view.settings.metric).tolist()
+    chosen = [*range(sure), *sorted(i for i, _ in _ranked(close, exact)[: k - sure])]
+    return [keys[i] for i in chosen], [scores[i] for i in chosen]
+
+
 def _ask_index(
-    view: View, vectors: Floats, k: int, among: Among, threads: int
-) -> list[tuple[list[int], list[float]]]:
+    view: View, vectors: Floats, k: int, among: Among, threads: int, spare: int = 0
+) -> list[Found]:
+    """The `spare` results beyond k are the next best that a search for k comes across."""
     if among is None:
         matches, count = None, None
     elif isinstance(among, Selection):
         matches, count = among.matches(), among.count
     else:
         matches, count = among, count_of(among)
-    return view.index.nearest(vectors, *view.plans().limits(k, count), threads, matches)
+    k, window, capacity, prefetch = view.plans().limits(k, count)
+    return view.index.nearest(vectors, k + spare, window, capacity, prefetch, threads, matches)
 
 
 class VectorSide:
@@ -63,18 +93,18 @@ class VectorSide:
         if isinstance(among, Selection) and _may_probe(among):
             return _probed(self, rows, k, among)
         view, vectors = self._view, self._vectors
-        wanted = k if view.rescoring is None else view.rescoring * (k + 2)
         asked = vectors if len(rows) == len(vectors) else vectors.take(rows, axis=0)
-        found = _ask_index(view, asked, wanted, among, self._threads)
-        if view.rescoring is None:
+        if not view.rescores_all:
+            found = _by_codes(view, asked, k, among, self._threads)
             return [list(zip(keys, scores, strict=True)) for keys, scores in found]
+        found = _ask_index(view, asked, view.rescoring * (k + 2), among, self._threads)
         pairs = zip(rows, found, strict=True)
         return [_ranked(keys, self.scores(row, keys))[:k] for row, (keys, _) in pairs]
 
     def scores(self, row: int, keys: list[int]) -> list[float]:
         """Give the scores that `best` would."""
         view, vector, options = self._view, self._vectors[row : row + 1], self._view.index.options
-        if view.rescoring is None:
+        if not view.rescores_all:
             return view.index.scores(vector, keys)
         vectors, metric = _reads.originals(view, keys), _index_options.METRICS[options.metric]
         return list(_similarity.exact_scores(vector[0], vectors, metric).tolist())

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import chain
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -40,6 +40,16 @@ _STALE_SHARE = 0.3  # Calibrate again once this share of the store has been adde
 
 def no_progress(done: int, total: int) -> None:
     _waiting.poll()
+
+
+def _marks_of(snapshot: Snapshot) -> Any:
+    attached = snapshot.attachments
+    return json.loads(attached[_MARKS].read().tobytes()) if _MARKS in attached else {}
+
+
+def encoded_from(snapshot: Snapshot) -> str:
+    with _parsing.snapshot_part("marks"):
+        return str(_marks_of(snapshot).get("originals", Settings.originals))
 
 
 class Written(NamedTuple):
@@ -81,7 +91,11 @@ class View:
         self.words: Words | None = None
         self._saved_words: dict[str, SavedWords] = {}  # By name.
         self.tuning = Tuning()
-        self.rescoring = _RESCORING.get(index.options.bits)
+        self.encoded_from = settings.originals  # The kind that its oldest codes were made from.
+        self.rescoring = _RESCORING.get(index.options.bits, 1)
+        # Scores from int8 originals would be no finer than those from eight bits of code.
+        is_as_fine = settings.originals == "int8" and sum(index.options.bits) == 8
+        self.rescores_all = self.rescoring > 1 and not is_as_fine
         self._plans = self._new_plans()
         self.drift: Drift | None = None
         self.saved = Saved()
@@ -108,8 +122,9 @@ class View:
         view.mapped_file = snapshot.file if snapshot.is_mapped else None
         if _DRIFT in attached:
             view.drift = Drift.from_bytes(attached[_DRIFT].read().tobytes())
+        view.encoded_from = encoded_from(snapshot)
         with _parsing.snapshot_part("marks"):
-            marks = json.loads(attached[_MARKS].read().tobytes()) if _MARKS in attached else {}
+            marks = _marks_of(snapshot)
             sequence, token = map(_parsing.count, marks.get("upto", commit.stamp))
             view.removed_at_learning = _parsing.count(marks.get("learnt", 0))
             words_key = _parsing.count(marks.get("words", commit.last_key), commit.last_key)
@@ -140,6 +155,7 @@ class View:
             saved = saved._replace(words_key=min(words_key, commit.last_key))
             writer.attach(_WORDS + words.name.encode(), data)
         marks: dict[str, object] = {"words": saved.words_key, "learnt": self.removed_at_learning}
+        marks["originals"] = self.encoded_from
         if (head := self.connections.run(_commits.head)).updates > commit.updates:
             marks["upto"] = head.stamp  # The columns and the words may hold those updates.
         writer.attach(_MARKS, json.dumps(marks).encode())
@@ -175,7 +191,10 @@ class View:
 
     @property
     def is_encoding_wrong(self) -> bool:
-        return not self.settings.describes(self.index) or bool(self.drift and self.drift.is_too_far)
+        return not self.is_encoded_for(self.settings) or bool(self.drift and self.drift.is_too_far)
+
+    def is_encoded_for(self, settings: Settings) -> bool:
+        return settings.describes(self.index) and self.encoded_from == settings.originals
 
     def plans(self) -> Plans:
         """Give what searches have worked out since the last commit or tuning."""

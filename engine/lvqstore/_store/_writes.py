@@ -14,10 +14,12 @@ from lvqstore._storage import (
     _commits,
     _moves,
     _record_table,
+    _schema,
     _settings,
     _update_table,
 )
 from lvqstore._store._view import Written
+from lvqstore._vectors import _originals
 
 _UPDATED_AT_ONCE = 512
 
@@ -45,6 +47,8 @@ class Transaction:
         if self.settings.dim is None:
             self._store(replace(self.settings, dim=batch.vectors.shape[1]))
         self.settings.index_options(self.settings.dim or 1).check(batch.vectors)
+        originals = self.settings.originals
+        batch = replace(batch, vectors=_originals.narrowed(batch.vectors, originals))
         last_rows = {row.id: position for position, row in enumerate(batch.rows)}
         if len(last_rows) < len(batch.rows):
             batch = batch.take(list(last_rows.values()))
@@ -55,7 +59,7 @@ class Transaction:
         _record_table.remove(self.connection, removed)
         commit = self._commit(len(batch.rows), removed)
         keys = list(range(commit.last_key - len(batch.rows) + 1, commit.last_key + 1))
-        _record_table.insert(self.connection, keys, batch.rows, batch.vectors)
+        _record_table.insert(self.connection, keys, batch.rows, batch.vectors, originals)
         if batch.move is not None:
             _moves.write_note(self.connection, batch.move)
         self.written = Written(commit, batch)
@@ -103,7 +107,11 @@ class Transaction:
     def reconfigure(self, changes: dict[str, Any]) -> None:
         if "dim" in changes:  # Another handle may just have set it.
             _settings.require_agreement(self.settings, {"dim": changes["dim"]})
-        self._store(replace(self.settings, **changes))
+        old, new = self.settings, self.settings.changed(changes)
+        if new.originals != old.originals and (head := _commits.head(self.connection)).records:
+            _settings.refuse_widening(old, changes)
+            _settings.write_value(self.connection, _schema.UNPACKED, head.last_key)
+        self._store(new)
         self._commit(0, [])
 
     def restart(self, settings: Settings) -> None:

@@ -71,8 +71,8 @@ def adopt(store: OpenStore) -> None:
     try:
         snapshot, fresh = store.snapshot.open(store.threads)
         version = snapshot.file
-        describes = (fresh or old).settings.describes  # The old view's may be out of date.
-        if fresh is not None and (describes(fresh.index) or not describes(old.index)):
+        settings = (fresh or old).settings  # The old view's may be out of date.
+        if fresh and (fresh.is_encoded_for(settings) or not old.is_encoded_for(settings)):
             _keep_better_tuning(old, fresh)
             fresh.accept_saved_words()
             store.adopt(fresh, warm=is_worth_warming and snapshot.is_mapped)
@@ -176,7 +176,7 @@ def _record(store: OpenStore, view: View, access: Access, *, is_brief: bool) -> 
 
 
 def _scrub(store: OpenStore, view: View, access: Access) -> None:
-    """Rewrite the database, if it may hold what was deleted or has vectors of format 1."""
+    """Rewrite the database, if it may hold what was deleted or has vectors to pack anew."""
     marks = store.connections.run(_maintenance.scrubbing_marks)
     if store.connections.run(_maintenance.is_scrubbed, marks):
         return

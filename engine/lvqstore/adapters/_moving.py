@@ -32,7 +32,15 @@ from lvqstore.adapters import _moving_checks, _moving_sides, _opening
 _COMPARED_AT_ONCE = 1_000
 _MOST_NAMED = 10
 _MOST_DEVIATION = 0.15  # Between two vectors of one text by one model, as a share of their length.
-_TAKEN = ("encoding", "means", "target_recall", "keywords", "language", "keyword_fields")
+_TAKEN = (
+    "encoding",
+    "means",
+    "originals",
+    "target_recall",
+    "keywords",
+    "language",
+    "keyword_fields",
+)
 
 
 class _HasCollection(Protocol):

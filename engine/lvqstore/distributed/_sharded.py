@@ -1,7 +1,7 @@
 """A collection whose records are spread over shards by a hash of their ids."""
 
 import uuid
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -81,7 +81,9 @@ class ShardedCollection(BaseCollection):
     ) -> Self:
         """Copy a plain or a sharded collection, with its options, into this many shards."""
         stats = source.stats()
-        copy = cls(path, shards=shards, **{name: stats[name] for name in _STORED_OPTIONS} | options)
+        own = Settings(**{name: stats[name] for name in _STORED_OPTIONS})
+        own = own.changed(_settings.checked(originals=options.get("originals")))
+        copy = cls(path, shards=shards, **asdict(own) | options)
         copy.copy_from(source)
         return copy
 
