@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.measure import keep_from_learning, report, seconds, take_turns, wait_until_linked
 from benchmarks.records import CHUNKS_PER_FILE, Records
-from benchmarks.rival_contenders import Batch, QdrantEdge
+from benchmarks.rival_contenders import Batch, QdrantEdge, Setup
 from lvqstore import Collection
 
 _UPDATED, _BATCH, _QUERIES, _K = 10_000, 1_000, 100, 10
@@ -110,7 +110,7 @@ class _QdrantEdge(QdrantEdge):
     """With the same records, and an index on the field that changes."""
 
     def __init__(self, bench: Bench) -> None:
-        super().__init__(bench.folder / "qdrant", next(bench.batches()), ["readers"])
+        super().__init__(bench.folder / "qdrant", next(bench.batches()), ["readers"], Setup.FAST)
         for batch in bench.batches():
             self.add(batch)
         self.finish()

@@ -76,6 +76,11 @@ def own_megabytes(pid: int | None = None) -> float:
     return float(memory.rss - memory.shared) / 1e6
 
 
+def disk_megabytes(folder: Path) -> float:
+    """By the blocks in use, so a sparse file's holes do not count."""
+    return 512e-6 * sum(file.stat().st_blocks for file in folder.rglob("*"))
+
+
 def cache(folder: Path) -> None:
     """Bring a store into the page cache."""
     buffer = bytearray(2**24)

@@ -1,10 +1,11 @@
 """Embedded stores through their own APIs, each set up as its docs advise for speed.
 
-Each has a graph over 8-bit codes, reranks with the originals, and indexes the fields that are
-filtered on. A search reads every hit's text and metadata.
+Each then has a graph over 8-bit codes, reranks with the originals, and indexes the fields that are
+filtered on. The other setups are for comparing sizes. A search reads every hit's text and metadata.
 """
 
 import datetime
+import enum
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -19,6 +20,12 @@ K = 10
 Equals = tuple[str, int] | None  # A filter: a field, and its value.
 
 
+class Setup(enum.Enum):
+    FAST = "set up for speed"
+    DEFAULT = "defaults"
+    SMALL = "narrowest originals"
+
+
 class Batch(NamedTuple):
     rows: list[int]
     vectors: np.ndarray
@@ -29,7 +36,9 @@ class Batch(NamedTuple):
 class Rival(Protocol):
     efforts: Sequence[int]
 
-    def __init__(self, folder: Path, first: Batch, indexed: Sequence[str]) -> None: ...
+    def __init__(
+        self, folder: Path, first: Batch, indexed: Sequence[str], setup: Setup
+    ) -> None: ...
     def add(self, batch: Batch) -> None: ...
     def finish(self) -> None:
         """Return once all is indexed, and on disk."""
@@ -42,8 +51,8 @@ class Lvqstore:
 
     efforts: Sequence[int] = (0,)
 
-    def __init__(self, folder: Path, first: Batch, indexed: Sequence[str]) -> None:
-        self.store = Collection(folder)
+    def __init__(self, folder: Path, first: Batch, indexed: Sequence[str], setup: Setup) -> None:
+        self.store = Collection(folder, originals="int8" if setup is Setup.SMALL else None)
 
     def add(self, batch: Batch) -> None:
         self.store.upsert(*batch)
@@ -77,17 +86,19 @@ class QdrantEdge:
         800,
     )
 
-    def __init__(self, folder: Path, first: Batch, indexed: Sequence[str]) -> None:
+    def __init__(self, folder: Path, first: Batch, indexed: Sequence[str], setup: Setup) -> None:
         import qdrant_edge
 
         edge: Any = qdrant_edge
         self._edge, self.operation = edge, edge.UpdateOperation
         folder.mkdir()
+        narrow = edge.VectorStorageDatatype.Turbo8 if setup is Setup.SMALL else None
+        codes = edge.ScalarQuantizationConfig(edge.ScalarType.Int8, always_ram=True)
         config = edge.EdgeConfig(
-            vectors=edge.EdgeVectorParams(first.vectors.shape[1], edge.Distance.Cosine),
-            quantization_config=edge.ScalarQuantizationConfig(
-                edge.ScalarType.Int8, always_ram=True
+            vectors=edge.EdgeVectorParams(
+                first.vectors.shape[1], edge.Distance.Cosine, datatype=narrow
             ),
+            quantization_config=codes if setup is Setup.FAST else None,
         )
         self.shard = edge.EdgeShard.create(str(folder), config)
         for field in indexed:
@@ -128,7 +139,7 @@ class QdrantEdge:
 class Zvec:
     efforts = QdrantEdge.efforts
 
-    def __init__(self, folder: Path, first: Batch, indexed: Sequence[str]) -> None:
+    def __init__(self, folder: Path, first: Batch, indexed: Sequence[str], setup: Setup) -> None:
         import zvec
 
         module: Any = zvec
@@ -141,21 +152,22 @@ class Zvec:
             )
             for name, value in (first.metadatas[0] | {"text": ""}).items()
         ]
+        fast = {"m": 24, "ef_construction": 100, "quantize_type": module.QuantizeType.INT8}
         graph = module.HnswIndexParam(
-            metric_type=module.MetricType.COSINE,
-            m=24,
-            ef_construction=100,
-            quantize_type=module.QuantizeType.INT8,
+            metric_type=module.MetricType.COSINE, **(fast if setup is Setup.FAST else {})
         )
         vectors = module.VectorSchema(
             "vector",
-            module.DataType.VECTOR_FP32,
+            module.DataType.VECTOR_FP16 if setup is Setup.SMALL else module.DataType.VECTOR_FP32,
             dimension=first.vectors.shape[1],
             index_param=graph,
         )
         schema = module.CollectionSchema(name="rival", fields=fields, vectors=[vectors])
         self._collection = module.create_and_open(str(folder), schema)
-        self._params = {e: module.HnswQueryParam(ef=e, is_using_refiner=True) for e in self.efforts}
+        self._params = {
+            e: module.HnswQueryParam(ef=e, is_using_refiner=setup is Setup.FAST)
+            for e in self.efforts
+        }
 
     def add(self, batch: Batch) -> None:
         self._collection.upsert(
@@ -180,10 +192,10 @@ class Zvec:
 class LanceDb:
     efforts: Sequence[int] = (20, 32, 48, 64, 100, 160, 256, 400, 800)
 
-    def __init__(self, folder: Path, first: Batch, indexed: Sequence[str]) -> None:
+    def __init__(self, folder: Path, first: Batch, indexed: Sequence[str], setup: Setup) -> None:
         import lancedb
 
-        self._database, self._indexed = lancedb.connect(folder), indexed
+        self._database, self._indexed, self._setup = lancedb.connect(folder), indexed, setup
         self._table: Any = None
         self._shown = ["id", "text", *first.metadatas[0], "_distance"]
 
@@ -191,9 +203,8 @@ class LanceDb:
         import pyarrow
 
         columns = {name: [each[name] for each in batch.metadatas] for name in batch.metadatas[0]}
-        vectors = pyarrow.FixedSizeListArray.from_arrays(
-            batch.vectors.ravel(), batch.vectors.shape[1]
-        )
+        values = batch.vectors.astype("f2" if self._setup is Setup.SMALL else "f4", copy=False)
+        vectors = pyarrow.FixedSizeListArray.from_arrays(values.ravel(), values.shape[1])
         rows = pyarrow.table({"id": batch.rows, "vector": vectors, "text": batch.texts, **columns})
         if self._table is None:
             self._table = self._database.create_table("rival", rows)
@@ -201,12 +212,13 @@ class LanceDb:
             self._table.add(rows)
 
     def finish(self) -> None:
-        from lancedb.index import Bitmap, HnswSq
+        from lancedb.index import Bitmap, HnswSq, IvfPq
 
         self._table.optimize(cleanup_older_than=datetime.timedelta(0))
-        self._table.create_index(
-            "vector", config=HnswSq(distance_type="cosine", ef_construction=100)
-        )
+        if self._setup is Setup.FAST:
+            self._table.create_index("vector", config=HnswSq("cosine", ef_construction=100))
+        else:
+            self._table.create_index("vector", config=IvfPq("cosine"))
         for field in self._indexed:
             self._table.create_index(field, config=Bitmap())
 

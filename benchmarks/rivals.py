@@ -13,6 +13,7 @@ import numpy as np
 
 from benchmarks.measure import (
     cache,
+    disk_megabytes,
     forget_matches,
     in_fresh_process,
     keep_from_learning,
@@ -20,7 +21,7 @@ from benchmarks.measure import (
     seconds,
 )
 from benchmarks.records import Records
-from benchmarks.rival_contenders import RIVALS, Batch, Equals, K, Lvqstore, Rival
+from benchmarks.rival_contenders import RIVALS, Batch, Equals, K, Lvqstore, Rival, Setup
 
 _BATCH, _TUNING_QUERIES, _QUERIES = 1_000, 250, 300
 _LEAST_RECALL = 0.97
@@ -125,7 +126,7 @@ def _ingest(
     name: str, folder: Path, batches: list[Batch], fields: list[str]
 ) -> tuple[Rival, float]:
     start = time.perf_counter()
-    store = RIVALS[name](folder, batches[0], fields)
+    store = RIVALS[name](folder, batches[0], fields, Setup.FAST)
     for batch in batches:
         store.add(batch)
     store.finish()
@@ -156,8 +157,7 @@ def measure(workload: Workload, searches: list[str], names: list[str], rounds: i
             costs["ingest until indexed, s"][name] = Cost(taken)
             costs["until all upkeep is done, s"][name] = Cost(taken + later)
         for name in names:
-            blocks = sum(file.stat().st_blocks for file in Path(home, name).rglob("*"))
-            costs["disk, MB"][name] = Cost(blocks * 512e-6)
+            costs["disk, MB"][name] = Cost(disk_megabytes(Path(home, name)))
         for search in searches:
             tuning, asked = (workload.questions(search, v) for v in (learn, data.query[:_QUERIES]))
             efforts = {name: _least_effort(store, tuning) for name, store in stores.items()}

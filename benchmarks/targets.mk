@@ -43,6 +43,7 @@ bench-full: bench-kernels
 	$(RUN).levels
 	$(RUN).rivals
 	$(RUN).rivals questions-384 --filters --stores lvqstore qdrant-edge zvec
+	$(RUN).originals
 	$(RUN).calls
 	$(RUN).side_stores
 	$(RUN).contention
