@@ -7,7 +7,7 @@ JOBS := $(shell getconf _NPROCESSORS_ONLN)
 NATIVE := $(shell find native -name '*.cpp' -o -name '*.h')
 CPP := $(NATIVE) $(wildcard tests/native/*.cpp tests/native/*.h benchmarks/*.cpp platforms/windows/*)
 
-.PHONY: demo docs test lint format test-native test-threads test-arm test-package test-ray simulate soak fuzz clean
+.PHONY: demo docs test lint format test-native test-threads test-arm test-package test-ray test-network simulate soak fuzz clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-examples
@@ -73,6 +73,10 @@ ISOLATED = unshare -n sh -c 'ip link set lo up && exec "$$@"' - \
 ## Tests shards on two Ray nodes, in a network namespace. Needs root.
 test-ray: .venv/with-dev .venv/with-ray
 	$(ISOLATED) $(BIN)/python -m pytest -q tests/distributed
+
+## Cuts and restores the link of a shard's node, on a bridge between network namespaces. Needs root.
+test-network: .venv/with-dev .venv/with-ray
+	$(ISOLATED) RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=1 $(BIN)/python -m pytest -q tests/network
 
 FUZZ_SECONDS ?= 600
 FUZZERS := snapshot words record
