@@ -1,5 +1,6 @@
 """However a program ends, and in whatever chore, it exits promptly and silently."""
 
+import ast
 import collections
 import itertools
 import os
@@ -151,6 +152,23 @@ def test_daemon_threads_that_are_handing_arrays_to_native_code(call):
     """
     for _ in range(40 if SOAK else 4):
         assert run_python(code) == ""
+
+
+def may_call_blas(node):
+    if isinstance(node, ast.Call) and ".linalg." in (name := ast.unparse(node.func)):
+        return not (name.endswith(".norm") and any(k.arg == "axis" for k in node.keywords))
+    products = {"dot", "vdot", "vecdot", "inner", "matmul", "matvec", "vecmat", "tensordot"}
+    built_on_them = {"cov", "corrcoef", "polyfit", "convolve", "correlate"}
+    is_named = isinstance(node, ast.Attribute) and node.attr in products | built_on_them
+    return is_named or isinstance(node, ast.MatMult)
+
+
+def test_the_source_never_calls_blas():
+    """OpenBLAS frees its state at exit. A daemon thread in it then crashes, once in thousands."""
+    for sample in ("a @ b", "a.dot(b)", "np.linalg.norm(a)"):
+        assert any(map(may_call_blas, ast.walk(ast.parse(sample))))
+    for file in [*(ROOT / "engine").rglob("*.py"), *(ROOT / "integrations").rglob("*.py")]:
+        assert not any(map(may_call_blas, ast.walk(ast.parse(file.read_bytes())))), file
 
 
 def test_exit_ends_the_log_and_saves_a_dropped_store(folder):

@@ -38,7 +38,7 @@ class Background(NamedTuple):
         if count := len(typical := _typical(self.distances, perfect)):
             mean = float(np.add.reduce(typical)) / count
             typical -= mean
-            variance = float(typical.dot(typical)) / count
+            variance = float(np.add.reduce(typical * typical)) / count
         return mean, math.sqrt(variance + (_LEAST_SPREAD * (mean - perfect)) ** 2)
 
 

@@ -12,11 +12,16 @@ def _unit(rows: Floats) -> NDArray[np.float64]:
     return np.asarray(wide / np.where(norms == 0, 1, norms))
 
 
+def _dots(rows: NDArray[np.float64], vector: NDArray[np.floating]) -> NDArray[np.float64]:
+    """Not `@`: OpenBLAS frees its state at exit, which crashes a daemon thread that is using it."""
+    return np.asarray(np.einsum("ij,j->i", rows, vector))
+
+
 def exact_scores(query: Floats, vectors: Floats, metric: str) -> NDArray[np.float64]:
     if metric == "cosine":
-        return np.asarray(np.clip(_unit(vectors) @ _unit(query), -1, 1))
+        return np.asarray(np.clip(_dots(_unit(vectors), _unit(query)), -1, 1))
     wide = vectors.astype(np.float64)
-    return np.asarray(wide @ query if metric == "dot" else 0 - np.linalg.norm(wide - query, axis=1))
+    return _dots(wide, query) if metric == "dot" else 0 - np.linalg.norm(wide - query, axis=1)
 
 
 def maximal_marginal_relevance(query: Floats, vectors: Floats, k: int, weight: float) -> list[int]:
@@ -28,12 +33,12 @@ def maximal_marginal_relevance(query: Floats, vectors: Floats, k: int, weight: f
     if weight == 1 or count == 0:
         return list(range(count))
     rows = _unit(vectors)
-    gain = weight * (rows @ _unit(query))
+    gain = weight * _dots(rows, _unit(query))
     redundancy = np.full(len(rows), -np.inf)
     picked = [0]
     while len(picked) < count:
         gain[picked[-1]] = -np.inf
-        redundancy = np.maximum(redundancy, rows @ rows[picked[-1]])
+        redundancy = np.maximum(redundancy, _dots(rows, rows[picked[-1]]))
         picked.append(int(np.argmax(gain - (1 - weight) * redundancy)))
     return picked
 

@@ -60,7 +60,7 @@ def _settled(view: View, vector: Floats, k: int, keys: list[int], scores: list[f
         return keys, scores
     margin = _CLOSE_CALL * view.index.error_bound(keys[k])
     if view.settings.metric == "dot":
-        margin *= float(np.linalg.norm(vector))
+        margin *= float(np.linalg.norm(vector, axis=0))
     if scores[k - 1] - scores[k] >= margin:
         return keys[:k], scores[:k]
     sure = sum(score - scores[k] >= margin for score in scores[:k])

@@ -4,6 +4,7 @@ It keeps no list of what is done. Each run compares the old store with the targe
 the texts that the target lacks.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -188,7 +189,7 @@ class Move:
         for record in target.get(limit=1, vectors=True):
             [again], stored = self._embed([record]), np.asarray(record.vector)
             if again.shape != stored.shape or not (
-                np.linalg.norm(again - stored) <= _MOST_DEVIATION * np.linalg.norm(stored)
+                math.dist(again, stored) <= _MOST_DEVIATION * math.hypot(*stored)
             ):
                 raise _moving_checks.another_model(
                     f"one that gave {record.id!r:.80} another vector"
