@@ -101,9 +101,7 @@ class Worker:
             if kind in self.columns:
                 where = kind, number % 100 if kind == "bucket" else self.topics[number % 5]
                 row = next(self.extra_rows)
-                self._add_all(
-                    [self._adder(range(row, row + 1), self.data.learn[row % 1_000][None])]
-                )
+                self._adder(range(row, row + 1), self.data.learn[row % 1_000][None])()
             begun = time.perf_counter()
             try:
                 found = self._search(kind, number, vector, where)
