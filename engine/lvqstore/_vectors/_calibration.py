@@ -1,6 +1,7 @@
 """Measures the search settings that reach a recall (appendix D of the paper).
 
-The truth is a scan of the index's own vectors at full precision.
+The truth is a scan of the index's own vectors at full precision. In a very large index it is a very
+wide walk, if that agrees with a scan on a few of the queries.
 """
 
 import math
@@ -28,7 +29,10 @@ _THOROUGH, _QUICK = _Effort(1_000, 250, 16), _Effort(250, 60, 4)
 _KS = (1, 10, 100)
 _SPARE_TRUTH = 20  # Stands in for neighbours deleted while measuring.
 _TRUTH_WIDENING = 4
-_CHUNK = 50  # Queries between polls.
+_LEAST_FOR_WALKED_TRUTH = 2**20  # Vectors. Scanning so many for every query takes ten seconds.
+_TRUTH_PLACES_PER_ROOT = 3  # That walk's window, over the square root of the index's size.
+_CHECKING_QUERIES = 50
+_MOST_BETWEEN_POLLS, _SCANNED_BETWEEN_POLLS = 50, 50_000_000  # Queries; and vectors, in a scan.
 _SCAN_SCORES_PER_PLACE = 24  # A window past size / this costs more than a scan.
 _PREFETCH_DEPTHS = (0, 2, 4, 8, 16)  # 0 is the core's own choice.
 
@@ -52,10 +56,11 @@ class _Trial:
     def search(
         self, count: int, k: int, window: int = SCAN, capacity: int = 0
     ) -> tuple[Keys, Floats]:
-        parts = []
-        for start in range(0, count, _CHUNK):
+        parts, quick = [], _SCANNED_BETWEEN_POLLS // max(1, self.index.stats().live)
+        step = min(_MOST_BETWEEN_POLLS, max(self.threads, quick))
+        for start in range(0, count, step):
             self.poll()
-            rows = slice(start, min(count, start + _CHUNK))
+            rows = slice(start, min(count, start + step))
             skips = None if self.skips is None else self.skips[rows]
             parts.append(
                 self.index.search(
@@ -104,11 +109,23 @@ def calibrate(
     stats = index.stats()
     if not stats.has_graph or stats.live < 2:
         return Tuning(target=target, size=stats.live)
-    trials, effort = [], _QUICK if quick else _THOROUGH
-    if queries is not None and len(queries):
-        trials.append(_Trial(index, queries, None, effort, threads, poll))
+    effort = _QUICK if quick else _THOROUGH
+
+    def trial_of(asked: Floats, skips: Keys | None) -> _Trial:
+        window = SCAN
+        if stats.live >= _LEAST_FOR_WALKED_TRUTH:
+            few = slice(_CHECKING_QUERIES)
+            check = _Trial(
+                index, asked[few], None if skips is None else skips[few], effort, threads, poll
+            )
+            wide = _TRUTH_PLACES_PER_ROOT * math.isqrt(stats.live)
+            if check.recall(_KS[-1], wide, 0)[0] >= 1 - (1 - target) / 4:
+                window = wide
+        return _Trial(index, asked, skips, effort, threads, poll, window)
+
+    trials = [trial_of(queries, None)] if queries is not None and len(queries) else []
     if with_stored or not trials:
-        trials.append(_Trial(index, *_stored_sample(index, effort), effort, threads, poll))
+        trials.append(trial_of(*_stored_sample(index, effort)))
     largest = stats.live // _SCAN_SCORES_PER_PLACE
     settings = tuple(_least_setting(trials, k, target, largest) for k in _KS)
     return Tuning(
