@@ -146,7 +146,8 @@ def test_a_silent_shard_is_named_or_left_out(store, nodes):
             impatient.upsert(ON_B[:1], X[:1], ["given up"])
         assert 15 <= time.monotonic() - start < 15 + SLACK
         wait_until(lambda: searches, SLACK)
-        assert searches[0] == ON_A
+        wait_until(lambda: len(searches) >= 10, SLACK)  # Only the first waits for the shard.
+        assert searches[:10] == [ON_A] * 10
         bring_back(nodes["b"])
         wait_until(lambda: searches[-1] == IDS, 120)
     impatient.upsert(ON_B[:1], X[:1], ["later"])

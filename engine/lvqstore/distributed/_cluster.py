@@ -101,6 +101,7 @@ class Shards:
                 "to change the count, copy it with from_collection()"
             )
         self._actors: dict[int, Any] = {}
+        self._pings: dict[int, Any] = {}  # Of the shards that fell silent. Each awaits its answer.
         self._fences = [0] * self.count
         self._fence_lock = threading.Lock()
 
@@ -169,11 +170,13 @@ class Shards:
     ) -> dict[int, Any]:
         """Run {shard: (method, *arguments)} in parallel, and wait for all of them.
 
-        A call whose actor dies is sent again until the timeout. With `partial`, it is left out.
+        A call whose actor dies is sent again until the timeout. With `partial`, it is left out;
+        and so is a shard that an earlier call found silent, until it is heard from again.
         """
         requests = [
             _Request(shard, call, Ticket() if call[0] in _WRITES else None)
             for shard, call in calls.items()
+            if not (partial and self._is_silent(shard))
         ]
         results, errors = {}, []
         try:
@@ -238,6 +241,8 @@ class Shards:
             down_since = down_since or time.monotonic()
             allowed = timeout if request.sent is None else max(timeout, _LEAST_SILENCE)
             if time.monotonic() - down_since >= allowed:
+                if request.sent is not None:
+                    self._pings[shard] = self._ping(shard)
                 raise ShardUnavailableError(
                     f"shard {shard} of {self._path}, on node {self.layout.homes[shard]}, is down"
                 )
@@ -245,14 +250,23 @@ class Shards:
                 time.sleep(0.1)
                 self._send(request)
 
-    def _answers(self, shard: int) -> bool:
+    def _ping(self, shard: int) -> Any:
+        """Give the pending answer; None if the shard has no actor."""
         actor = self._actors.get(shard)
+        return None if actor is None else actor.ping.options(concurrency_group="health").remote()
+
+    def _answers(self, shard: int) -> bool:
         try:
-            return actor is not None and (
-                _result(actor.ping.options(concurrency_group="health").remote(), _PATIENCE) is None
-            )
+            return (ping := self._ping(shard)) is not None and _result(ping, _PATIENCE) is None
         except RayError:
             return False
+
+    def _is_silent(self, shard: int) -> bool:
+        """Ray also ends a ping once it has given up the actor, and calls then fail at once."""
+        if (ping := self._pings.get(shard)) is not None and ray.wait([ping], timeout=0)[1]:
+            return True
+        self._pings.pop(shard, None)
+        return False
 
     def stop(self) -> None:
         for shard in range(self.count):
