@@ -186,6 +186,20 @@ def test_files_as_data_frames_write_them(load, tmp_path, writer):
     assert np.array_equal([record.vector for record in records], X[:3])
 
 
+def test_a_table_as_lancedb_hands_it_over(load):
+    """LangChain's store on LanceDB has this schema. Its `metadata` is a struct of all the keys."""
+    columns = {
+        "vector": pa.FixedSizeListArray.from_arrays(X[:2].ravel(), 4),
+        "id": ["a", "b"],
+        "text": ["x", "y"],
+        "metadata": [{"source": "a.pdf", "page": None}, {"source": "b.pdf", "page": 2}],
+    }
+    assert [r.metadata for r in load(columns)] == [
+        {"source": "a.pdf"},
+        {"source": "b.pdf", "page": 2},
+    ]
+
+
 def test_a_folder_is_read_whole(load, tmp_path):
     for name, id_ in (
         ("zip=01234/a", 1),

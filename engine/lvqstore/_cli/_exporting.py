@@ -52,8 +52,7 @@ def export_parquet(
     left_out = [f"the collection at {folder}" for name, folder in stores.items() if name]
 
     def write_store(connection: Connection) -> None:
-        header = _described(connection, Header({}))._replace(entries=0)
-        _writing.write(out, header, _pages(connection, progress), names)
+        _writing.write(out, _described(connection, Header({})), _pages(connection, progress), names)
         left_out.extend(f"the side store {space!r}" for space in _entry_table.counts(connection))
 
     if "" not in stores:
@@ -79,8 +78,7 @@ def _described(connection: Connection, header: Header) -> Header:
     options, records = asdict(_settings.read(connection)), _commits.head(connection).records
     if _settings.is_undecided(connection):  # It has only those that `reconfigure` gave it.
         options = dict(item for item in options.items() if item not in asdict(Settings()).items())
-    entries = sum(_entry_table.counts(connection).values())
-    return header._replace(options=options, records=records, entries=entries)
+    return header._replace(options=options, records=records)
 
 
 def _pages(connection: Connection, progress: Progress) -> Iterator[tuple[list[Record], Floats]]:
@@ -92,7 +90,8 @@ def _pages(connection: Connection, progress: Progress) -> Iterator[tuple[list[Re
 
 
 def _lines(connection: Connection, header: Header, progress: Progress) -> Iterator[dict[str, Any]]:
-    yield _json_lines.header_line(_described(connection, header))
+    entries = sum(_entry_table.counts(connection).values())
+    yield _json_lines.header_line(_described(connection, header)._replace(entries=entries))
     for records, vectors in _pages(connection, progress):
         yield from map(_json_lines.record_line, records, vectors)
     for space, entry in _entry_table.scan(connection):

@@ -109,9 +109,8 @@ def _options_for(folder: Path, header: Header, given: dict[str, Any]) -> dict[st
     if _store_folder.has_options(folder):
         kept = {k: v for k, v in header.options.items() if k in ("metric", "embedding_model")}
         return kept | given
-    if "originals" in given:
-        given = given | {"encoding": Settings(**header.options).changed(given).encoding}
-    return header.options | given
+    encoding = Settings().changed(header.options).changed(given).encoding
+    return options | {"encoding": encoding} if (options := header.options | given) else {}
 
 
 def import_store(
@@ -120,7 +119,7 @@ def import_store(
     """As `import_lines`, for the lines of one store."""
     is_new, options = not folder.exists(), _options_for(folder, header, given)
     records = entries = 0
-    with Handle(folder, Settings().changed(options) if options else None) as handle:
+    with Handle(folder, Settings(**options) if options else None) as handle:
         shown = tqdm(lines, "reading", header.records, unit=" records", disable=None, leave=False)
         try:
             settings = handle.agree_on(options)

@@ -50,7 +50,8 @@ def layout_of(schema: Any, given: ColumnNames, skipped: Sequence[str]) -> Layout
 
 def _usual_names(schema: Any, free: list[str]) -> dict[str, str]:
     usual = {part: part for part in ("id", "vector", "text", "metadata")}
-    floats = [f.name for f in schema if f.name in free and _values.holds_floats(f.type)]
+    items = {field.name: _values.item_type(field.type) for field in schema if field.name in free}
+    floats = [name for name, item in items.items() if pa.types.is_floating(item)]
     if "vector" not in free and len(floats) == 1:
         usual["vector"] = floats[0]
     if "metadata" in free:  # It is laid out as an export is. Otherwise these are common keys.
@@ -63,8 +64,7 @@ def _usual_names(schema: Any, free: list[str]) -> dict[str, str]:
 
 def _require_numbers(schema: Any, name: str) -> None:
     kind = schema.field(name).type if name in schema.names else pa.int64()
-    item = getattr(kind, "storage_type", kind).value_type if _values.is_list(kind) else kind
-    if not (_values.is_list(kind) and (pa.types.is_floating(item) or pa.types.is_integer(item))):
+    if not (pa.types.is_floating(item := _values.item_type(kind)) or pa.types.is_integer(item)):
         raise InvalidArgumentError(f"the column {name!r} holds {kind}, not lists of numbers")
 
 

@@ -10,16 +10,13 @@ import pyarrow.compute as pc
 
 from lvqstore._errors import InvalidArgumentError
 
+_LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 
-def is_list(kind: Any) -> bool:
+
+def item_type(kind: Any) -> Any:
+    """Give the type of a list's items, also inside an extension type; Arrow's null for no list."""
     kind = getattr(kind, "storage_type", kind)
-    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
-
-
-def holds_floats(kind: Any) -> bool:
-    """Whether it is a list of them."""
-    kind = getattr(kind, "storage_type", kind)
-    return is_list(kind) and bool(pa.types.is_floating(kind.value_type))
+    return kind.value_type if isinstance(kind, _LISTS) else pa.null()
 
 
 def vectors_of(array: Any) -> list[Any]:
@@ -45,7 +42,7 @@ def values_of(array: Any) -> list[Any]:
         pairs = array.cast(pa.list_(pa.struct([kind.key_field, kind.item_field])))
         keys, items = map(values_of, pairs.flatten().flatten())
         return list(map(_dict_of, _lists(pairs, zip(keys, items, strict=True))))
-    if is_list(kind):
+    if item_type(kind) != pa.null():
         array = getattr(array, "storage", array)
         return _lists(array, values_of(array.flatten()))
     if getattr(kind, "unit", None) == "ns":

@@ -11,7 +11,7 @@ from lvqstore._cli import _json_lines
 from lvqstore._cli._json_lines import Header
 from lvqstore._cli._parquet import HEADER_KEY, ColumnNames
 from lvqstore._errors import InvalidArgumentError
-from lvqstore._records import Floats, Record
+from lvqstore._records import Floats, Record, _metadata
 
 
 def write(
@@ -56,5 +56,4 @@ def _text(record: Record, part: str) -> bytes | None:
 
 def _json_of(metadata: dict[str, Any]) -> bytes:
     """A lone surrogate becomes JSON's escape for it."""
-    text = json.dumps(metadata, ensure_ascii=False, separators=(",", ":"))
-    return text.encode(errors="backslashreplace")
+    return (_metadata.dumps(metadata) or "{}").encode(errors="backslashreplace")
