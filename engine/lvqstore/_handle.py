@@ -339,6 +339,7 @@ class Handle:
                 store.snapshot.examined = store.snapshot.version()
             if "originals" in changes:  # The codes must be made from what is kept.
                 self._store_changes(changes)
+                changes = {}
             _tasks.reencode(store, changes, progress)
             if changes:
                 self._store_changes(changes)

@@ -22,6 +22,7 @@ def make_object(kind: type[_T], names: tuple[str, ...], /, *values: Any) -> _T:
     """Set these attributes on a new object, past its class's `__init__` and `__setattr__`."""
 
 def pack_vectors(vectors: NDArray[np.float32], as_int8: bool, /) -> list[bytes]: ...
+def usual_packed_size(packed: bytes, dim: int, /) -> int: ...
 def unpack_vectors(packed: list[bytes], out: NDArray[np.float32], /) -> int | None:
     """Give the place of the first that is damaged, if any."""
 
@@ -183,8 +184,11 @@ class Index:
         threads: int,
         mask: NDArray[np.bool_] | NDArray[np.uint32] | None,
         /,
-    ) -> list[tuple[list[int], list[float]]]:
-        """As `search`, but give each query's ids and scores as lists, without padding."""
+    ) -> list[tuple[list[int], list[float], float]]:
+        """As `search`, but give each query's ids and scores as lists, without padding.
+
+        After them comes the most that a decoded value of its last result differs from the original.
+        """
 
     def quantization_error(
         self, sample: NDArray[np.float32], training: NDArray[np.float32] | None = None
@@ -201,7 +205,6 @@ class Index:
     def agrees(
         self, ids: NDArray[np.int64], originals: NDArray[np.float32], /
     ) -> NDArray[np.bool_]: ...
-    def error_bound(self, id: int, /) -> float: ...
     def check(self) -> None: ...
     @staticmethod
     def from_bytes(snapshot: bytes, threads: int, /) -> _Loaded: ...

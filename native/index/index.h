@@ -88,9 +88,10 @@ class Index {
                       const Stamp& stamp);
 
   // Writes k ids and scores per query, padded with -1 and minus infinity. `skips` is empty, or
-  // names for each query one id to treat as absent.
+  // names for each query one id to treat as absent. `error_bounds` may be null, or gets for each
+  // query the most that any decoded value of its last result differs from the original.
   void search(const Matrix& queries, const SearchOptions& options, std::span<const Id> skips,
-              std::size_t threads, Id* ids, float* scores) const;
+              std::size_t threads, Id* ids, float* scores, float* error_bounds = nullptr) const;
 
   // For one query each; background.h has the contracts.
   [[nodiscard]] Background background(const Matrix& query) const;
@@ -120,9 +121,6 @@ class Index {
 
   // Writes whether each id decodes to its original, within the rounding of its encoding.
   void agrees(std::span<const Id> ids, const Matrix& originals, bool* out) const;
-
-  // The most that any value of an id's decoded vector differs from its original; 0 if unknown.
-  [[nodiscard]] float error_bound(Id id) const;
 
   // Writes each id's slot, or -1.
   void slots_of(std::span<const Id> ids, std::int64_t* out) const;

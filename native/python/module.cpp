@@ -54,16 +54,18 @@ py::tuple search(const Index& index, const Array<float>& queries, std::size_t k,
   return py::make_tuple(ids, scores);
 }
 
-// As search(), but gives each query's ids and scores as two lists, without padding.
+// As search(), but gives each query's ids and scores as two lists, without padding, and its error
+// bound.
 py::list nearest(const Index& index, const Array<float>& queries, std::size_t k, std::size_t window,
                  std::size_t capacity, std::size_t prefetch, std::size_t threads,
                  const MaskArray& mask) {
   const Matrix matrix = matrix_of(queries);
   std::vector<Id> ids(matrix.rows * k);
   std::vector<float> scores(ids.size());
+  std::vector<float> error_bounds(matrix.rows);
   unlocked([&] {
     index.search(matrix, {k, window, capacity, prefetch, mask_of(mask)}, {}, threads, ids.data(),
-                 scores.data());
+                 scores.data(), error_bounds.data());
   });
   py::list answers(matrix.rows);
   for (std::size_t row = 0; row < matrix.rows; ++row) {
@@ -74,7 +76,7 @@ py::list nearest(const Index& index, const Array<float>& queries, std::size_t k,
       PyList_SET_ITEM(keys.ptr(), i, py::int_(found[i]).release().ptr());
       PyList_SET_ITEM(values.ptr(), i, py::float_(scores[row * k + i]).release().ptr());
     }
-    answers[row] = py::make_tuple(keys, values);
+    answers[row] = py::make_tuple(keys, values, error_bounds[row]);
   }
   return answers;
 }
@@ -253,8 +255,6 @@ void bind_reads(IndexClass& index) {
                  [&] { self.agrees(span_of(ids), matrix_of(originals), verdicts.mutable_data()); });
              return verdicts;
            })
-      .def("error_bound",
-           [](const Index& self, Id id) { return unlocked([&] { return self.error_bound(id); }); })
       .def("check", [](const Index& self) { unlocked([&] { self.check(); }); });
 }
 

@@ -112,6 +112,9 @@ py::tuple json_fields(std::string_view texts, const std::vector<std::vector<std:
 
 void bind_storage(py::module_& module, IndexClass& index) {
   module.def("pack_vectors", &pack_vectors);
+  module.def("usual_packed_size", [](std::string_view packed, std::size_t dim) {
+    return usual_packed_size(span_of(packed), dim);
+  });
   module.def("json_fields", &json_fields);
   module.def("unpack_vectors", &unpack_vectors);
   py::class_<Attachment, std::shared_ptr<Attachment>>(module, "Attachment")

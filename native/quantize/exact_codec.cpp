@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <bit>
+#include <cmath>
 #include <cstring>
 
 namespace lvq {
@@ -89,6 +90,15 @@ void pack_exactly(std::span<const float> vector, std::vector<std::uint8_t>& out)
   });
   out.resize(std::min<std::size_t>(next - out.data(), vector.size_bytes()));
   if (out.size() == vector.size_bytes()) std::memcpy(out.data(), vector.data(), out.size());
+}
+
+std::size_t usual_packed_size(std::span<const std::uint8_t> packed, std::size_t dim) {
+  constexpr double kExponentBytes = 0.42;  // Three bits, and now and then a rare one's byte.
+  const std::uint8_t kind = packed.size() < kHeaderBytes ? 0 : packed[1];
+  const bool varies = packed.size() != 4 * dim && (kind == kElevenBits || (kind >= 1 && kind <= 3));
+  if (!varies) return packed.size();
+  const double fraction_bytes = kind == kElevenBits ? 11.0 / 8 : kind;
+  return std::lround(static_cast<double>(dim) * (fraction_bytes + kExponentBytes));
 }
 
 bool unpack_exactly(std::span<const std::uint8_t> packed, std::span<float> out) {

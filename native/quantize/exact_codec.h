@@ -13,6 +13,9 @@ namespace lvq {
 // Replaces `out`. A vector that would not shrink becomes its plain bytes.
 void pack_exactly(std::span<const float> vector, std::vector<std::uint8_t>& out);
 
+// The size that vectors packed like this one have on average. Its own, if that does not vary.
+[[nodiscard]] std::size_t usual_packed_size(std::span<const std::uint8_t> packed, std::size_t dim);
+
 // False if the bytes are not a vector of that length.
 [[nodiscard]] bool unpack_exactly(std::span<const std::uint8_t> packed, std::span<float> out);
 

@@ -33,6 +33,12 @@ struct ColdTrailer {
   float inverse_norm;  // Of the decoded vector; 0 marks a zero vector.
 };
 
+float largest_magnitude(std::span<const float> values) {
+  float largest = 0;
+  for (const float value : values) largest = std::max(largest, std::abs(value));
+  return largest;
+}
+
 class LvqVectors final : public Vectors {
  public:
   LvqVectors(std::size_t dim, Metric metric, Encoding encoding, Means means)
@@ -42,6 +48,7 @@ class LvqVectors final : public Vectors {
         encoding_(encoding),
         means_(std::move(means)),
         mean_squared_norm_(dot(means_.global(), means_.global())),
+        largest_in_means_(largest_magnitude(means_.rows())),
         first_bytes_(width() * encoding.first_bits / 8),
         second_bytes_(width() * encoding.second_bits / 8),
         hot_(first_bytes_ + sizeof(HotTrailer)),
@@ -184,9 +191,7 @@ class LvqVectors final : public Vectors {
 
   [[nodiscard]] float error_bound(Slot slot) const override {
     const Grid grid = cold(slot).grid;
-    const float* centre = means_.centre(centre_of(slot));
-    const auto [least, most] = std::minmax_element(centre, centre + dim_);
-    const float rounding = 1e-5F * (std::abs(grid.low) + std::max(-*least, *most)) + 1e-30F;
+    const float rounding = 1e-5F * (std::abs(grid.low) + largest_in_means_) + 1e-30F;
     return grid.step / static_cast<float>(1 << encoding_.second_bits) + rounding;
   }
 
@@ -246,6 +251,7 @@ class LvqVectors final : public Vectors {
   Encoding encoding_;
   Means means_;
   float mean_squared_norm_;
+  float largest_in_means_;
   std::size_t first_bytes_;
   std::size_t second_bytes_;
   RowArray hot_;

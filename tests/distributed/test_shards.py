@@ -23,6 +23,7 @@ from langchain_lvq import LVQByteStore
 from langchain_lvq import LVQVectorStore as LangChainStore
 from lvqstore import Collection, InvalidArgumentError
 from lvqstore._base import backend_of
+from lvqstore._vectors._originals import narrowed
 from lvqstore.distributed import ShardedCollection, ShardUnavailableError, _cluster, _layout
 from support import ROOT, embeddings, ids_of, recall, run_python, search_all, wait_until
 
@@ -322,3 +323,18 @@ def test_a_move_to_a_new_model_from_shards_to_shards(sharded):
     new.delete([moved[1].id])
     with pytest.raises(InvalidArgumentError, match="this move did not write"):
         LangChainStore.from_store(old, embedding=model, **how)
+
+
+def test_narrow_originals_on_every_shard(sharded):
+    store = sharded(shards=2, originals="float16")
+    store.upsert(range(200), X[:200])
+
+    def kept():
+        return [record.vector.tolist() for record in store.get(range(200), vectors=True)]
+
+    assert kept() == (halves := narrowed(X[:200], "float16")).tolist()
+    store.reconfigure(originals="int8")
+    assert kept() == narrowed(halves, "int8").tolist()
+    assert {shard["encoding"] for shard in store.stats()["shards"]} == {"lvq4x4"}
+    with pytest.raises(InvalidArgumentError, match="widened"):
+        store.reconfigure(originals="float32")

@@ -5,11 +5,15 @@ from numpy.typing import NDArray
 
 from lvqstore._records import Floats
 
+_LEAST_LENGTH = (
+    1e-300  # Keeps a zero vector zero, and is lost in any other float32 vector's length.
+)
+
 
 def _unit(rows: Floats) -> NDArray[np.float64]:
     wide = rows.astype(np.float64)
-    norms = np.linalg.norm(wide, axis=-1, keepdims=True)
-    return np.asarray(wide / np.where(norms == 0, 1, norms))
+    lengths = np.sqrt(np.einsum("...i,...i", wide, wide))
+    return np.asarray(wide / (lengths + _LEAST_LENGTH)[..., None])
 
 
 def _dots(rows: NDArray[np.float64], vector: NDArray[np.floating]) -> NDArray[np.float64]:
@@ -19,7 +23,7 @@ def _dots(rows: NDArray[np.float64], vector: NDArray[np.floating]) -> NDArray[np
 
 def exact_scores(query: Floats, vectors: Floats, metric: str) -> NDArray[np.float64]:
     if metric == "cosine":
-        return np.asarray(np.clip(_dots(_unit(vectors), _unit(query)), -1, 1))
+        return _dots(_unit(vectors), _unit(query)).clip(-1, 1)
     wide = vectors.astype(np.float64)
     return _dots(wide, query) if metric == "dot" else 0 - np.linalg.norm(wide - query, axis=1)
 

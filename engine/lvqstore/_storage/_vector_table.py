@@ -19,9 +19,6 @@ _CELL_BYTES = 17  # At most, beside the blob.
 _OVERFLOW_BYTES = 16_380
 _LEAST_IN_LEAF = 2_030  # Of a row that overflows.
 
-_EXPONENT_BYTES = 0.42  # A value's, once packed.
-_FRACTION_BYTES = {1: 1, 2: 2, 3: 3, 5: 1.375}  # By a blob's second byte, if its size can vary.
-
 
 def _leaf_share(size: int) -> float:
     return _LEAF_BYTES / (_LEAF_BYTES // (size + _CELL_BYTES))
@@ -38,18 +35,12 @@ def _head_size(size: int) -> int | None:
     return size - in_leaf + head if saved > 0.01 * size else None
 
 
-def _usual_size(packed: bytes, dim: int) -> int:
-    if len(packed) == 4 * dim or packed[1] not in _FRACTION_BYTES:
-        return len(packed)
-    return round(dim * (_FRACTION_BYTES[packed[1]] + _EXPONENT_BYTES))
-
-
 def insert(connection: Connection, keys: list[int], vectors: Floats, kind: str) -> None:
     """The vectors must be `narrowed` to that kind of originals."""
     heads, tails, dim = [], [], vectors.shape[1]
     for key, packed in zip(keys, _originals.packed(vectors, kind), strict=True):
         # By the size that such vectors have: a mixture of cut and whole ones would fill no page.
-        size = _head_size(_usual_size(packed, dim)) or len(packed)
+        size = _head_size(_native.usual_packed_size(packed, dim)) or len(packed)
         heads.append((key, packed[:size]))
         if size < len(packed):
             tails.append((key, packed[size:]))

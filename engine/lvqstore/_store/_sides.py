@@ -28,7 +28,8 @@ _SLOTS_PER_PROBE = 1_024
 # about two standard deviations of their difference.
 _CLOSE_CALL = 0.8
 
-Found: TypeAlias = tuple[list[int], list[float]]  # Keys and their scores, best first.
+# Keys and their scores, best first; and the error bound of the last one's codes.
+Found: TypeAlias = tuple[list[int], list[float], float]
 Ranking: TypeAlias = list[tuple[int, float]]  # (key, score), best first.
 Among: TypeAlias = Selection | Mask | Slots | None  # The records that may be found.
 
@@ -40,35 +41,36 @@ class Side(Protocol):
 
 def nearest(view: View, vector: Floats, k: int, selection: Selection | None) -> Found:
     """As `VectorSide.best` for one query, in the form that the index gives."""
-    if not view.rescores_all and (selection is None or not _may_probe(selection)):
+    if not view.rescoring and (selection is None or not _may_probe(selection)):
         return _by_codes(view, vector, k, selection, 1)[0]
     [ranking] = VectorSide(view, vector, 1).best([0], k, selection)
-    return [key for key, _ in ranking], [score for _, score in ranking]
+    return [key for key, _ in ranking], [score for _, score in ranking], 0
 
 
 def _by_codes(view: View, vectors: Floats, k: int, among: Among, threads: int) -> list[Found]:
     """Give the k best with the codes' scores. If those are coarse, originals decide close calls."""
-    if view.rescoring == 1 or k == 0:
+    if not view.settles_close_calls or k == 0:
         return _ask_index(view, vectors, k, among, threads)
     found = _ask_index(view, vectors, k, among, threads, spare=k // 2 + 4)
-    return [_settled(view, vector, k, *each) for vector, each in zip(vectors, found, strict=True)]
+    return [_settled(view, vector, k, each) for vector, each in zip(vectors, found, strict=True)]
 
 
-def _settled(view: View, vector: Floats, k: int, keys: list[int], scores: list[float]) -> Found:
+def _settled(view: View, vector: Floats, k: int, found: Found) -> Found:
     """Keep k. Among those too near the k-th place for the codes to tell, go by the originals."""
+    keys, scores, error_bound = found
     if len(keys) <= k:
-        return keys, scores
-    margin = _CLOSE_CALL * view.index.error_bound(keys[k])
+        return found
+    margin = _CLOSE_CALL * error_bound
     if view.settings.metric == "dot":
         margin *= float(np.linalg.norm(vector, axis=0))
     if scores[k - 1] - scores[k] >= margin:
-        return keys[:k], scores[:k]
+        return keys[:k], scores[:k], error_bound
     sure = sum(score - scores[k] >= margin for score in scores[:k])
     close = [i for i in range(sure, len(keys)) if scores[k - 1] - scores[i] < margin]
     originals = _reads.originals(view, [keys[i] for i in close])
     exact = _similarity.exact_scores(vector, originals, view.settings.metric).tolist()
     chosen = [*range(sure), *sorted(i for i, _ in _ranked(close, exact)[: k - sure])]
-    return [keys[i] for i in chosen], [scores[i] for i in chosen]
+    return [keys[i] for i in chosen], [scores[i] for i in chosen], error_bound
 
 
 def _ask_index(
@@ -94,17 +96,17 @@ class VectorSide:
             return _probed(self, rows, k, among)
         view, vectors = self._view, self._vectors
         asked = vectors if len(rows) == len(vectors) else vectors.take(rows, axis=0)
-        if not view.rescores_all:
+        if not view.rescoring:
             found = _by_codes(view, asked, k, among, self._threads)
-            return [list(zip(keys, scores, strict=True)) for keys, scores in found]
+            return [list(zip(keys, scores, strict=True)) for keys, scores, _ in found]
         found = _ask_index(view, asked, view.rescoring * (k + 2), among, self._threads)
         pairs = zip(rows, found, strict=True)
-        return [_ranked(keys, self.scores(row, keys))[:k] for row, (keys, _) in pairs]
+        return [_ranked(keys, self.scores(row, keys))[:k] for row, (keys, _, _) in pairs]
 
     def scores(self, row: int, keys: list[int]) -> list[float]:
         """Give the scores that `best` would."""
         view, vector, options = self._view, self._vectors[row : row + 1], self._view.index.options
-        if not view.rescores_all:
+        if not view.rescoring:
             return view.index.scores(vector, keys)
         vectors, metric = _reads.originals(view, keys), _index_options.METRICS[options.metric]
         return list(_similarity.exact_scores(vector[0], vectors, metric).tolist())

@@ -92,10 +92,9 @@ class View:
         self._saved_words: dict[str, SavedWords] = {}  # By name.
         self.tuning = Tuning()
         self.encoded_from = settings.originals  # The kind that its oldest codes were made from.
-        self.rescoring = _RESCORING.get(index.options.bits, 1)
-        # Scores from int8 originals would be no finer than those from eight bits of code.
-        is_as_fine = settings.originals == "int8" and sum(index.options.bits) == 8
-        self.rescores_all = self.rescoring > 1 and not is_as_fine
+        # Int8 originals are little finer than eight bits of code, so they only settle close calls.
+        self.settles_close_calls = settings.originals == "int8" and sum(index.options.bits) == 8
+        self.rescoring = 0 if self.settles_close_calls else _RESCORING.get(index.options.bits, 0)
         self._plans = self._new_plans()
         self.drift: Drift | None = None
         self.saved = Saved()
