@@ -4,10 +4,11 @@ import ctypes
 import gc
 import multiprocessing
 import statistics
+import threading
 import time
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -74,6 +75,23 @@ def own_megabytes(pid: int | None = None) -> float:
     """Resident memory that no file backs; by default, this process's."""
     memory = psutil.Process(pid).memory_info()
     return float(memory.rss - memory.shared) / 1e6
+
+
+@contextmanager
+def sampling_memory() -> Iterator[list[float]]:
+    """Give a list that gets the megabytes of own memory gained so far, 20 times a second."""
+    before, done, samples = own_megabytes(), threading.Event(), [0.0]
+
+    def sample() -> None:
+        while not done.wait(0.05):
+            samples.append(own_megabytes() - before)
+
+    (sampler := threading.Thread(target=sample)).start()
+    try:
+        yield samples
+    finally:
+        done.set()
+        sampler.join()
 
 
 def disk_megabytes(folder: Path) -> float:

@@ -1,6 +1,6 @@
 # The benchmarks. Run them on an otherwise idle machine; results go to benchmarks/results.
 
-.PHONY: bench bench-full bench-data bench-paper bench-kernels bench-instructions bench-soak bench-shards
+.PHONY: bench bench-full bench-data bench-paper bench-kernels bench-instructions bench-ten-million bench-soak bench-shards
 SETS ?= gloss-384
 ALL_SETS := gloss-384 questions-384 wikiqa-768 gloss-1536 fashion-784 text-256
 PEERS := faiss-sq8 usearch intel-lvq intel-leanvec rabitq-hnsw symphonyqg
@@ -44,6 +44,7 @@ bench-full: bench-kernels
 	$(RUN).rivals
 	$(RUN).rivals questions-384 --filters --stores lvqstore qdrant-edge zvec
 	$(RUN).originals
+	$(RUN).parquet
 	$(RUN).calls
 	$(RUN).side_stores
 	$(RUN).contention
@@ -64,6 +65,11 @@ bench-kernels:
 bench-instructions: .venv/with-bench
 	$(call debian,llvm-16 g++-aarch64-linux-gnu)
 	$(RUN).instructions
+
+# About two hours, and 60 GB of disk. It downloads a gigabyte of Debian's manuals, and installs none.
+bench-ten-million: .venv/with-bench
+	$(RUN).manuals
+	$(RUN).ten_million
 
 # Half an hour.
 bench-soak: bench-data
