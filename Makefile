@@ -76,7 +76,8 @@ test-ray: .venv/with-dev .venv/with-ray
 
 ## Cuts and restores the link of a shard's node, on a bridge between network namespaces. Needs root.
 test-network: .venv/with-dev .venv/with-ray
-	$(ISOLATED) RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=1 $(BIN)/python -m pytest -q tests/network
+	$(ISOLATED) RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=1 RAY_AUTH_MODE=token \
+		RAY_AUTH_TOKEN="$$(cat /proc/sys/kernel/random/uuid)" $(BIN)/python -m pytest -q tests/network
 
 FUZZ_SECONDS ?= 600
 FUZZERS := snapshot words record
