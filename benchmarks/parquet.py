@@ -26,7 +26,7 @@ def write(source: str, size: int, file: Path) -> None:
 
 def load(file: Path, folder: Path) -> list[str]:
     """The index is first touched once all rows are stored."""
-    start, apply, stored = time.perf_counter(), View.apply, []
+    start, apply, stored = time.perf_counter(), View.apply, list[float]()
 
     def noted(view: View, after: int, head: Any, *others: Any) -> None:
         if head.records and not stored:

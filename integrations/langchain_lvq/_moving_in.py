@@ -82,7 +82,8 @@ def _source(store: VectorStore) -> _Source:
         raise InvalidArgumentError("from_store takes a store, not its folder; open it first")
     raise InvalidArgumentError(
         f"cannot copy from a {type(store).__name__}: only from FAISS, Chroma, InMemoryVectorStore "
-        "and LVQVectorStore. For another, read its vectors and call add_embeddings"
+        "and LVQVectorStore. For another, read its vectors and call add_embeddings, "
+        "or save it as Parquet for `lvqstore import`"
     )
 
 

@@ -11,7 +11,8 @@ from contextlib import closing
 import pytest
 
 from lvqstore import Collection
-from support import core, digest, embeddings, ids_of
+from lvqstore._storage import _store_folder
+from support import apart, core, digest, embeddings, ids_of
 
 X = embeddings(300, 8)
 
@@ -188,3 +189,26 @@ def test_exit_codes_stand_when_the_output_fails(folder, tmp_path, output, buffer
     assert [exit_code(name, folder) for name in ("check", "export")] == [unheard] * 2
     (folder / "index.lvq").write_bytes(b"junk")
     assert (exit_code("check", folder), exit_code("check", tmp_path / "absent")) == (1, 2)
+
+
+@pytest.mark.parametrize("other", ["is absent", "is connected", "has written"])
+def test_a_failed_import_removes_its_new_folder_only_if_nobody_uses_it(
+    run, folder, tmp_path, monkeypatch, other
+):
+    remove, held = _store_folder.remove_if_unused, []
+
+    def after_another_process(path):
+        if other != "is absent":
+            held.append(apart(path))
+        if other == "has written":
+            held[0].upsert(["a"], [[1.0]])
+            held[0].close()
+        remove(path)
+
+    monkeypatch.setattr(_store_folder, "remove_if_unused", after_another_process)
+    (tmp_path / "file").write_text('{"id": "a"}')
+    assert run("import", folder, tmp_path / "file")[0] == 2
+    assert {path.name for path in tmp_path.iterdir()} - {"file"} == {folder.name for _ in held}
+    if other == "is connected":
+        held[0].upsert(["a"], [[1.0]])
+    assert not held or Collection(folder).count() == 1

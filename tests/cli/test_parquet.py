@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 import uuid
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import test_whole_folder
+from llama_index.core.schema import NodeRelationship, RelatedNodeInfo, TextNode
+from llama_index.core.vector_stores.utils import node_to_metadata_dict
+from llama_index.vector_stores import lvq
 
 from lvqstore import Collection
 from lvqstore._cli._parquet import _reading
@@ -86,9 +90,12 @@ def test_lengths_that_add_up_are_still_wrong(load):
 @pytest.mark.parametrize(
     ("columns", "options", "complaint"),
     [
-        ({"vector": [[1.0]]}, [], "--id-column; the columns are 'vector'"),
+        ({"vector": [[1.0]]}, [], "--id-prefix; the columns are 'vector'"),
         ({"id": [1], "a": [[1.0]], "b": [[1.0]]}, [], "--vector-column"),
         (plain(), ["--text-column", "body"], "there is no column 'body'"),
+        (plain(), ["--skip-column", "image"], "there is no column 'image'"),
+        (plain(), ["--id-column", "id", "--id-prefix", ""], "not both"),
+        (plain(t=pa.array([0, 0], pa.timestamp("us", "Mars/Olympus"))), [], "Mars/Olympus"),
         (plain(vector=["a", "b"]), [], "holds string, not lists of numbers"),
         (plain(id=[1.0, 2.0]), [], "row 1: id must be a string, integer or UUID"),
         (plain(text=[1, 2]), [], "row 1: text must be str"),
@@ -114,9 +121,77 @@ def test_the_users_names(load, folder):
     assert Collection(folder).metric == "dot"
 
 
-def test_a_loaders_source_column_is_metadata(load):
-    first, _ = load(plain(source=["a.pdf", "b.pdf"]))
-    assert (first.metadata, first.source) == ({"source": "a.pdf"}, None)
+@pytest.mark.parametrize("more", [{}, {"payload": ["test", "x"]}])
+def test_a_loaders_source_column_is_metadata(load, more):
+    first, _ = load(plain(source=["a.pdf", "b.pdf"]) | more | {"metadata": ["{}"] * 2})
+    assert (first.metadata.pop("source"), first.source, first.payload) == ("a.pdf", None, None)
+    assert first.metadata == ({"payload": "test"} if more else {})
+
+
+def test_the_id_may_be_the_source_too(load):
+    assert [(r.source, r.metadata) for r in load(plain(), "--source-column", "id")] == [
+        ("0", {}),
+        ("1", {}),
+    ]
+
+
+@pytest.mark.parametrize("kind", [pa.list_(pa.decimal128(4, 2)), pa.list_view(pa.float32())])
+def test_rarer_lists(load, kind):
+    lists = pa.array([[1, 2], [3, 4]], kind)
+    assert [r.vector.tolist() for r in load(plain(vector=lists))] == [[1, 2], [3, 4]]
+
+
+def test_a_column_may_repeat_the_metadata(load):
+    day, both = datetime.date(2024, 1, 1), '{"day": "2024-01-01", "score": NaN}'
+    [record] = load(plain(1, day=[day], score=[float("nan")], metadata=[both]))
+    assert record.metadata == {"day": "2024-01-01", "score": None}
+
+
+def test_sparks_far_dates(load):
+    ends = [datetime.datetime(1600, 1, 1), datetime.datetime(9999, 12, 31)]
+    records = load(plain(at=ends), use_deprecated_int96_timestamps=True)
+    assert [record.metadata["at"] for record in records] == [end.isoformat() for end in ends]
+
+
+def test_what_a_user_would_miss_is_a_warning(run, folder, tmp_path):
+    pq.write_table(pa.table(plain(3, id=[1, 2, 1], body=["Häuser", "b", "c"])), tmp_path / "file")
+    code, printed = run("import", folder, tmp_path / "file")
+    assert code == 0
+    for words in ("imported 2 records", "1 of the 3 records repeat an id", "name one of 'body'"):
+        assert words in printed
+    options = ["--text-column", "body", "--id-prefix", "row ", "--language", "german"]
+    assert run("import", tmp_path / "new", tmp_path / "file", *options) == (
+        0,
+        "imported 3 records\n",
+    )
+    [hit] = Collection(tmp_path / "new").search(text="Haus")
+    assert (hit.id, hit.metadata) == ("row 1", {"id": 1})
+
+
+def test_what_only_pandas_notes_can_tell(load, tmp_path):
+    frame = pd.DataFrame(plain(3, year=[2024, 2025, 2025], zip=["01234", "5", "5"]))
+    frame["quarter"] = pd.PeriodIndex(["2024Q1", None, None], freq="Q")
+    frame["span"] = pd.IntervalIndex.from_tuples([(0.0, 1.0), None, None])
+    by_index = frame.drop(columns="id").rename_axis("id")
+    by_index.to_parquet(tmp_path / "indexed", partition_cols=["year"])
+    assert "call reset_index()" in load(tmp_path / "indexed")
+    frame.rename_axis(7).to_parquet(tmp_path / "set", partition_cols=["year", "zip"])
+    first, second, _ = load(tmp_path / "set")
+    assert first.metadata == {
+        "year": 2024,
+        "zip": "01234",
+        "quarter": "2024Q1",
+        "span": "(0.0, 1.0]",
+    }
+    assert second.metadata == {"year": 2025, "zip": "5"}
+
+
+def test_exports_of_unlike_stores_are_not_mixed(load, run, tmp_path):
+    (tmp_path / "set").mkdir()
+    for originals in ("float32", "int8"):
+        Collection(tmp_path / originals, originals=originals).upsert([originals], X[:1])
+        run("export", tmp_path / originals, tmp_path / f"set/{originals}.parquet")
+    assert "int8.parquet: it is from a store with another" in load(tmp_path / "set")
 
 
 def test_values_convert_as_metadata_does_without_pandas(folder, tmp_path):
@@ -186,18 +261,24 @@ def test_files_as_data_frames_write_them(load, tmp_path, writer):
     assert np.array_equal([record.vector for record in records], X[:3])
 
 
-def test_a_table_as_lancedb_hands_it_over(load):
-    """LangChain's store on LanceDB has this schema. Its `metadata` is a struct of all the keys."""
-    columns = {
-        "vector": pa.FixedSizeListArray.from_arrays(X[:2].ravel(), 4),
-        "id": ["a", "b"],
-        "text": ["x", "y"],
-        "metadata": [{"source": "a.pdf", "page": None}, {"source": "b.pdf", "page": 2}],
-    }
-    assert [r.metadata for r in load(columns)] == [
-        {"source": "a.pdf"},
-        {"source": "b.pdf", "page": 2},
-    ]
+def test_nodes_from_another_of_llama_indexs_stores(load, folder):
+    """The columns are those of its LanceDB store."""
+    nodes = [TextNode(text=text, metadata={"secret": "s", "page": 1}) for text in ("one", "two")]
+    nodes[0].excluded_llm_metadata_keys = ["secret"]
+    nodes[0].relationships[NodeRelationship.SOURCE] = RelatedNodeInfo(node_id="document")
+    load(
+        plain(
+            id=[node.id_ for node in nodes],
+            doc_id=[node.ref_doc_id for node in nodes],
+            text=[node.text for node in nodes],
+            metadata=[node_to_metadata_dict(node) for node in nodes],
+        )
+    )
+    store = lvq.LVQVectorStore(folder)
+    assert [node.model_copy(update={"embedding": None}) for node in store.get_nodes()] == nodes
+    store.delete("document")
+    store.collection.update([nodes[1].id_], metadata={"_node_content": "[not a node"})
+    assert [node.text for node in store.get_nodes()] == ["two"]
 
 
 def test_a_folder_is_read_whole(load, tmp_path):
@@ -209,13 +290,15 @@ def test_a_folder_is_read_whole(load, tmp_path):
         (file := tmp_path / "set" / name).parent.mkdir(parents=True)
         pq.write_table(pa.table(plain(1, id=[id_])), file)
     (tmp_path / "set/_SUCCESS").touch()
-    (tmp_path / "set/zip=01234/.a.crc").touch()
+    (tmp_path / "set/zip=01234/.a=1.crc").touch()
+    pq.write_table(pa.table(plain(1, id=[3], image=[b"x"])), file)
     (stray := tmp_path / "set/notes.txt").write_text("not a table")
-    assert "notes.txt: not a whole Parquet file" in load(tmp_path / "set")
+    load = partial(load, tmp_path / "set", "--skip-column", "image")
+    assert "notes.txt: not a whole Parquet file" in load()
     pq.write_table(pa.table(plain(id=["x", None])), stray)
-    assert "row 2 of notes.txt: id must be" in load(tmp_path / "set")
+    assert "row 2 of notes.txt: id must be" in load()
     stray.unlink()
-    metadatas = {record.id: record.metadata for record in load(tmp_path / "set")}
+    metadatas = {record.id: record.metadata for record in load()}
     assert metadatas == {"1": {"zip": "01234"}, "2": {"zip": "a/b"}, "3": {}}
 
 
@@ -255,12 +338,12 @@ def test_a_round_trip_loses_nothing(run, folder, tmp_path):
             sources=["s", None, ""],
             payloads=[None, b"", b"\xff"],
         )
-    names = ["--id-column", "key", "--vector-column", "embedding"]
+    names = ["--id-column", "key", "--vector-column", "embedding", "--source-column", "of"]
     assert run("export", folder, tmp_path / "out.PARQUET", *names) == (0, "")
     frame = pd.read_parquet(tmp_path / "out.PARQUET")
-    assert list(frame.columns) == ["key", "embedding", "text", "metadata", "source", "payload"]
+    assert list(frame.columns) == ["key", "embedding", "text", "metadata", "of", "payload"]
     assert json.loads(frame.metadata.iloc[-2]) == metadatas[1]
-    assert run("import", tmp_path / "copy", tmp_path / "out.PARQUET")[0] == 0
+    assert run("import", tmp_path / "copy", tmp_path / "out.PARQUET", *names[4:])[0] == 0
     assert run("export", tmp_path / "copy") == run("export", folder)
 
 

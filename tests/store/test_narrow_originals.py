@@ -209,6 +209,7 @@ def test_widening_is_refused(folder):
         store.reconfigure(originals="float32")
         store.upsert(["a"], X[:1])
         assert np.array_equal(vectors_in(store), X[:1])
+        assert store.stats()["encoding"] == "lvq4x8"
     with pytest.raises(InvalidArgumentError, match="originals must be"):
         Collection(originals="int4")
 

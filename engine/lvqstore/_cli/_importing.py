@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -21,13 +20,15 @@ from lvqstore._records import Rows
 from lvqstore._storage import (
     Entry,
     Settings,
+    _commits,
     _entry_table,
     _named_collections,
+    _record_table,
     _settings,
     _store_folder,
 )
 from lvqstore._store import Progress
-from lvqstore._system import _files
+from lvqstore._system import _files, _warnings
 
 _BATCH = 1_000
 _ROW_NUMBER = re.compile(r"^(\w+) 0\b")  # As in "vector 0 has…": each line is checked as row 0.
@@ -118,26 +119,38 @@ def import_store(
 ) -> tuple[int, int]:
     """As `import_lines`, for the lines of one store."""
     is_new, options = not folder.exists(), _options_for(folder, header, given)
-    records = entries = 0
-    with Handle(folder, Settings(**options) if options else None) as handle:
-        shown = tqdm(lines, "reading", header.records, unit=" records", disable=None, leave=False)
-        try:
-            settings = handle.agree_on(options)
-            with handle.transaction(progress) as transaction:
-                if _named_collections.lacks_name(transaction.connection, folder, header.own_name):
-                    _named_collections.store_name(transaction.connection, header.own_name)
-                for rows, listed in _batches(shown, settings, header):
-                    if rows:
-                        transaction.upsert(_joined(rows, handle.model))
-                    if listed:
-                        _entry_table.put_copies(transaction.connection, listed)
-                    records, entries = records + len(rows), entries + len(listed)
-        except BaseException:
-            stats = handle.stats()
-            if is_new and not (stats["count"] or stats["entries"] or handle.inner_stores()):
-                handle.close()
-                shutil.rmtree(folder)
-            raise
+    try:
+        with Handle(folder, Settings(**options) if options else None) as handle:
+            return _store_lines(handle, handle.agree_on(options), header, lines, progress)
+    except BaseException:
+        if is_new:
+            _store_folder.remove_if_unused(folder)
+        raise
+
+
+def _store_lines(
+    handle: Handle, settings: Settings, header: Header, lines: Iterator[Line], progress: Progress
+) -> tuple[int, int]:
+    shown = tqdm(lines, "reading", header.records, unit=" records", disable=None, leave=False)
+    read = entries = 0
+    with handle.transaction(progress) as transaction:
+        connection, last_key = (
+            transaction.connection,
+            _commits.head(transaction.connection).last_key,
+        )
+        if handle.path and _named_collections.lacks_name(connection, handle.path, header.own_name):
+            _named_collections.store_name(connection, header.own_name)
+        for rows, listed in _batches(shown, settings, header):
+            if rows:
+                transaction.upsert(_joined(rows, handle.model))
+            if listed:
+                _entry_table.put_copies(connection, listed)
+            read, entries = read + len(rows), entries + len(listed)
+        records = _record_table.count_after(connection, last_key)
+    if records < read:
+        _warnings.warn(
+            f"{read - records:,} of the {read:,} records repeat an id; the last of each is kept"
+        )
     return records, entries
 
 

@@ -14,6 +14,8 @@ from lvqstore._store import Progress
 from lvqstore._system import _files
 from lvqstore._vectors import _index_options, _originals
 
+_ON_IMPORT = ("skip_column", "id_prefix")  # The other options for Parquet alone.
+
 
 def add_export_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", nargs="?", default="-", help="or standard output")
@@ -33,9 +35,12 @@ def add_import_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--metric", choices=_index_options.METRICS, metavar="M", help="%(choices)s")
     parser.add_argument("--originals", choices=_originals.KINDS, metavar="O", help="%(choices)s")
-    _add_column_names(parser).add_argument(
+    parser.add_argument("--language", metavar="L", help="of the texts, for keyword search")
+    columns = _add_column_names(parser)
+    columns.add_argument(
         "--skip-column", action="append", default=[], metavar="C", help="leave this one out"
     )
+    columns.add_argument("--id-prefix", metavar="P", help="number the rows for ids: P1, P2, ...")
 
 
 def _add_column_names(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
@@ -49,7 +54,9 @@ def _column_names(arguments: argparse.Namespace, is_parquet: bool) -> ColumnName
     names = ColumnNames(*(getattr(arguments, f"{part}_column") for part in ColumnNames._fields))
     if is_parquet:
         _parquet.require_pyarrow()
-    elif names != ColumnNames() or getattr(arguments, "skip_column", None):
+    elif names != ColumnNames() or any(
+        vars(arguments).get(n) not in (None, []) for n in _ON_IMPORT
+    ):
         raise InvalidArgumentError("only Parquet has columns to name, and this is JSON Lines")
     return names
 
@@ -107,9 +114,11 @@ def _load_parquet(
     names = _column_names(arguments, is_parquet=True)
     from lvqstore._cli._parquet import _reading
 
-    header, lines = _reading.read(source, names, arguments.skip_column)
+    header, lines = _reading.read(source, names, arguments.skip_column, arguments.id_prefix)
     return _importing.import_store(header, lines, arguments.store, _options(arguments), progress)
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return _settings.checked(metric=arguments.metric, originals=arguments.originals)
+    return _settings.checked(
+        metric=arguments.metric, originals=arguments.originals, language=arguments.language
+    )

@@ -17,7 +17,11 @@ HOW_TO_MOVE = (
     "To change a vector store's model, embed it anew with "
     "LVQVectorStore.from_store(old, ..., embed_again=True)"
 )
-_HINTS = {"dim": f". {HOW_TO_MOVE}", "metric": ""}  # For the options that cannot be changed.
+_HINTS = {  # For the options that reconfigure() cannot change, or that the command can too.
+    "dim": f". {HOW_TO_MOVE}",
+    "metric": "",
+    "originals": ", or change it with reconfigure() or `lvqstore rebuild --originals`",
+}
 _NO_WIDENING = "The digits that narrow originals left out are gone: add the vectors to a new store"
 
 
@@ -36,10 +40,10 @@ class Settings:
     originals: str = "float32"
 
     def changed(self, changes: dict[str, Any]) -> "Settings":
-        """Under int8 originals the default encoding is smaller: finer codes would add nothing."""
-        becomes_int8 = changes.get("originals") == "int8" != self.originals
-        if becomes_int8 and self.encoding == Settings.encoding:
-            changes = {"encoding": "lvq4x4"} | changes
+        """An encoding that is the default for the old originals becomes that for the new."""
+        if self.encoding == _default_encoding(self.originals):
+            originals = changes.get("originals", self.originals)
+            changes = {"encoding": _default_encoding(originals)} | changes
         return replace(self, **changes)
 
     @property
@@ -57,6 +61,11 @@ class Settings:
     def describes(self, index: _native.Index) -> bool:
         options = index.options
         return (_index_options.encoding_name(options), options.means) == (self.encoding, self.means)
+
+
+def _default_encoding(originals: str) -> str:
+    """Codes that are finer than int8 originals would add nothing."""
+    return "lvq4x4" if originals == "int8" else Settings.encoding
 
 
 def checked(**given: Any) -> dict[str, Any]:

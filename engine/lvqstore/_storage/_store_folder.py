@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import stat
 from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
@@ -9,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lvqstore import _native
-from lvqstore._errors import InvalidArgumentError, StorageError
-from lvqstore._storage import _schema, _settings, _sqlite
+from lvqstore._errors import InvalidArgumentError, LVQStoreError, StorageError
+from lvqstore._storage import _commits, _entry_table, _schema, _settings, _sqlite
 from lvqstore._storage._connections import Connections
 from lvqstore._storage._pool import holding_off_forks
 from lvqstore._storage._settings import Settings
@@ -113,7 +114,7 @@ def require_options(folder: Path) -> None:
 
 def require_store(folder: Path) -> None:
     if not (folder / DATABASE).exists():
-        only_named = ", only named collections; `lvqstore stats` lists them"
+        only_named = f", only named collections, whose folders are in {folder / COLLECTIONS}"
         advice = only_named if holds_stores(folder) else _chroma_advice(folder)
         raise StorageError(f"there is no store at {folder}{advice}")
 
@@ -232,6 +233,23 @@ def write_database(file: Path, fill: Callable[[Connection], None], like: Path | 
     holding_off_forks(lambda: run(lambda _: None))  # A copy would fail halfway, and obscurely.
     os.truncate(file, 0)
     holding_off_forks(lambda: run(fill))
+
+
+def remove_if_unused(folder: Path) -> None:
+    """Remove a store that holds nothing, unless another process is connected to it."""
+    aside, alone = (
+        _files.temporary_beside(folder),
+        "PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE",
+    )
+    with suppress(LVQStoreError, OSError):
+        with closing(
+            _sqlite.connect(folder / DATABASE, "mode=rw", alone, _sqlite.BusyWait(0))
+        ) as c:
+            if _commits.head(c).records or _entry_table.counts(c) or inner_stores(folder):
+                return
+            with suppress(PermissionError):  # Windows moves it only once nobody has it open.
+                folder.rename(aside)
+        shutil.rmtree(aside if aside.exists() else folder.rename(aside))
 
 
 def size(folder: Path) -> int:

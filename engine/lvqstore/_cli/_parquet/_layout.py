@@ -10,14 +10,17 @@ import pyarrow as pa
 
 from lvqstore._cli._parquet import HEADER_KEY, ColumnNames, _values
 from lvqstore._errors import InvalidArgumentError
+from lvqstore._system import _warnings
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")  # As pandas calls it.
+_BINARY = (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
 class Layout(NamedTuple):
     parts: dict[str, str]  # By a field of a JSON line, such as "id", the column that holds it.
     others: list[str]  # Each of these columns becomes a key of the metadata.
     ranges: dict[str, range]  # The columns that pandas describes, and does not store.
+    pandas_types: dict[str, str]  # By column, also of those that only the folders' names hold.
 
 
 def header_in(schema: Any) -> dict[str, Any]:
@@ -25,27 +28,47 @@ def header_in(schema: Any) -> dict[str, Any]:
     return _note(schema, HEADER_KEY)
 
 
-def layout_of(schema: Any, given: ColumnNames, skipped: Sequence[str]) -> Layout:
-    ranges = _range_indexes(schema)
+def layout_of(
+    schema: Any, rows: int, given: ColumnNames, skipped: Sequence[str], *, has_ids: bool
+) -> Layout:
+    pandas = _note(schema, b"pandas")
+    ranges = _range_indexes(pandas, schema, rows)
     names = [*schema.names, *ranges]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InvalidArgumentError(f"two columns are named {repeated[0]!r}")
     chosen = {part: name for part, name in given._asdict().items() if name is not None}
-    for name in (*chosen.values(), *skipped):
-        if name not in names:
-            raise InvalidArgumentError(f"there is no column {name!r}; {_listing(names)}")
-    free = [name for name in names if name not in (*skipped, *chosen.values())]
+    for name in chosen.values():
+        require_column(name, names)
+    shared = {chosen.get("source")}  # Any column may give the source, besides its other use.
+    free = [name for name in names if name not in {*skipped, *({*chosen.values()} - shared)}]
     usual = _usual_names(schema, free)
-    parts = {part: name for part, name in usual.items() if name in free} | chosen
-    for part in ("id", "vector"):
-        if part not in parts:
-            raise InvalidArgumentError(
-                f"name the column of each record's {part} with --{part}-column; {_listing(names)}"
-            )
+    parts = {p: n for p, n in usual.items() if n in free and (has_ids or p != "id")} | chosen
+    if "vector" not in parts or (has_ids and "id" not in parts):
+        advice = "id with --id-column, or number the rows with --id-prefix"
+        advice = advice if "vector" in parts else "vector with --vector-column"
+        raise InvalidArgumentError(f"name the column of each record's {advice}; {_listing(names)}")
     _require_numbers(schema, parts["vector"])
-    taken = {*skipped, *parts.values()} - {chosen.get("source")}
-    others = [name for name in names if name not in taken and not _UNNAMED_INDEX.fullmatch(name)]
-    return Layout(parts, others, ranges)
+    taken = {name for part, name in parts.items() if part != "source" or _is_export(schema)}
+    others = [name for name in free if name not in taken and not _UNNAMED_INDEX.fullmatch(name)]
+    strings = [f.name for f in schema if f.name in others and _values.is_string(f.type)]
+    if "text" not in (*parts, *skipped) and strings:
+        _warnings.warn(
+            f"no column is named 'text', so the records have none; --text-column may name one of "
+            f"{', '.join(map(repr, strings)):.400}"
+        )
+    types = {c.get("field_name"): str(c.get("numpy_type")) for c in pandas.get("columns", ())}
+    return Layout(parts, others, ranges, types)
+
+
+def require_column(name: str, names: list[str]) -> None:
+    if name not in names:
+        raise InvalidArgumentError(f"there is no column {name!r}; {_listing(names)}")
+
+
+def _is_export(schema: Any) -> bool:
+    """Also if another tool has rewritten it, and dropped the header."""
+    has_payloads = "payload" in schema.names and schema.field("payload").type in _BINARY
+    return has_payloads and "metadata" in schema.names
 
 
 def _usual_names(schema: Any, free: list[str]) -> dict[str, str]:
@@ -54,7 +77,7 @@ def _usual_names(schema: Any, free: list[str]) -> dict[str, str]:
     floats = [name for name, item in items.items() if pa.types.is_floating(item)]
     if "vector" not in free and len(floats) == 1:
         usual["vector"] = floats[0]
-    if "metadata" in free:  # It is laid out as an export is. Otherwise these are common keys.
+    if _is_export(schema):  # In any other file these are common keys of the metadata.
         usual |= {"source": "source", "payload": "payload"}
     renamed = header_in(schema).get("columns")
     return (
@@ -64,16 +87,25 @@ def _usual_names(schema: Any, free: list[str]) -> dict[str, str]:
 
 def _require_numbers(schema: Any, name: str) -> None:
     kind = schema.field(name).type if name in schema.names else pa.int64()
-    if not (pa.types.is_floating(item := _values.item_type(kind)) or pa.types.is_integer(item)):
+    numbers = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal)
+    if not any(is_kind(_values.item_type(kind)) for is_kind in numbers):
         raise InvalidArgumentError(f"the column {name!r} holds {kind}, not lists of numbers")
 
 
-def _range_indexes(schema: Any) -> dict[str, range]:
-    return {
-        index["name"]: range(index["start"], index["stop"], index["step"])
-        for index in _note(schema, b"pandas").get("index_columns", ())
-        if isinstance(index, dict) and index.get("name") not in (None, *schema.names)
-    }
+def _range_indexes(pandas: dict[str, Any], schema: Any, rows: int) -> dict[str, range]:
+    """Each file that is cut from a frame describes the whole frame's range, which is of no use."""
+    ranges = {}
+    for index in pandas.get("index_columns", ()):
+        if isinstance(index, dict) and index.get("name") not in (None, *schema.names):
+            name, values = str(index["name"]), range(index["start"], index["stop"], index["step"])
+            if len(values) == rows:
+                ranges[name] = values
+            else:
+                _warnings.warn(
+                    f"the pandas index {name!r} is left out, since the file has only part of its "
+                    "frame; call reset_index() before writing"
+                )
+    return ranges
 
 
 def _note(schema: Any, key: bytes) -> dict[str, Any]:

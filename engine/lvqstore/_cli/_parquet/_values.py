@@ -1,6 +1,7 @@
 """Turns an Arrow array into Python values, which are then converted as all metadata is."""
 
 import json
+from importlib import import_module
 from itertools import islice
 from typing import Any
 
@@ -10,13 +11,23 @@ import pyarrow.compute as pc
 
 from lvqstore._errors import InvalidArgumentError
 
-_LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
+_LISTS = (
+    pa.ListType,
+    pa.LargeListType,
+    pa.FixedSizeListType,
+    pa.ListViewType,
+    pa.LargeListViewType,
+)
 
 
 def item_type(kind: Any) -> Any:
     """Give the type of a list's items, also inside an extension type; Arrow's null for no list."""
     kind = getattr(kind, "storage_type", kind)
     return kind.value_type if isinstance(kind, _LISTS) else pa.null()
+
+
+def is_string(kind: Any) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
 def vectors_of(array: Any) -> list[Any]:
@@ -26,7 +37,8 @@ def vectors_of(array: Any) -> list[Any]:
     if array.null_count or flat.null_count:
         raise InvalidArgumentError("it is null" if array.null_count else "it has a null value")
     ends = pc.list_value_length(array).to_numpy().cumsum()
-    return np.split(flat.to_numpy(), ends[:-1])
+    numbers = flat.cast(pa.float64()) if pa.types.is_decimal(flat.type) else flat
+    return np.split(numbers.to_numpy(), ends[:-1])
 
 
 def values_of(array: Any) -> list[Any]:
@@ -48,6 +60,16 @@ def values_of(array: Any) -> list[Any]:
     if getattr(kind, "unit", None) == "ns":
         return _from_nanoseconds(array)
     return list(array.to_pylist())
+
+
+def pandas_values_of(pandas_type: str, array: Any) -> list[Any]:
+    """For periods and intervals, which the file holds as plain numbers."""
+    try:
+        pandas = import_module("pandas")
+    except ModuleNotFoundError:
+        raise InvalidArgumentError(f"install pandas to read {pandas_type}") from None
+    values = pandas.api.types.pandas_dtype(pandas_type).__from_arrow__(array)
+    return [None if pandas.isna(value) else value for value in values]
 
 
 def _structs(array: Any) -> list[Any]:

@@ -33,7 +33,8 @@ def storage_of(other: Any) -> StorageContext:
         raise InvalidArgumentError(
             "from_store takes a persist folder, an index or a StorageContext whose vectors are in "
             "the default SimpleVectorStore; a vector store alone lacks the nodes' text. With "
-            "embed_again=True it also takes an LVQVectorStore"
+            "embed_again=True it also takes an LVQVectorStore. Save any other store as Parquet, "
+            "for `lvqstore import`"
         )
     return context
 

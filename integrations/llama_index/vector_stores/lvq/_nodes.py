@@ -3,6 +3,7 @@
 import json
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -19,6 +20,7 @@ from llama_index.core.schema import (
     RelatedNodeInfo,
     TextNode,
 )
+from llama_index.core.vector_stores.utils import metadata_dict_to_node
 from pydantic_core import to_jsonable_python
 
 from lvqstore import Hit, Record
@@ -30,6 +32,7 @@ _KINDS: dict[str, type[BaseNode]] = {
     for kind in (ImageDocument, Document, Node, ImageNode, IndexNode, TextNode)
 }
 _HELD_ELSEWHERE = {"id_", "embedding", "metadata", "text", "relationships"}
+_FLATTENED = {"_node_content", "_node_type", "doc_id", "document_id", "ref_doc_id"}
 _RESOURCES = {f"{kind}_resource" for kind in ("text", "image", "audio", "video")}
 _CONTAINERS = frozenset({list, dict})
 _RELATIONS = {relation.value: relation for relation in NodeRelationship}
@@ -149,7 +152,19 @@ def _fields(record: Record | Hit) -> dict[str, Any]:
     return {} if record.source is None else {"relationships": {"1": {"node_id": record.source}}}
 
 
+def _from_flattened(record: Record | Hit) -> BaseNode:
+    """For a record that was imported from another of LlamaIndex's stores."""
+    node = metadata_dict_to_node(record.metadata, record.text)
+    node.id_ = record.id
+    node.metadata = {key: value for key, value in record.metadata.items() if key not in _FLATTENED}
+    node.embedding = None if record.vector is None else record.vector.tolist()
+    return node
+
+
 def to_node(record: Record | Hit) -> BaseNode:
+    if record.payload is None and "_node_content" in record.metadata:
+        with suppress(ValueError, TypeError, AttributeError):  # The key may be a user's own.
+            return _from_flattened(record)
     fields = _fields(record)
     kind = _KINDS.get(fields.pop("class_name", ""), TextNode)
     fields.update(id_=record.id, metadata=record.metadata)
