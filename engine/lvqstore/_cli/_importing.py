@@ -121,7 +121,7 @@ def import_store(
     is_new, options = not folder.exists(), _options_for(folder, header, given)
     try:
         with Handle(folder, Settings(**options) if options else None) as handle:
-            return _store_lines(handle, handle.agree_on(options), header, lines, progress)
+            return _store_lines(handle, folder, handle.agree_on(options), (header, lines), progress)
     except BaseException:
         if is_new:
             _store_folder.remove_if_unused(folder)
@@ -129,16 +129,14 @@ def import_store(
 
 
 def _store_lines(
-    handle: Handle, settings: Settings, header: Header, lines: Iterator[Line], progress: Progress
+    handle: Handle, folder: Path, settings: Settings, section: Section, progress: Progress
 ) -> tuple[int, int]:
+    header, lines = section
     shown = tqdm(lines, "reading", header.records, unit=" records", disable=None, leave=False)
     read = entries = 0
     with handle.transaction(progress) as transaction:
-        connection, last_key = (
-            transaction.connection,
-            _commits.head(transaction.connection).last_key,
-        )
-        if handle.path and _named_collections.lacks_name(connection, handle.path, header.own_name):
+        last_key = _commits.head(connection := transaction.connection).last_key
+        if _named_collections.lacks_name(connection, folder, header.own_name):
             _named_collections.store_name(connection, header.own_name)
         for rows, listed in _batches(shown, settings, header):
             if rows:

@@ -14,8 +14,6 @@ from lvqstore._store import Progress
 from lvqstore._system import _files
 from lvqstore._vectors import _index_options, _originals
 
-_ON_IMPORT = ("skip_column", "id_prefix")  # The other options for Parquet alone.
-
 
 def add_export_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", nargs="?", default="-", help="or standard output")
@@ -52,11 +50,10 @@ def _add_column_names(parser: argparse.ArgumentParser) -> "argparse._ArgumentGro
 
 def _column_names(arguments: argparse.Namespace, is_parquet: bool) -> ColumnNames:
     names = ColumnNames(*(getattr(arguments, f"{part}_column") for part in ColumnNames._fields))
+    has_others = vars(arguments).get("skip_column") or vars(arguments).get("id_prefix") is not None
     if is_parquet:
         _parquet.require_pyarrow()
-    elif names != ColumnNames() or any(
-        vars(arguments).get(n) not in (None, []) for n in _ON_IMPORT
-    ):
+    elif names != ColumnNames() or has_others:
         raise InvalidArgumentError("only Parquet has columns to name, and this is JSON Lines")
     return names
 

@@ -5,9 +5,8 @@ from numpy.typing import NDArray
 
 from lvqstore._records import Floats
 
-_LEAST_LENGTH = (
-    1e-300  # Keeps a zero vector zero, and is lost in any other float32 vector's length.
-)
+# Added to a length. It keeps a zero vector zero, and is too small to change any other's.
+_LEAST_LENGTH = 1e-300
 
 
 def _unit(rows: Floats) -> NDArray[np.float64]:

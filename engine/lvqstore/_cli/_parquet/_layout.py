@@ -39,8 +39,8 @@ def layout_of(
     chosen = {part: name for part, name in given._asdict().items() if name is not None}
     for name in chosen.values():
         require_column(name, names)
-    shared = {chosen.get("source")}  # Any column may give the source, besides its other use.
-    free = [name for name in names if name not in {*skipped, *({*chosen.values()} - shared)}]
+    used = {name for part, name in chosen.items() if part != "source"}  # That may have two uses.
+    free = [name for name in names if name not in used and name not in skipped]
     usual = _usual_names(schema, free)
     parts = {p: n for p, n in usual.items() if n in free and (has_ids or p != "id")} | chosen
     if "vector" not in parts or (has_ids and "id" not in parts):
@@ -50,14 +50,19 @@ def layout_of(
     _require_numbers(schema, parts["vector"])
     taken = {name for part, name in parts.items() if part != "source" or _is_export(schema)}
     others = [name for name in free if name not in taken and not _UNNAMED_INDEX.fullmatch(name)]
-    strings = [f.name for f in schema if f.name in others and _values.is_string(f.type)]
-    if "text" not in (*parts, *skipped) and strings:
-        _warnings.warn(
-            f"no column is named 'text', so the records have none; --text-column may name one of "
-            f"{', '.join(map(repr, strings)):.400}"
-        )
-    types = {c.get("field_name"): str(c.get("numpy_type")) for c in pandas.get("columns", ())}
+    if "text" not in (*parts, *skipped):
+        _warn_of_no_text([f.name for f in schema if f.name in others and _values.is_string(f.type)])
+    described = (column for column in pandas.get("columns", ()) if isinstance(column, dict))
+    types = {column.get("field_name", ""): str(column.get("numpy_type")) for column in described}
     return Layout(parts, others, ranges, types)
+
+
+def _warn_of_no_text(candidates: list[str]) -> None:
+    if candidates:
+        _warnings.warn(
+            "no column is named 'text', so the records have none; --text-column may name one of "
+            f"{', '.join(map(repr, candidates)):.400}"
+        )
 
 
 def require_column(name: str, names: list[str]) -> None:
