@@ -237,15 +237,12 @@ def write_database(file: Path, fill: Callable[[Connection], None], like: Path | 
 
 def remove_if_unused(folder: Path) -> None:
     """Remove a store that holds nothing, unless another process is connected to it."""
-    aside, alone = (
-        _files.temporary_beside(folder),
-        "PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE",
-    )
+    aside, file = _files.temporary_beside(folder), folder / DATABASE
+    alone = "PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE"  # Fails beside any other connection.
     with suppress(LVQStoreError, OSError):
-        with closing(
-            _sqlite.connect(folder / DATABASE, "mode=rw", alone, _sqlite.BusyWait(0))
-        ) as c:
-            if _commits.head(c).records or _entry_table.counts(c) or inner_stores(folder):
+        with closing(_sqlite.connect(file, "mode=rw", alone, _sqlite.BusyWait(0))) as connection:
+            has_data = _commits.head(connection).records or _entry_table.counts(connection)
+            if has_data or inner_stores(folder):
                 return
             with suppress(PermissionError):  # Windows moves it only once nobody has it open.
                 folder.rename(aside)
