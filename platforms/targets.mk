@@ -41,9 +41,10 @@ wine:
 	$(call debian,wine64 wine iproute2)
 
 ## Runs the engine's tests and LangChain's standard suite on Windows CPython, under Wine. Needs root.
+# Its pyarrow is the oldest that we allow. The newest refuse numpy 1, which Wine needs.
 test-windows: wheel-windows wine
 	$(BIN)/python platforms/windows_python.py $(WINDOWS)/tests "$$(ls dist/*win_amd64.whl)[langgraph,llamaindex]" \
-		hypothesis langchain-tests pandas polars psutil pyarrow pytest-timeout pytest-xdist
+		hypothesis langchain-tests pandas polars psutil pyarrow==19.0.1 pytest-timeout pytest-xdist
 	$(WINE) $(WINDOWS)/tests/python.exe -m pytest -q -n 2 -p no:cacheprovider $(WINDOWS_TESTS)
 
 ## Compiles and links for macOS on both processors. Nothing is run.
