@@ -43,6 +43,7 @@ bench-full: bench-kernels
 	$(RUN).levels
 	$(RUN).rivals
 	$(RUN).rivals questions-384 --filters --stores lvqstore qdrant-edge zvec
+	$(RUN).rivals text-256 --size 1000000 --runs 1 --stores lvqstore zvec
 	$(RUN).originals
 	$(RUN).parquet
 	$(RUN).calls

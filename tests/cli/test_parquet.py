@@ -137,6 +137,8 @@ def test_the_id_may_be_the_source_too(load):
 
 @pytest.mark.parametrize("kind", [pa.list_(pa.decimal128(4, 2)), pa.list_view(pa.float32())])
 def test_rarer_lists(load, kind):
+    if pa.types.is_list_view(kind) and pa.__version__.startswith("19."):
+        pytest.skip("this pyarrow cannot write them")
     lists = pa.array([[1, 2], [3, 4]], kind)
     assert [r.vector.tolist() for r in load(plain(vector=lists))] == [[1, 2], [3, 4]]
 
