@@ -33,7 +33,7 @@ def main() -> None:
             "one collection": Collection(Path(home, "0"), metric=data.metric)
         }
         for count in (1, 2, 4):
-            stores[f"{count} shards"] = ShardedCollection(
+            stores[f"{count} shard" + "s" * (count > 1)] = ShardedCollection(
                 Path(home, str(count)), shards=count, metric=data.metric
             )
         batch_seconds = {}

@@ -67,7 +67,7 @@ bench-instructions: .venv/with-bench
 	$(call debian,llvm-16 g++-aarch64-linux-gnu)
 	$(RUN).instructions
 
-# About two hours, and 60 GB of disk. It downloads a gigabyte of Debian's manuals, and installs none.
+# About 45 minutes, and 60 GB of disk. It downloads a gigabyte of Debian's manuals, and installs none.
 bench-ten-million: .venv/with-bench
 	$(RUN).manuals
 	$(RUN).ten_million
