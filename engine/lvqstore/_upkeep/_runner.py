@@ -22,6 +22,13 @@ _WAIT_PER_ROW = 0.002  # Seconds. Linking is quicker, so a writer only outruns a
 _LEAST_TURNS = 5  # Enough for a writer to take the lock and link, however few rows it wrote.
 _TOO_LONG_FOR_A_WRITER = {Task.CONSOLIDATE, Task.REENCODE}
 _SAVING = {Task.SAVE, Task.RECORD}
+_LOST_UNLESS_SAVED = {
+    Task.LEARN_GUIDE,
+    Task.LINK,
+    Task.JUDGE_MEANS,
+    Task.CALIBRATE,
+    Task.INDEX_WORDS,
+}
 
 logger = logging.getLogger("lvqstore")
 
@@ -226,6 +233,8 @@ class Upkeep:
             _waiting.poll()
             self._run(task, occasion, access)
             done = {task} | (skipped if task is Task.REENCODE else done)  # That makes a new index.
+            if task is Task.SAVE:  # Later writes are left to their writer, which would do it again.
+                done |= _LOST_UNLESS_SAVED
 
     def close(
         self, then: Callable[[], None], patience: float, deadline: float, is_last: bool
