@@ -90,7 +90,11 @@ def test_lengths_that_add_up_are_still_wrong(load):
 @pytest.mark.parametrize(
     ("columns", "options", "complaint"),
     [
-        ({"vector": [[1.0]]}, [], "--id-prefix; the columns are 'vector'"),
+        (
+            {"vector": [[1.0]]},
+            [],
+            "--id-column, or number the rows with --id-prefix; the columns are 'vector'",
+        ),
         ({"id": [1], "a": [[1.0]], "b": [[1.0]]}, [], "--vector-column"),
         (plain(), ["--text-column", "body"], "there is no column 'body'"),
         (plain(), ["--skip-column", "image"], "there is no column 'image'"),
@@ -121,9 +125,10 @@ def test_the_users_names(load, folder):
     assert Collection(folder).metric == "dot"
 
 
+@pytest.mark.parametrize("own", [{}, {"metadata": ["{}"] * 2}])
 @pytest.mark.parametrize("more", [{}, {"payload": ["test", "x"]}])
-def test_a_loaders_source_column_is_metadata(load, more):
-    first, _ = load(plain(source=["a.pdf", "b.pdf"]) | more | {"metadata": ["{}"] * 2})
+def test_a_loaders_source_column_is_metadata(load, more, own):
+    first, _ = load(plain(source=["a.pdf", "b.pdf"]) | more | own)
     assert (first.metadata.pop("source"), first.source, first.payload) == ("a.pdf", None, None)
     assert first.metadata == ({"payload": "test"} if more else {})
 
@@ -292,6 +297,7 @@ def test_a_folder_is_read_whole(load, tmp_path):
         (file := tmp_path / "set" / name).parent.mkdir(parents=True)
         pq.write_table(pa.table(plain(1, id=[id_])), file)
     (tmp_path / "set/_SUCCESS").touch()
+    (tmp_path / "set/zip=01234/.a.crc").touch()
     (tmp_path / "set/zip=01234/.a=1.crc").touch()
     pq.write_table(pa.table(plain(1, id=[3], image=[b"x"])), file)
     (stray := tmp_path / "set/notes.txt").write_text("not a table")
@@ -328,7 +334,10 @@ def test_one_huge_row_group_is_read_a_little_at_a_time(tmp_path):
     assert len(set(sizes)) > 10  # Python's own buffers are not in that count.
 
 
-def test_a_round_trip_loses_nothing(run, folder, tmp_path):
+@pytest.mark.parametrize(
+    ("source", "on_import"), [("source", []), ("of", []), ("of", ["--source-column", "of"])]
+)
+def test_a_round_trip_loses_nothing(run, folder, tmp_path, source, on_import):
     metadatas = [{}, {"a": {}, "b": [1, "x", None]}, {"a": 2**70, "\udc80": "\\\ud800é"}]
     with Collection(folder, metric="l2", keyword_fields=["a"]) as store:
         store.upsert(range(len(X)), X)
@@ -340,12 +349,13 @@ def test_a_round_trip_loses_nothing(run, folder, tmp_path):
             sources=["s", None, ""],
             payloads=[None, b"", b"\xff"],
         )
-    names = ["--id-column", "key", "--vector-column", "embedding", "--source-column", "of"]
+    names = ["--id-column", "key", "--vector-column", "embedding"]
+    names += [] if source == "source" else ["--source-column", source]
     assert run("export", folder, tmp_path / "out.PARQUET", *names) == (0, "")
     frame = pd.read_parquet(tmp_path / "out.PARQUET")
-    assert list(frame.columns) == ["key", "embedding", "text", "metadata", "of", "payload"]
+    assert list(frame.columns) == ["key", "embedding", "text", "metadata", source, "payload"]
     assert json.loads(frame.metadata.iloc[-2]) == metadatas[1]
-    assert run("import", tmp_path / "copy", tmp_path / "out.PARQUET", *names[4:])[0] == 0
+    assert run("import", tmp_path / "copy", tmp_path / "out.PARQUET", *on_import)[0] == 0
     assert run("export", tmp_path / "copy") == run("export", folder)
 
 
