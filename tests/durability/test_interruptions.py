@@ -2,11 +2,15 @@
 
 import itertools
 import linecache
+import os
 import sys
+import warnings
 
+import psutil
 import pytest
 
-from lvqstore import Collection
+from lvqstore import Collection, Index
+from lvqstore._system import _files, _platform
 from lvqstore.adapters import Entry, KeyValues
 from support import embeddings, owner
 
@@ -69,3 +73,56 @@ def test_freeing_a_view_runs_no_python_that_could_swallow_it(no_upkeep, folder):
     finally:
         sys.setprofile(None)
     assert [frame.f_code.co_name for frame in ran] == []
+
+
+def interrupt_at_call(place):
+    """Raise where a signal is handled: as a function starts, or as a call of C's returns."""
+    places = itertools.count()
+
+    def profile(frame, event, _):
+        if event in ("call", "c_return") and next(places) == place:
+            raise KeyboardInterrupt
+
+    return profile
+
+
+def raise_and_lower_a_flag(path):
+    flags = _platform.Flags(path.parent)
+    try:
+        flags.is_raised_elsewhere(1)
+        flags.set(1, True)
+    finally:
+        sys.setprofile(None)
+        flags.close()
+
+
+@pytest.mark.posix("descriptors")
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda path: _files.write_whole(path, os.fstat, like=path),
+        lambda path: _files.write_for_user(path.with_name("link"), os.fstat),
+        Index.load,
+        raise_and_lower_a_flag,
+    ],
+)
+def test_a_kept_traceback_keeps_no_file_open(tmp_path, work):
+    (index := Index(8)).add(X, range(4))
+    (tmp_path / "link").symlink_to(os.devnull)
+    process, kept = psutil.Process(), []
+    for place in itertools.count():
+        index.save(tmp_path / "file")
+        before = process.num_fds()
+        with warnings.catch_warnings(record=True, action="always") as warned:
+            try:
+                sys.setprofile(interrupt_at_call(place))
+                work(tmp_path / "file")
+            except KeyboardInterrupt as interrupt:
+                kept.append(interrupt)
+            else:
+                break
+            finally:
+                sys.setprofile(None)
+        assert process.num_fds() <= before, place
+        assert warned == [], place
+    assert place > 5

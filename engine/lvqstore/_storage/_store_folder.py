@@ -214,7 +214,7 @@ def _create(folder: Path, settings: Settings | None) -> None:
 
 def write_database(file: Path, fill: Callable[[Connection], None], like: Path | None) -> None:
     """Make one as private as `like`. The caller syncs the file, and discards it on failure."""
-    _files.create(file, like, also=stat.S_IWUSR).close()
+    _files.create(file, lambda _: None, like, also=stat.S_IWUSR)
 
     def run(work: Callable[[Connection], None]) -> None:
         setup = "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF"

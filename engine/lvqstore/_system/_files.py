@@ -6,11 +6,13 @@ import secrets
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 from lvqstore import _native
 from lvqstore._errors import InvalidArgumentError, LVQStoreError, StorageError
+from lvqstore._system._descriptors import File
 from lvqstore._system._platform import copy_permissions, replace, sync
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -101,23 +103,25 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def create(path: Path, like: Path | None, also: int = 0) -> BinaryIO:
-    """Open a new file. If the other exists, this one has its permissions, and `also` these."""
+def create(path: Path, write: Callable[[int], T], like: Path | None, also: int = 0) -> T:
+    """Make a new file of what `write` sends to a descriptor.
+
+    If `like` exists, the file has its permissions, and `also` these.
+    """
     try:
         status = None if like is None else like.stat()
     except FileNotFoundError:
         status = None
-    mode = 0o600 if status else 0o666
-    file = open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115
-    if status:
-        copy_permissions(status, file.fileno(), stat.S_IRUSR | also)
-    return file
+    with File(path, "x", opener=partial(os.open, mode=0o600 if status else 0o666)) as file:
+        if status:
+            copy_permissions(status, file.fileno(), stat.S_IRUSR | also)
+        return write(file.fileno())
 
 
 def write_whole(path: Path, write: Callable[[int], T], like: Path | None = None) -> T:
-    """Replace a file by what `write` sends to a descriptor. For `like`, see `create`."""
-    with reporting(f"write {path}"), replacing(path) as temporary, create(temporary, like) as file:
-        return write(file.fileno())
+    """As `create`, but the file replaces any of that name in one step."""
+    with reporting(f"write {path}"), replacing(path) as temporary:
+        return create(temporary, write, like)
 
 
 def write_for_user(path: Path, write: Callable[[int], T], like: Path | None = None) -> T:
@@ -132,6 +136,6 @@ def write_for_user(path: Path, write: Callable[[int], T], like: Path | None = No
             "/dev/fd",
         )
         if status and (is_descriptor or not stat.S_ISREG(status.st_mode)):
-            with path.open("ab") as file:
+            with File(path, "a") as file:
                 return write(file.fileno())
         return write_whole(Path(os.path.realpath(path)), write, path if status else like)

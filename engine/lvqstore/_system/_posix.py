@@ -12,12 +12,13 @@ import stat
 import struct
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO
 
 import apsw
 
 from lvqstore import _native
+from lvqstore._system._descriptors import File, open_into, with_descriptor
 
 SQLITE_LAYER = "unix"
 
@@ -41,14 +42,14 @@ def replace_sqlite_calls() -> None:
 
 def sync(path: Path) -> None:
     """Force a file's bytes, or a folder's names, onto the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-        if sys.platform == "darwin":  # There, fsync stops at the drive's cache.
-            with suppress(OSError):
-                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
-    finally:
-        os.close(descriptor)
+    with_descriptor(path, _sync)
+
+
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # There, fsync stops at the drive's cache.
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
 
 
 class Flags:
@@ -63,34 +64,29 @@ class Flags:
     def __init__(self, folder: Path) -> None:
         self.raised: frozenset[int] = frozenset()
         self._folder = folder
-        self._descriptor: int | None = None
+        self._opened: list[int] = []  # Its descriptor, if it has one.
 
     def set(self, flag: int, is_raised: bool) -> None:
         wanted = self.raised | {flag} if is_raised else self.raised - {flag}
         if not wanted:
             self.close()
         elif wanted != self.raised:
-            if self._descriptor is None:
+            if not self._opened:
                 _with_descriptors.add(self)
-                self._descriptor = os.open(self._folder, os.O_RDONLY)
+                open_into(self._opened, self._folder)
             self.raised -= {flag}  # Ctrl-C must not leave it thought raised while it is not.
-            _lock(self._descriptor, _SET_LOCK, fcntl.F_RDLCK if is_raised else fcntl.F_UNLCK, flag)
+            _lock(self._opened[0], _SET_LOCK, fcntl.F_RDLCK if is_raised else fcntl.F_UNLCK, flag)
             self.raised = wanted
 
     def is_raised_elsewhere(self, flag: int) -> bool:
-        if self._descriptor is not None:
-            return self._is_locked_by_another(self._descriptor, flag)
-        descriptor = os.open(self._folder, os.O_RDONLY)
-        try:
-            return self._is_locked_by_another(descriptor, flag)
-        finally:
-            os.close(descriptor)
+        ask = partial(self._is_locked_by_another, flag)
+        return ask(self._opened[0]) if self._opened else with_descriptor(self._folder, ask)
 
     def are_too_many(self) -> bool:
         """Whether all of the process's flags take more than their share of its descriptors."""
         return len(_with_descriptors) > descriptor_limit() // 32
 
-    def _is_locked_by_another(self, descriptor: int, flag: int) -> bool:
+    def _is_locked_by_another(self, flag: int, descriptor: int) -> bool:
         if (kind := _lock(descriptor, _GET_LOCK, fcntl.F_WRLCK, flag)) is not None or flag != 0:
             return kind not in (None, fcntl.F_UNLCK)
         try:
@@ -103,8 +99,9 @@ class Flags:
 
     def close(self, *, is_inherited: bool = False) -> None:
         """Lower them all. An inherited descriptor's locks are the parent's, and are left to it."""
-        descriptor, self._descriptor, self.raised = self._descriptor, None, frozenset()
-        if descriptor is not None:
+        none_raised = frozenset[int]()
+        opened, self._opened, self.raised = self._opened, [], none_raised
+        for descriptor in opened:
             try:
                 if not is_inherited:  # A child may still have a copy of the descriptor.
                     _lock(descriptor, _SET_LOCK, fcntl.F_UNLCK, 0, 0)
@@ -174,9 +171,9 @@ def errno_of(system_error: int) -> int:
     return system_error
 
 
-def open_replaceable(path: Path) -> BinaryIO:
+def open_replaceable(path: Path) -> File:
     """Open a file for reading, so that `replace` can still put another in its place."""
-    return path.open("rb")
+    return File(path)
 
 
 def replace(source: Path, target: Path) -> None:

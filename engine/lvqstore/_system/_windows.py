@@ -14,9 +14,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from ctypes.wintypes import BOOL, DWORD, HANDLE, LPCWSTR, LPVOID
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import TypeVar
 
 from lvqstore import _native
+from lvqstore._system._descriptors import File, with_descriptor
 
 T = TypeVar("T")
 
@@ -91,11 +92,7 @@ def errno_of(system_error: int) -> int:
 def sync(path: Path) -> None:
     """A folder cannot be synced. NTFS logs its names in order, and `replace` writes through."""
     if not path.is_dir():
-        descriptor = _patiently(lambda: os.open(path, os.O_RDWR))
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+        _patiently(lambda: with_descriptor(path, os.fsync, os.O_RDWR))
 
 
 class Flags:
@@ -145,9 +142,9 @@ class Flags:
         return "Global\\lvqstore-{:x}-{:x}-{:d}".format(*identity, flag)
 
 
-def open_replaceable(path: Path) -> BinaryIO:
-    def attempt() -> BinaryIO:
-        return open(msvcrt.open_osfhandle(_open(path, _GENERIC_READ), os.O_NOINHERIT), "rb")
+def open_replaceable(path: Path) -> File:
+    def attempt() -> File:
+        return File(msvcrt.open_osfhandle(_open(path, _GENERIC_READ), os.O_NOINHERIT))
 
     for pause in _PAUSES[:7]:
         try:
