@@ -184,11 +184,11 @@ class Index:
         threads: int,
         mask: NDArray[np.bool_] | NDArray[np.uint32] | None,
         /,
-    ) -> list[tuple[list[int], list[float], float]]:
-        """As `search`, but give each query's ids and scores as lists, without padding.
+    ) -> list[tuple[list[int], list[float]]]:
+        """As `search`, but give each query's ids and scores as lists, without padding."""
 
-        After them comes the most that a decoded value of its last result differs from the original.
-        """
+    def error_bound(self, id: int, /) -> float:
+        """Give the most that a decoded value of this vector differs from the original."""
 
     def quantization_error(
         self, sample: NDArray[np.float32], training: NDArray[np.float32] | None = None

@@ -59,7 +59,7 @@ Stats Index::stats() const {
 }
 
 void Index::search(const Matrix& queries, const SearchOptions& options, std::span<const Id> skips,
-                   std::size_t threads, Id* ids, float* scores, float* error_bounds) const {
+                   std::size_t threads, Id* ids, float* scores) const {
   validate(queries, options_, "query");
   if (options.k == 0) return;
   if (!skips.empty() && skips.size() != queries.rows) throw ArgumentError("one skip per query");
@@ -74,9 +74,6 @@ void Index::search(const Matrix& queries, const SearchOptions& options, std::spa
     for (std::size_t i = 0; i < answer.nearest.size(); ++i) {
       row_ids[i] = contents_.slots->id(answer.nearest[i].tag());
       row_scores[i] = score_of(answer.nearest[i].distance(), options_.metric);
-    }
-    if (error_bounds != nullptr && !answer.nearest.empty()) {
-      error_bounds[row] = contents_.vectors->error_bound(answer.nearest.back().tag());
     }
     (answer.scanned ? scans_ : walks_)++;
     scored_ += answer.scored;
@@ -97,6 +94,12 @@ std::vector<float> Index::scores(const Matrix& query, std::span<const Id> ids) c
   const std::shared_lock view(locks_.view);
   score_ids(contents_, options_, query.data, ids, found.data());
   return found;
+}
+
+float Index::error_bound(Id id) const {
+  const std::shared_lock view(locks_.view);
+  const Slot slot = contents_.slots->find(id);
+  return slot == kNoSlot ? 0 : contents_.vectors->error_bound(slot);
 }
 
 double Index::quantization_error(const Matrix& sample, const Matrix& training) const {

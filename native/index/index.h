@@ -88,10 +88,12 @@ class Index {
                       const Stamp& stamp);
 
   // Writes k ids and scores per query, padded with -1 and minus infinity. `skips` is empty, or
-  // names for each query one id to treat as absent. `error_bounds` may be null, or gets for each
-  // query the most that any decoded value of its last result differs from the original.
+  // names for each query one id to treat as absent.
   void search(const Matrix& queries, const SearchOptions& options, std::span<const Id> skips,
-              std::size_t threads, Id* ids, float* scores, float* error_bounds = nullptr) const;
+              std::size_t threads, Id* ids, float* scores) const;
+
+  // The most that any decoded value of this vector differs from the original; 0 if it is absent.
+  [[nodiscard]] float error_bound(Id id) const;
 
   // For one query each; background.h has the contracts.
   [[nodiscard]] Background background(const Matrix& query) const;

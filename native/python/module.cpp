@@ -54,18 +54,16 @@ py::tuple search(const Index& index, const Array<float>& queries, std::size_t k,
   return py::make_tuple(ids, scores);
 }
 
-// As search(), but gives each query's ids and scores as two lists, without padding, and its error
-// bound.
+// As search(), but gives each query's ids and scores as two lists, without padding.
 py::list nearest(const Index& index, const Array<float>& queries, std::size_t k, std::size_t window,
                  std::size_t capacity, std::size_t prefetch, std::size_t threads,
                  const MaskArray& mask) {
   const Matrix matrix = matrix_of(queries);
   std::vector<Id> ids(matrix.rows * k);
   std::vector<float> scores(ids.size());
-  std::vector<float> error_bounds(matrix.rows);
   unlocked([&] {
     index.search(matrix, {k, window, capacity, prefetch, mask_of(mask)}, {}, threads, ids.data(),
-                 scores.data(), error_bounds.data());
+                 scores.data());
   });
   py::list answers(matrix.rows);
   for (std::size_t row = 0; row < matrix.rows; ++row) {
@@ -76,7 +74,7 @@ py::list nearest(const Index& index, const Array<float>& queries, std::size_t k,
       PyList_SET_ITEM(keys.ptr(), i, py::int_(found[i]).release().ptr());
       PyList_SET_ITEM(values.ptr(), i, py::float_(scores[row * k + i]).release().ptr());
     }
-    answers[row] = py::make_tuple(keys, values, error_bounds[row]);
+    answers[row] = py::make_tuple(keys, values);
   }
   return answers;
 }
@@ -208,6 +206,7 @@ void bind_reads(IndexClass& index) {
       .def("search", &search, "queries"_a, "k"_a, "window"_a, "capacity"_a = 0, "prefetch"_a = 0,
            "threads"_a = 1, "mask"_a = py::none(), "skips"_a = py::none())
       .def("nearest", &nearest)
+      .def("error_bound", &Index::error_bound)
       .def("background",
            [](const Index& self, const Array<float>& query) {
              const Background found = unlocked([&] { return self.background(matrix_of(query)); });

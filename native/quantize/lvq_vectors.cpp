@@ -33,9 +33,14 @@ struct ColdTrailer {
   float inverse_norm;  // Of the decoded vector; 0 marks a zero vector.
 };
 
-float largest_magnitude(std::span<const float> values) {
-  float largest = 0;
-  for (const float value : values) largest = std::max(largest, std::abs(value));
+// Each centre's largest absolute value, which sets how much adding that centre rounds.
+std::vector<float> largest_magnitudes(const Means& means, std::size_t dim) {
+  std::vector<float> largest(means.count());
+  for (std::size_t m = 0; m < largest.size(); ++m) {
+    for (const float value : std::span(means.centre(m), dim)) {
+      largest[m] = std::max(largest[m], std::abs(value));
+    }
+  }
   return largest;
 }
 
@@ -48,7 +53,7 @@ class LvqVectors final : public Vectors {
         encoding_(encoding),
         means_(std::move(means)),
         mean_squared_norm_(dot(means_.global(), means_.global())),
-        largest_in_means_(largest_magnitude(means_.rows())),
+        largest_in_centres_(largest_magnitudes(means_, dim)),
         first_bytes_(width() * encoding.first_bits / 8),
         second_bytes_(width() * encoding.second_bits / 8),
         hot_(first_bytes_ + sizeof(HotTrailer)),
@@ -191,7 +196,8 @@ class LvqVectors final : public Vectors {
 
   [[nodiscard]] float error_bound(Slot slot) const override {
     const Grid grid = cold(slot).grid;
-    const float rounding = 1e-5F * (std::abs(grid.low) + largest_in_means_) + 1e-30F;
+    const float rounding =
+        1e-5F * (std::abs(grid.low) + largest_in_centres_[centre_of(slot)]) + 1e-30F;
     return grid.step / static_cast<float>(1 << encoding_.second_bits) + rounding;
   }
 
@@ -251,7 +257,7 @@ class LvqVectors final : public Vectors {
   Encoding encoding_;
   Means means_;
   float mean_squared_norm_;
-  float largest_in_means_;
+  std::vector<float> largest_in_centres_;
   std::size_t first_bytes_;
   std::size_t second_bytes_;
   RowArray hot_;

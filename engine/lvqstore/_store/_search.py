@@ -20,7 +20,7 @@ def nearest(
     if (dim := view.settings.dim) != vector.shape[1]:
         _settings.require_width(dim, vector.shape[1], "query")
         return [], None
-    keys, scores, _ = _sides.nearest(view, vector, k, selection)
+    keys, scores = _sides.nearest(view, vector, k, selection)
     rows, token = view.connections.run(_record_table.keyed_rows, keys)
     if len(rows) < len(keys):
         scores = [scores[keys.index(row[0])] for row in rows]

@@ -28,8 +28,7 @@ _SLOTS_PER_PROBE = 1_024
 # about two standard deviations of their difference.
 _CLOSE_CALL = 0.8
 
-# Keys and their scores, best first; and the error bound of the last one's codes.
-Found: TypeAlias = tuple[list[int], list[float], float]
+Found: TypeAlias = tuple[list[int], list[float]]  # Keys and their scores, best first.
 Ranking: TypeAlias = list[tuple[int, float]]  # (key, score), best first.
 Among: TypeAlias = Selection | Mask | Slots | None  # The records that may be found.
 
@@ -44,7 +43,7 @@ def nearest(view: View, vector: Floats, k: int, selection: Selection | None) -> 
     if not view.rescoring and (selection is None or not _may_probe(selection)):
         return _by_codes(view, vector, k, selection, 1)[0]
     [ranking] = VectorSide(view, vector, 1).best([0], k, selection)
-    return [key for key, _ in ranking], [score for _, score in ranking], 0
+    return [key for key, _ in ranking], [score for _, score in ranking]
 
 
 def _by_codes(view: View, vectors: Floats, k: int, among: Among, threads: int) -> list[Found]:
@@ -57,20 +56,20 @@ def _by_codes(view: View, vectors: Floats, k: int, among: Among, threads: int) -
 
 def _settled(view: View, vector: Floats, k: int, found: Found) -> Found:
     """Keep k. Among those too near the k-th place for the codes to tell, go by the originals."""
-    keys, scores, error_bound = found
+    keys, scores = found
     if len(keys) <= k:
         return found
-    margin = _CLOSE_CALL * error_bound
+    margin = _CLOSE_CALL * view.index.error_bound(keys[-1])
     if view.settings.metric == "dot":
         margin *= float(np.linalg.norm(vector, axis=0))
     if scores[k - 1] - scores[k] >= margin:
-        return keys[:k], scores[:k], error_bound
+        return keys[:k], scores[:k]
     sure = sum(score - scores[k] >= margin for score in scores[:k])
     close = [i for i in range(sure, len(keys)) if scores[k - 1] - scores[i] < margin]
     originals = _reads.originals(view, [keys[i] for i in close])
     exact = _similarity.exact_scores(vector, originals, view.settings.metric).tolist()
     chosen = [*range(sure), *sorted(i for i, _ in _ranked(close, exact)[: k - sure])]
-    return [keys[i] for i in chosen], [scores[i] for i in chosen], error_bound
+    return [keys[i] for i in chosen], [scores[i] for i in chosen]
 
 
 def _ask_index(
@@ -98,10 +97,10 @@ class VectorSide:
         asked = vectors if len(rows) == len(vectors) else vectors.take(rows, axis=0)
         if not view.rescoring:
             found = _by_codes(view, asked, k, among, self._threads)
-            return [list(zip(keys, scores, strict=True)) for keys, scores, _ in found]
+            return [list(zip(keys, scores, strict=True)) for keys, scores in found]
         found = _ask_index(view, asked, view.rescoring * (k + 2), among, self._threads)
         pairs = zip(rows, found, strict=True)
-        return [_ranked(keys, self.scores(row, keys))[:k] for row, (keys, _, _) in pairs]
+        return [_ranked(keys, self.scores(row, keys))[:k] for row, (keys, _) in pairs]
 
     def scores(self, row: int, keys: list[int]) -> list[float]:
         """Give the scores that `best` would."""
