@@ -34,6 +34,7 @@ _BATCH = 1_000
 _ROW_NUMBER = re.compile(r"^(\w+) 0\b")  # As in "vector 0 has…": each line is checked as row 0.
 
 Section = tuple[Header, Iterator[Line]]  # One store's.
+Batch = tuple[list[Rows], list[tuple[str, Entry]]]  # Records; and entries, with their spaces.
 
 
 def import_lines(
@@ -121,24 +122,26 @@ def import_store(
     is_new, options = not folder.exists(), _options_for(folder, header, given)
     try:
         with Handle(folder, Settings(**options) if options else None) as handle:
-            return _store_lines(handle, folder, handle.agree_on(options), (header, lines), progress)
+            shown = tqdm(
+                lines, "reading", header.records, unit=" records", disable=None, leave=False
+            )
+            batches = _batches(shown, handle.agree_on(options), header)
+            return _store_batches(handle, folder, header.own_name, batches, progress)
     except BaseException:
         if is_new:
             _store_folder.remove_if_unused(folder)
         raise
 
 
-def _store_lines(
-    handle: Handle, folder: Path, settings: Settings, section: Section, progress: Progress
+def _store_batches(
+    handle: Handle, folder: Path, name: str, batches: Iterable[Batch], progress: Progress
 ) -> tuple[int, int]:
-    header, lines = section
-    shown = tqdm(lines, "reading", header.records, unit=" records", disable=None, leave=False)
     read = entries = 0
     with handle.transaction(progress) as transaction:
         last_key = _commits.head(connection := transaction.connection).last_key
-        if _named_collections.lacks_name(connection, folder, header.own_name):
-            _named_collections.store_name(connection, header.own_name)
-        for rows, listed in _batches(shown, settings, header):
+        if _named_collections.lacks_name(connection, folder, name):
+            _named_collections.store_name(connection, name)
+        for rows, listed in batches:
             if rows:
                 transaction.upsert(_joined(rows, handle.model))
             if listed:
@@ -152,9 +155,7 @@ def _store_lines(
     return records, entries
 
 
-def _batches(
-    lines: Iterable[Line], settings: Settings, header: Header
-) -> Iterator[tuple[list[Rows], list[tuple[str, Entry]]]]:
+def _batches(lines: Iterable[Line], settings: Settings, header: Header) -> Iterator[Batch]:
     """Check each line by itself, so that an error names it; and yield records and entries."""
     remaining, options, counts = iter(lines), None, [0, 0]
     while batch := list(islice(remaining, _BATCH)):

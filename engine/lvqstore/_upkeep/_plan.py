@@ -29,6 +29,15 @@ class Task(Enum):
     REMAP = auto()  # Move to its own snapshot, which gives memory back.
 
 
+_LOST_UNLESS_SAVED = {
+    Task.LEARN_GUIDE,
+    Task.LINK,
+    Task.JUDGE_MEANS,
+    Task.CALIBRATE,
+    Task.INDEX_WORDS,
+}
+
+
 def plan(facts: Facts, skipped: Collection[Task] = ()) -> Task | None:
     """None once the store is at rest. `skipped` have just failed, or had their turn.
 
@@ -55,6 +64,15 @@ def plan(facts: Facts, skipped: Collection[Task] = ()) -> Task | None:
     if not has_claim or facts.is_held_elsewhere or facts.is_wanted or Task.CLAIM in skipped:
         return Task.WAIT
     return Task.CLAIM if facts.may_write else task
+
+
+def skipped_after(task: Task, so_far: set[Task], always: set[Task]) -> set[Task]:
+    """Give the tasks to skip once this one has run, in a pass that runs each at most once."""
+    if task is Task.REENCODE:  # That makes a new index, which needs the others again.
+        return always | {task}
+    if task is Task.SAVE:  # What has been written since is left to its writer, who can save it.
+        return so_far | _LOST_UNLESS_SAVED | {task}
+    return so_far | {task}
 
 
 def _first_due(facts: Facts, skipped: Collection[Task]) -> Task | None:

@@ -14,7 +14,7 @@ from lvqstore._system import _files, _forks, _tally, _waiting
 from lvqstore._system._waiting import Cancelled
 from lvqstore._upkeep import _tasks
 from lvqstore._upkeep._facts import Occasion, facts_of
-from lvqstore._upkeep._plan import Task, is_worthwhile, plan, publishing_step
+from lvqstore._upkeep._plan import Task, is_worthwhile, plan, publishing_step, skipped_after
 
 TURN_SECONDS = 1.0  # All stores share one thread. It works, or waits, for one about this long.
 _RETRY_IDLE_TIMES = 30
@@ -22,13 +22,6 @@ _WAIT_PER_ROW = 0.002  # Seconds. Linking is quicker, so a writer only outruns a
 _LEAST_TURNS = 5  # Enough for a writer to take the lock and link, however few rows it wrote.
 _TOO_LONG_FOR_A_WRITER = {Task.CONSOLIDATE, Task.REENCODE}
 _SAVING = {Task.SAVE, Task.RECORD}
-_LOST_UNLESS_SAVED = {
-    Task.LEARN_GUIDE,
-    Task.LINK,
-    Task.JUDGE_MEANS,
-    Task.CALIBRATE,
-    Task.INDEX_WORDS,
-}
 
 logger = logging.getLogger("lvqstore")
 
@@ -232,9 +225,7 @@ class Upkeep:
         while task := plan(facts_of(store, occasion)._replace(may_write=may_write), done):
             _waiting.poll()
             self._run(task, occasion, access)
-            done = {task} | (skipped if task is Task.REENCODE else done)  # That makes a new index.
-            if task is Task.SAVE:  # Later writes are left to their writer, which would do it again.
-                done |= _LOST_UNLESS_SAVED
+            done = skipped_after(task, done, skipped)
 
     def close(
         self, then: Callable[[], None], patience: float, deadline: float, is_last: bool

@@ -36,6 +36,18 @@ def layout_of(
     names = [*schema.names, *ranges]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InvalidArgumentError(f"two columns are named {repeated[0]!r}")
+    parts = _parts_of(schema, names, given, skipped, has_ids=has_ids)
+    taken = {name for part, name in parts.items() if part != "source" or _is_export(schema)}
+    others = [n for n in names if n not in (*taken, *skipped) and not _UNNAMED_INDEX.fullmatch(n)]
+    if "text" not in (*parts, *skipped):
+        _warn_of_no_text([f.name for f in schema if f.name in others and _values.is_string(f.type)])
+    return Layout(parts, others, ranges, _pandas_types(pandas))
+
+
+def _parts_of(
+    schema: Any, names: list[str], given: ColumnNames, skipped: Sequence[str], *, has_ids: bool
+) -> dict[str, str]:
+    """Take the columns that the user named, and for the other parts those with the usual names."""
     chosen = {part: name for part, name in given._asdict().items() if name is not None}
     for name in chosen.values():
         require_column(name, names)
@@ -48,13 +60,12 @@ def layout_of(
         advice = advice if "vector" in parts else "vector with --vector-column"
         raise InvalidArgumentError(f"name the column of each record's {advice}; {_listing(names)}")
     _require_numbers(schema, parts["vector"])
-    taken = {name for part, name in parts.items() if part != "source" or _is_export(schema)}
-    others = [name for name in free if name not in taken and not _UNNAMED_INDEX.fullmatch(name)]
-    if "text" not in (*parts, *skipped):
-        _warn_of_no_text([f.name for f in schema if f.name in others and _values.is_string(f.type)])
+    return parts
+
+
+def _pandas_types(pandas: dict[str, Any]) -> dict[str, str]:
     described = (column for column in pandas.get("columns", ()) if isinstance(column, dict))
-    types = {column.get("field_name", ""): str(column.get("numpy_type")) for column in described}
-    return Layout(parts, others, ranges, types)
+    return {column.get("field_name", ""): str(column.get("numpy_type")) for column in described}
 
 
 def _warn_of_no_text(candidates: list[str]) -> None:

@@ -53,22 +53,28 @@ def read(
     if id_prefix is not None and names.id is not None:
         raise InvalidArgumentError("give --id-column or --id-prefix, not both")
     parts = _parts_in(source) if isinstance(source, Path) else [_Part(source)]
-    layouts, known, options, total = [], dict[str, None](), dict[str, Any](), 0
-    for part in parts:
-        with _opened(part) as file:
-            schema, rows = file.schema_arrow, file.metadata.num_rows
-            layouts.append(
-                _layout.layout_of(schema, rows, names, skipped, has_ids=id_prefix is None)
-            )
-            known |= dict.fromkeys([*schema.names, *layouts[-1].ranges, *part.partition])
-            options, total = _agreed_options(options, _layout.header_in(schema)), total + rows
-    for name in skipped:
-        _layout.require_column(name, list(known))
+    header, layouts = _survey(parts, names, skipped, has_ids=id_prefix is None)
     pairs = zip(parts, layouts, strict=True)
     lines = (line for part, layout in pairs for line in _lines(part, layout, skipped))
     if id_prefix is not None:
         lines = ((at, line | {"id": f"{id_prefix}{n}"}) for n, (at, line) in enumerate(lines, 1))
-    return Header(options, total), lines
+    return header, lines
+
+
+def _survey(
+    parts: list[_Part], names: ColumnNames, skipped: Sequence[str], *, has_ids: bool
+) -> tuple[Header, list[Layout]]:
+    """Read only the files' footers. Give what they say of the whole, and each one's layout."""
+    layouts, known, options, total = [], dict[str, None](), dict[str, Any](), 0
+    for part in parts:
+        with _opened(part) as file:
+            schema, rows = file.schema_arrow, file.metadata.num_rows
+            layouts.append(_layout.layout_of(schema, rows, names, skipped, has_ids=has_ids))
+            known |= dict.fromkeys([*schema.names, *layouts[-1].ranges, *part.partition])
+            options, total = _agreed_options(options, _layout.header_in(schema)), total + rows
+    for name in skipped:
+        _layout.require_column(name, list(known))
+    return Header(options, total), layouts
 
 
 def _agreed_options(earlier: dict[str, Any], header: dict[str, Any]) -> dict[str, Any]:
