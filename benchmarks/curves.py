@@ -58,8 +58,15 @@ def rates_at(
     target: float, searches: Mapping[K, Search], truth: np.ndarray, rounds: int = 7
 ) -> dict[K, float]:
     """Queries a second at equal recall, measured in turns."""
-    recalls = {n: around(recalls_up_to(s, truth, target), target) for n, s in searches.items()}
-    curves = time_curves(searches, recalls, len(truth), rounds)
+    return rates_against(target, searches, dict.fromkeys(searches, truth), rounds)
+
+
+def rates_against(
+    target: float, searches: Mapping[K, Search], truths: Mapping[K, np.ndarray], rounds: int
+) -> dict[K, float]:
+    """As `rates_at`, where each search has its own right answers to the same queries."""
+    recalls = {n: around(recalls_up_to(s, truths[n], target), target) for n, s in searches.items()}
+    curves = time_curves(searches, recalls, len(next(iter(truths.values()))), rounds)
     return {name: rate_at(curve, target) for name, curve in curves.items()}
 
 

@@ -18,7 +18,7 @@ import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -130,14 +130,17 @@ def passages() -> Iterator[tuple[str, int]]:
     yield from ((text, 2) for text in glosses()[0])
 
 
-def text_256() -> Rows:
-    """One million static embeddings (WordLlama) of real text; cosine."""
+def word_llama() -> Any:
     from wordllama import WordLlama
 
+    return WordLlama.load(cache_dir=package_dir("wordllama"), disable_download=True)
+
+
+def text_256() -> Rows:
+    """One million static embeddings (WordLlama) of real text; cosine."""
     found = dict(passages())
     texts = list(found)[: 1_000_000 + QUERIES + LEARN]
-    model = WordLlama.load(cache_dir=package_dir("wordllama"), disable_download=True)
-    return Rows(unit(model.embed(texts)), texts, np.array([found[t] for t in texts]))
+    return Rows(unit(word_llama().embed(texts)), texts, np.array([found[t] for t in texts]))
 
 
 def fashion_784() -> Rows:

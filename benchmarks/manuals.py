@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.datasets import DATA
-from benchmarks.make_datasets import package_dir, unit
+from benchmarks.make_datasets import unit, word_llama
 
 FOLDER = DATA / "manuals-256"
 SIZE, QUERIES = 10_000_000, 500
@@ -33,11 +33,14 @@ _MARKUP = re.compile(r"<(script|style).*?</\1>|<[^<>]*>|&\w+;|\\f[BIRP]|\[1913 W
 _WORD = re.compile(r"[A-ZÀ-Þ]?[a-zß-ž]{2,24}")
 
 
+def queries() -> np.ndarray:
+    return np.asarray(np.load(FOLDER / "query.npy"))
+
+
 class Manuals:
     """Rows are read from the files when they are asked for, so they take no memory of their own."""
 
     def __init__(self) -> None:
-        self.query = np.load(FOLDER / "query.npy")
         self._words = np.array((FOLDER / "words.txt").read_text().split(), object)
         self._passages, self._vectors, self._packages = (
             np.load(FOLDER / f"{part}.npy", "r") for part in ("passages", "vectors", "packages")
@@ -83,7 +86,7 @@ def _words_in(package: str) -> tuple[list[str], np.ndarray]:
     return list(numbers), text
 
 
-def _real_passages() -> tuple[list[str], np.ndarray, np.ndarray]:
+def _passages() -> tuple[list[str], np.ndarray, np.ndarray]:
     """Give the vocabulary, the distinct passages, and the number of each one's package."""
     numbers: dict[str, int] = defaultdict(itertools.count().__next__)
     parts = []
@@ -103,9 +106,7 @@ def _embedded(words: list[str], passages: np.ndarray) -> Iterator[np.ndarray]:
     """The model averages its tokens' vectors, and no token spans two words. So each word is
     tokenised only once, which is many times quicker. The first rows are checked against the model.
     """
-    from wordllama import WordLlama
-
-    model = WordLlama.load(cache_dir=package_dir("wordllama"), disable_download=True)
+    model = word_llama()
     sums = np.empty((len(words), 256), np.float32)
     for start in range(0, len(words), 1_000):
         tokens = model.tokenize(words[start : start + 1_000])
@@ -121,7 +122,7 @@ def _embedded(words: list[str], passages: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def build() -> None:
-    words, passages, packages = _real_passages()
+    words, passages, packages = _passages()
     if len(passages) < QUERIES + SIZE:
         sys.exit(f"the packages have only {len(passages):,} passages: add some to manuals.txt")
     chosen = np.random.default_rng(0).permutation(len(passages))[: QUERIES + SIZE]

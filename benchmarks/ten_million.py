@@ -79,11 +79,11 @@ def ingest(folder: Path, size: int) -> Figures:
 
 def exact_answers(sizes: list[int]) -> dict[int, np.ndarray]:
     """By size, the best rows for each query: among all, and in the bucket that the query names."""
-    data, answers = manuals.Manuals(), {}
+    data, queries, answers = manuals.Manuals(), manuals.queries(), {}
     best, scores = np.zeros((2, manuals.QUERIES, _K), int), np.full((2, manuals.QUERIES, _K), -2.0)
     for start in range(0, max(sizes), _SCORED_AT_ONCE):
         rows = np.arange(start, start + _SCORED_AT_ONCE)
-        for query, found in enumerate(data.query @ data.vectors(rows).T):
+        for query, found in enumerate(queries @ data.vectors(rows).T):
             for kind, among in enumerate((slice(None), slice(query % _BUCKETS, None, _BUCKETS))):
                 is_better = found[among] > scores[kind, query].min()
                 all_rows = np.concatenate([best[kind, query], rows[among][is_better]])
@@ -92,10 +92,6 @@ def exact_answers(sizes: list[int]) -> dict[int, np.ndarray]:
                 best[kind, query], scores[kind, query] = all_rows[kept], all_scores[kept]
         answers[start + _SCORED_AT_ONCE] = best.copy()
     return {size: answers[size] for size in sizes}
-
-
-def _queries() -> np.ndarray:
-    return np.asarray(np.load(manuals.FOLDER / "query.npy"))
 
 
 def _ask(store: Collection, queries: np.ndarray, is_filtered: bool) -> list[list[int]]:
@@ -110,7 +106,7 @@ def _worker(folder: Path) -> Collection:
 
 
 def serve(folder: Path) -> Figures:
-    queries, before = _queries(), own_megabytes()
+    queries, before = manuals.queries(), own_megabytes()
     with _worker(folder) as store:
         _ask(store, queries, False)
         figures = {"a worker's own memory, MB": own_megabytes() - before}
@@ -126,7 +122,7 @@ def _walk(store: Collection, queries: np.ndarray, window: int) -> np.ndarray:
 
 def search(folders: dict[int, Path], truths: dict[int, np.ndarray]) -> dict[int, Figures]:
     """The sizes take turns."""
-    queries, figures = _queries(), {size: Figures() for size in folders}
+    queries, figures = manuals.queries(), {size: Figures() for size in folders}
     with ExitStack() as stack:
         stores = {size: stack.enter_context(_worker(folder)) for size, folder in folders.items()}
         for is_filtered, name in ((False, "a search"), (True, "with a 1% filter")):
@@ -136,15 +132,9 @@ def search(folders: dict[int, Path], truths: dict[int, np.ndarray]) -> dict[int,
                 figures[size][f"{name}, µs"] = 1e6 * taken / len(queries)
                 figures[size][f"{name}: recall"] = recalls[size]
         walks = {size: partial(_walk, store, queries) for size, store in stores.items()}
-        around = {
-            size: curves.around(
-                curves.recalls_up_to(walk, truths[size][0], _EQUAL_RECALL), _EQUAL_RECALL
-            )
-            for size, walk in walks.items()
-        }
-        for size, curve in curves.time_curves(walks, around, len(queries), 9).items():
-            micros = 1e6 / curves.rate_at(curve, _EQUAL_RECALL)
-            figures[size][f"the index alone at recall {_EQUAL_RECALL}, µs"] = micros
+        plain = {size: truths[size][0] for size in stores}
+        for size, rate in curves.rates_against(_EQUAL_RECALL, walks, plain, 9).items():
+            figures[size][f"the index alone at recall {_EQUAL_RECALL}, µs"] = 1e6 / rate
     return figures
 
 
@@ -157,7 +147,8 @@ def turn_over(folder: Path, size: int, truth: np.ndarray) -> Figures:
         taken = seconds(partial(_write, store, data, chosen))
         figures["replacing a tenth, µs a record"] = 1e6 * taken / len(chosen)
         figures["then `consolidate()`, s"] = seconds(store.consolidate)
-        figures["recall after both"] = datasets.recall(_ask(store, data.query, False), truth)
+        found = _ask(store, manuals.queries(), False)
+        figures["recall after both"] = datasets.recall(found, truth)
     return figures
 
 
@@ -176,18 +167,19 @@ def _cells(amounts: list[float]) -> Iterable[str]:
 def run(sizes: list[int], home: Path, *, turns_over: bool) -> None:
     folders, truths = {size: home / str(size) for size in sizes}, exact_answers(sizes)
     figures = {size: _ingested(folder, size) for size, folder in folders.items()}
-    print(figures, flush=True)
     for folder in folders.values():
         cache(folder)
     opening = [
-        {n: in_fresh_process(open_and_ask, folder, _queries()[0]) for n, folder in folders.items()}
+        {
+            n: in_fresh_process(open_and_ask, folder, manuals.queries()[0])
+            for n, folder in folders.items()
+        }
         for _ in range(7)
     ]
     searches = in_fresh_process(search, folders, truths)
     for size, folder in folders.items():
         figures[size]["open and answer, ms"] = 1e3 * statistics.median(t[size] for t in opening)
         figures[size] |= in_fresh_process(serve, folder) | searches[size]
-    print(figures, flush=True)
     for size, folder in folders.items() if turns_over else ():
         figures[size] |= in_fresh_process(turn_over, folder, size, truths[size][0])
     report(

@@ -217,3 +217,7 @@ def run_forked(function, *arguments, context=PROCESSES):
     child.join(120)
     child.kill()
     assert child.exitcode == 0
+
+
+def vectors_in(store):
+    return np.array([record.vector for record in store.get(vectors=True)])

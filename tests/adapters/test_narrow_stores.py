@@ -9,6 +9,7 @@ from llama_index.vector_stores import lvq
 from langchain_lvq import LVQVectorStore
 from lvqstore import Collection, InvalidArgumentError
 from lvqstore._vectors._originals import narrowed
+from support import vectors_in
 
 TEXTS = ["red barn", "blue lake", "green hill"]
 
@@ -25,15 +26,11 @@ def fill_through_llama_index(folder, **options):
     return index.as_retriever().retrieve("lake")[0].text
 
 
-def vectors_in(folder):
-    return np.array([record.vector for record in Collection(folder).get(vectors=True)])
-
-
 @pytest.mark.parametrize("kind", ["float16", "int8"])
 @pytest.mark.parametrize("fill", [fill_through_langchain, fill_through_llama_index])
 def test_an_adapter_keeps_narrow_originals(fill, kind, tmp_path):
     assert fill(tmp_path / "exact") == fill(tmp_path / "narrow", originals=kind) == "blue lake"
-    exact, narrow = vectors_in(tmp_path / "exact"), vectors_in(tmp_path / "narrow")
+    exact, narrow = (vectors_in(Collection(tmp_path / name)) for name in ("exact", "narrow"))
     assert np.array_equal(narrow, narrowed(exact, kind))
     assert not np.array_equal(narrow, exact)
     with pytest.raises(InvalidArgumentError, match="are gone"):

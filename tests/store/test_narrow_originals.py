@@ -27,16 +27,13 @@ from support import (
     step_upkeep,
     true_scores,
     unit,
+    vectors_in,
     view_of,
 )
 
 NARROW = ["float16", "int8"]
 X = embeddings(600, 96)
 LARGEST = np.finfo("f4").max
-
-
-def vectors_in(store):
-    return np.array([record.vector for record in store.get(vectors=True)])
 
 
 def size_of(folder):
