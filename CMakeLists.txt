@@ -64,7 +64,7 @@ add_library(lvq_core OBJECT
   native/simd/dispatch.cpp
   native/simd/scalar.cpp
   native/support/row_array.cpp
-  native/support/seal.cpp
+  native/support/lazy_checksums.cpp
   native/support/thread_pool.cpp
   native/text/json_field.cpp
   native/words/chunks.cpp

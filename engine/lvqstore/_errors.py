@@ -26,7 +26,7 @@ class CorruptionError(LVQStoreError):
 
 
 class SnapshotDamageError(CorruptionError):
-    """Part of a mapped snapshot proved damaged on first use. The engine mends this itself."""
+    """Part of a mapped snapshot proved damaged on first use. The engine repairs this itself."""
 
 
 class FormatVersionError(LVQStoreError):

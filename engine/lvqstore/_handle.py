@@ -293,7 +293,7 @@ class Handle:
         index, settings = view.index.stats(), view.settings
         if measure and index.means and view.is_drift_stale():
             with self.upkeep.on_this_thread(self.access):
-                self.store.retrying(lambda: self.store.current().judge_means())
+                self.store.retrying(lambda: self.store.current().measure_drift())
             return self.stats()
         measured = None if view.tuning_is_stale else view.tuning.recall
         return {

@@ -12,18 +12,21 @@ namespace {
 // How many second-hop nodes compete for each lost edge.
 constexpr std::size_t kRivalsPerEdge = 6;
 
-bool is_doomed(const Site& site, Slot slot) { return site.lives.get(slot) == Life::kDoomed; }
+bool is_doomed(const BuildContext& context, Slot slot) {
+  return context.lives.get(slot) == Life::kDoomed;
+}
 
-bool is_surviving_node(const Site& site, Slot slot) {
-  return site.graph.role(slot) == Role::kNode && !is_doomed(site, slot);
+bool is_surviving_node(const BuildContext& context, Slot slot) {
+  return context.graph.role(slot) == Role::kNode && !is_doomed(context, slot);
 }
 
 // Keeps the `count` slots nearest to the node, by estimate.
-void keep_nearest(const Site& site, Slot node, std::vector<Slot>& slots, std::size_t count) {
+void keep_nearest(const BuildContext& context, Slot node, std::vector<Slot>& slots,
+                  std::size_t count) {
   if (slots.size() <= count) return;
   Probe& probe = this_thread_walker().probe;
   std::vector<float> distances(slots.size());
-  site.aim(probe, node, /*guided=*/true).estimate(probe, slots, distances.data());
+  context.aim(probe, node, /*guided=*/true).estimate(probe, slots, distances.data());
   std::vector<Ranked> ranked(slots.size());
   for (std::size_t i = 0; i < slots.size(); ++i) ranked[i] = {distances[i], slots[i]};
   std::nth_element(ranked.begin(), ranked.begin() + static_cast<std::ptrdiff_t>(count),
@@ -34,18 +37,19 @@ void keep_nearest(const Site& site, Slot node, std::vector<Slot>& slots, std::si
 
 // Keeps every edge that survives, or each consolidation would leave the graph thinner. Returns the
 // new neighbours.
-std::vector<Slot> bypass(const Site& site, Slot node, std::vector<Slot>& dropped) {
+std::vector<Slot> bypass(const BuildContext& context, Slot node, std::vector<Slot>& dropped) {
   Graph::Edges space;
-  const std::span<const Slot> old = site.graph.neighbors(node, space);
+  const std::span<const Slot> old = context.graph.neighbors(node, space);
   std::vector<Slot> kept;
   std::vector<Slot> rivals;
   for (const Slot neighbor : old) {
-    if (!is_doomed(site, neighbor)) {
+    if (!is_doomed(context, neighbor)) {
       kept.push_back(neighbor);
       continue;
     }
-    site.graph.for_each_neighbor(neighbor, [&](Slot next) {
-      if (next != node && site.is_wanted(next) && std::count(old.begin(), old.end(), next) == 0) {
+    context.graph.for_each_neighbor(neighbor, [&](Slot next) {
+      if (next != node && context.is_wanted(next) &&
+          std::count(old.begin(), old.end(), next) == 0) {
         rivals.push_back(next);
       }
     });
@@ -53,19 +57,19 @@ std::vector<Slot> bypass(const Site& site, Slot node, std::vector<Slot>& dropped
   std::sort(rivals.begin(), rivals.end());
   rivals.erase(std::unique(rivals.begin(), rivals.end()), rivals.end());
   const std::size_t lost = old.size() - kept.size();
-  keep_nearest(site, node, rivals, std::min(kRivalsPerEdge * lost, site.window));
+  keep_nearest(context, node, rivals, std::min(kRivalsPerEdge * lost, context.window));
   if (rivals.size() > lost) {
     std::vector<Slot> all = kept;
     all.insert(all.end(), rivals.begin(), rivals.end());
     Pruner& pruner = this_thread_pruner();
-    pruner.load(site, node, all);
+    pruner.load(context, node, all);
     rivals = pruner.choose(old.size());
     std::erase_if(rivals,
                   [&](Slot slot) { return std::count(kept.begin(), kept.end(), slot) != 0; });
     rivals.resize(std::min(rivals.size(), lost));
   }
   kept.insert(kept.end(), rivals.begin(), rivals.end());
-  site.graph.set_neighbors(node, kept, dropped);
+  context.graph.set_neighbors(node, kept, dropped);
   return rivals;
 }
 
@@ -93,49 +97,50 @@ void doom_deleted(Graph* graph, Lives& lives, SlotRange range) {
   }
 }
 
-void relink_stranded(const Site& site, SlotRange range) {
+void relink_stranded(const BuildContext& context, SlotRange range) {
   std::vector<Slot> stranded;
   for (Slot node = range.begin; node < range.end; ++node) {
-    if (!is_surviving_node(site, node) || !site.is_wanted(node)) continue;
+    if (!is_surviving_node(context, node) || !context.is_wanted(node)) continue;
     std::size_t lost = 0;
-    site.graph.for_each_neighbor(node, [&](Slot neighbor) {
-      lost += is_doomed(site, neighbor) && site.graph.role(neighbor) != Role::kForward ? 1 : 0;
+    context.graph.for_each_neighbor(node, [&](Slot neighbor) {
+      lost +=
+          is_doomed(context, neighbor) && context.graph.role(neighbor) != Role::kForward ? 1 : 0;
     });
-    if (2 * lost > site.graph.degree(node)) stranded.push_back(node);
+    if (2 * lost > context.graph.degree(node)) stranded.push_back(node);
   }
-  relink(site, stranded);
+  relink(context, stranded);
 }
 
-void bypass_doomed(const Site& site, SlotRange range, std::vector<Slot>& dropped) {
+void bypass_doomed(const BuildContext& context, SlotRange range, std::vector<Slot>& dropped) {
   std::vector<std::vector<Slot>> lost(range.end - range.begin);
   std::vector<std::vector<Slot>> gained(lost.size());
-  parallel_for(lost.size(), site.threads, [&](std::size_t i) {
+  parallel_for(lost.size(), context.threads, [&](std::size_t i) {
     const Slot node = range.begin + static_cast<Slot>(i);
-    if (!is_surviving_node(site, node)) return;
+    if (!is_surviving_node(context, node)) return;
     bool affected = false;
-    site.graph.for_each_neighbor(node, [&](Slot neighbor) {
-      if (!is_doomed(site, neighbor)) return;
+    context.graph.for_each_neighbor(node, [&](Slot neighbor) {
+      if (!is_doomed(context, neighbor)) return;
       affected = true;
-      site.graph.prefetch_neighbors(neighbor);
+      context.graph.prefetch_neighbors(neighbor);
     });
-    if (affected) gained[i] = bypass(site, node, lost[i]);
+    if (affected) gained[i] = bypass(context, node, lost[i]);
   });
   // Each new edge is answered, as at insertion. Or outlying nodes would only ever lose edges in.
   for (std::size_t i = 0; i < gained.size(); ++i) {
     for (const Slot target : gained[i])
-      site.graph.add_neighbor(target, range.begin + static_cast<Slot>(i));
+      context.graph.add_neighbor(target, range.begin + static_cast<Slot>(i));
   }
   for (const auto& slots : lost) dropped.insert(dropped.end(), slots.begin(), slots.end());
 }
 
-void replace_doomed_entries(const Site& site) {
+void replace_doomed_entries(const BuildContext& context) {
   Graph::Entries space;
-  const std::span<const Slot> old = site.graph.entries(space);
+  const std::span<const Slot> old = context.graph.entries(space);
   std::vector<Slot> entries(old.begin(), old.end());
-  if (std::erase_if(entries, [&](Slot entry) { return is_doomed(site, entry); }) == 0) return;
+  if (std::erase_if(entries, [&](Slot entry) { return is_doomed(context, entry); }) == 0) return;
   std::vector<Slot> nodes;
-  for (Slot slot = 0; slot < site.slot_count; ++slot) {
-    if (is_surviving_node(site, slot)) nodes.push_back(slot);
+  for (Slot slot = 0; slot < context.slot_count; ++slot) {
+    if (is_surviving_node(context, slot)) nodes.push_back(slot);
   }
   Random random(nodes.size());
   while (entries.size() < Graph::kMaxEntries && !nodes.empty()) {
@@ -145,7 +150,7 @@ void replace_doomed_entries(const Site& site) {
     }
     nodes.pop_back();
   }
-  site.graph.set_entries(entries);
+  context.graph.set_entries(entries);
 }
 
 }  // namespace lvq

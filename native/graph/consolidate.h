@@ -21,13 +21,13 @@ struct SlotRange {
 void doom_deleted(Graph* graph, Lives& lives, SlotRange range);
 
 // 2. Relinks the nodes about to lose most of their edges, while the doomed still show the way.
-void relink_stranded(const Site& site, SlotRange range);
+void relink_stranded(const BuildContext& context, SlotRange range);
 
 // 3. Replaces edges to doomed nodes by the best of those nodes' own edges.
-void bypass_doomed(const Site& site, SlotRange range, std::vector<Slot>& dropped);
+void bypass_doomed(const BuildContext& context, SlotRange range, std::vector<Slot>& dropped);
 
 // 4. Picks new entry points. Once the searches under way have ended,
 // the doomed can be removed.
-void replace_doomed_entries(const Site& site);
+void replace_doomed_entries(const BuildContext& context);
 
 }  // namespace lvq

@@ -29,6 +29,9 @@ enum class Role : std::uint8_t {
 
 // Directed edges of bounded out-degree, twin chains and entry points. It knows no distances.
 //
+// A twin is a copy of a node's vector. It is chained behind the node and has no edges, since
+// thousands of equal vectors would fill any window. It inherits them when the node is deleted.
+//
 // Invariants:
 // 1. Edges and entry points lead only to slots that are kNode or kForward.
 // 2. Every kTwin is in the chain of exactly one kNode.

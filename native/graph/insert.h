@@ -8,7 +8,7 @@
 #include <span>
 #include <vector>
 
-#include "graph/site.h"
+#include "graph/build_context.h"
 
 namespace lvq {
 
@@ -16,12 +16,12 @@ namespace lvq {
 inline constexpr std::size_t kSliceSize = 256;
 
 // Links loose slots whose vectors are stored.
-void insert(const Site& site, std::span<const Slot> slots);
+void insert(const BuildContext& context, std::span<const Slot> slots);
 
 // Chooses the edges of existing nodes afresh, by searching for each.
-void relink(const Site& site, std::span<const Slot> nodes);
+void relink(const BuildContext& context, std::span<const Slot> nodes);
 
 // Of the nodes that lost an edge, gives those nearly cut off new edges from their nearest nodes.
-void rescue(const Site& site, std::vector<Slot> dropped);
+void rescue(const BuildContext& context, std::vector<Slot> dropped);
 
 }  // namespace lvq

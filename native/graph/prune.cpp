@@ -12,28 +12,30 @@ constexpr int kLimit = 63;
 constexpr int kZero = 64;
 constexpr std::size_t kAhead = 3;
 
-// Coarse codes are judged on a candidate past the few that may be near-copies of the node.
-constexpr std::size_t kJudgedRank = 3;
+// Coarse codes are checked on a candidate past the few that may be near-copies of the node.
+constexpr std::size_t kCheckedRank = 3;
 
 }  // namespace
 
-bool Pruner::load(const Site& site, Slot node, std::span<const Slot> candidates, bool guided) {
+bool Pruner::load(const BuildContext& context, Slot node, std::span<const Slot> candidates,
+                  bool guided) {
   node_ = node;
   slots_.assign(candidates.begin(), candidates.end());
   std::erase(slots_, node);
-  const Inversion inversion(site.weights, node);
+  const Inversion inversion(context.weights, node);
   if (slots_.empty()) {
     order_.clear();
     return true;
   }
-  const bool is_guided = guided && site.guide != nullptr;
-  site.vectors.prefetch_whole(node);
-  round_all<false>(is_guided ? static_cast<const Points&>(*site.guide) : site.vectors, inversion);
-  const std::size_t rank = std::min(kJudgedRank, order_.size() - 1);
+  const bool is_guided = guided && context.guide != nullptr;
+  context.vectors.prefetch_whole(node);
+  round_all<false>(is_guided ? static_cast<const Points&>(*context.guide) : context.vectors,
+                   inversion);
+  const std::size_t rank = std::min(kCheckedRank, order_.size() - 1);
   const float seen = rounded_[order_[rank].tag()].squared_norm;
-  const float truth = true_distance(site.vectors, rank);
+  const float truth = true_distance(context.vectors, rank);
   if (Guide::is_faithful(seen, truth)) return true;
-  round_all<true>(site.vectors, inversion);
+  round_all<true>(context.vectors, inversion);
   return !is_guided;
 }
 
@@ -83,8 +85,8 @@ float Pruner::true_distance(const Vectors& vectors, std::size_t rank) {
   return pair_sum(kernels().float_distances, origin_.data(), decoded_.data(), vectors.width());
 }
 
-Ranked Pruner::nearest(const Site& site) {
-  return {true_distance(site.vectors, 0), slots_[order_[0].tag()]};
+Ranked Pruner::nearest(const BuildContext& context) {
+  return {true_distance(context.vectors, 0), slots_[order_[0].tag()]};
 }
 
 std::vector<Slot> Pruner::choose(std::size_t degree) {

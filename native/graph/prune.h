@@ -6,7 +6,7 @@
 #include <span>
 #include <vector>
 
-#include "graph/site.h"
+#include "graph/build_context.h"
 #include "simd/kernels.h"
 
 namespace lvq {
@@ -22,12 +22,13 @@ class Pruner {
   // work on.
   //
   // It reads the guide, if `guided` and there is one, or else the first level. Where that misjudges
-  // the distances around this node, it reads the whole vectors. False if the guide was so found
-  // out.
-  bool load(const Site& site, Slot node, std::span<const Slot> candidates, bool guided = true);
+  // the distances around this node, it reads the whole vectors. Returns false if the guide
+  // proved that inaccurate.
+  bool load(const BuildContext& context, Slot node, std::span<const Slot> candidates,
+            bool guided = true);
 
   // The nearest candidate's true distance, tagged with its slot. There must be one.
-  [[nodiscard]] Ranked nearest(const Site& site);
+  [[nodiscard]] Ranked nearest(const BuildContext& context);
   [[nodiscard]] bool empty() const { return order_.empty(); }
 
   // Up to `degree` candidates: those that no chosen one is nearer to than the node

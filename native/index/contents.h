@@ -37,9 +37,10 @@ using Stamp = std::array<std::uint64_t, 2>;
 // All that an index holds. Index supplies the locking.
 struct Contents {
   std::unique_ptr<SlotTable> slots;
-  std::unique_ptr<Vectors> vectors;   // Float32 until there is a graph.
-  std::unique_ptr<Graph> graph;       // Null while the index is small.
-  std::unique_ptr<RowArray> weights;  // Of the Inversion, under dot. Never left sealed.
+  std::unique_ptr<Vectors> vectors;  // Float32 until there is a graph.
+  std::unique_ptr<Graph> graph;      // Null while the index is small.
+  // Under dot, each slot's weight for Inversion. Verified on loading, so read without checks.
+  std::unique_ptr<RowArray> weights;
   Guidance guidance;
   std::unique_ptr<Unlinked> unlinked = std::make_unique<Unlinked>();  // Empty without a graph.
   bool has_zeros = false;  // There may be zero vectors, which are neither linked nor waiting.

@@ -32,7 +32,7 @@ void Guidance::store(Slot slot, const float* x) {
   if (next && slot < filled) next->store(slot, x);
 }
 
-bool Guidance::is_due_for_judging(std::size_t size, std::size_t least_sample) const {
+bool Guidance::is_due_for_evaluation(std::size_t size, std::size_t least_sample) const {
   if (is_changing || size < least_sample) return false;
   return history.sample_size == 0 || history.stored >= std::max(4 * least_sample, size / 3);
 }

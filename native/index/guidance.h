@@ -1,6 +1,6 @@
 // Keeps an index's guide true to the vectors that it holds.
 //
-// Each time the index has taken half as many vectors again, the projection is judged on a sample.
+// Each time the index has taken half as many vectors again, the projection is tested on a sample.
 // It is learnt afresh if it now loses more, or came from too few. The next guide is filled from
 // the stored codes, a slice at a time, while the old one serves. No edge changes.
 #pragma once
@@ -24,7 +24,7 @@ inline constexpr std::size_t kFullSampleFactor = 6;
 // What decides when to learn again. It is stored in snapshots.
 struct GuideHistory {
   std::uint32_t sample_size = 0;  // That the last learning had; 0 before any.
-  std::uint32_t stored = 0;       // Vectors stored since the projection was last judged.
+  std::uint32_t stored = 0;       // Vectors stored since the projection was last tested.
   float lost_share = 0;           // Of held-out vectors, when it was learnt.
 };
 
@@ -54,7 +54,7 @@ struct Guidance {
   // May run in parallel for different slots.
   void store(Slot slot, const float* x);
 
-  [[nodiscard]] bool is_due_for_judging(std::size_t size, std::size_t least_sample) const;
+  [[nodiscard]] bool is_due_for_evaluation(std::size_t size, std::size_t least_sample) const;
 
   // `sample` is padded vectors drawn from an index of `size`.
   [[nodiscard]] bool is_outdated(std::span<const float> sample, std::size_t size,

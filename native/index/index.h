@@ -154,13 +154,13 @@ class Index {
                  const std::function<void(SlotRange)>& step) const;
 
   // These need the upkeep lock. `incoming` are vectors about to be stored, to learn from as well.
-  [[nodiscard]] Site site() const;
+  [[nodiscard]] BuildContext context() const;
   [[nodiscard]] bool is_due_for_graph(std::size_t incoming) const;  // Or the view lock.
   void make_room(std::size_t count);
   void make_room_for_appends();  // So that those made during a long operation need not wait.
   std::size_t link_slice(std::size_t most);
   void start_graph(const Matrix& incoming);
-  void judge_guide(const Matrix& incoming);
+  void evaluate_guide(const Matrix& incoming);
   bool tend_guide(const Matrix& incoming, std::size_t rows_to_fill);  // False without a change.
 
   const Options options_;

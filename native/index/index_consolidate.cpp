@@ -33,15 +33,15 @@ std::size_t Index::consolidate(const Poll& poll) {
     const std::lock_guard view(locks_.view);
     doom_deleted(contents_.graph.get(), slots.lives, range);
   });
-  graph_slices(kSliceSize, [&](SlotRange range) { relink_stranded(site(), range); });
+  graph_slices(kSliceSize, [&](SlotRange range) { relink_stranded(context(), range); });
   graph_slices(2 * kSliceSize, [&](SlotRange range) {
     std::vector<Slot> dropped;
-    bypass_doomed(site(), range, dropped);
-    rescue(site(), std::move(dropped));
+    bypass_doomed(context(), range, dropped);
+    rescue(context(), std::move(dropped));
   });
   {
     const std::lock_guard upkeep(locks_.upkeep);
-    if (contents_.graph) replace_doomed_entries(site());
+    if (contents_.graph) replace_doomed_entries(context());
     const std::lock_guard view(locks_.view);  // Waits out searches that may stand on the doomed.
   }
 
@@ -54,7 +54,7 @@ std::size_t Index::consolidate(const Poll& poll) {
       doomed.push_back(slot);
       if (contents_.graph) contents_.graph->set_neighbors(slot, {}, dropped);
     }
-    if (contents_.graph) rescue(site(), std::move(dropped));
+    if (contents_.graph) rescue(context(), std::move(dropped));
   });
   std::reverse(doomed.begin(), doomed.end());  // Low slots are reused first.
   free_slots(doomed);

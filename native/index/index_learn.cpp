@@ -70,11 +70,11 @@ bool Index::is_guide_due() const {
   const Guidance& guidance = contents_.guidance;
   return contents_.graph && most_guide_lines(options_) != 0 &&
          (guidance.is_changing ||
-          guidance.is_due_for_judging(slots.used_count() - slots.deleted_count(),
-                                      least_guide_sample_));
+          guidance.is_due_for_evaluation(slots.used_count() - slots.deleted_count(),
+                                         least_guide_sample_));
 }
 
-void Index::judge_guide(const Matrix& incoming) {
+void Index::evaluate_guide(const Matrix& incoming) {
   Guidance& guidance = contents_.guidance;
   const std::vector<Slot> held = stored_slots();
   const auto sample = [&](std::size_t size) {
@@ -95,7 +95,7 @@ void Index::judge_guide(const Matrix& incoming) {
 bool Index::tend_guide(const Matrix& incoming, std::size_t rows_to_fill) {
   Guidance& guidance = contents_.guidance;
   if (!is_guide_due()) return false;
-  if (!guidance.is_changing) judge_guide(incoming);
+  if (!guidance.is_changing) evaluate_guide(incoming);
   if (!guidance.is_changing) return false;
   std::unique_ptr<Guide> old;  // Freed outside the locks.
   const std::lock_guard append(locks_.append);

@@ -8,7 +8,7 @@
 
 namespace lvq {
 
-Site Index::site() const {
+BuildContext Index::context() const {
   // A small graph is searched as well by a narrower window.
   constexpr double kFullSize = 250'000;
   constexpr std::size_t kLeastWindow = 50;
@@ -38,10 +38,10 @@ std::size_t Index::link_slice(std::size_t most) {
   if (count == 0) return 0;
   // A slice that failed half-way, for lack of memory say, has linked some of its slots already.
   std::erase_if(slice, [&](Slot slot) {
-    return contents_.graph->role(slot) != Role::kLoose || !site().is_wanted(slot);
+    return contents_.graph->role(slot) != Role::kLoose || !context().is_wanted(slot);
   });
   edits_ += count;
-  insert(site(), slice);
+  insert(context(), slice);
   const std::shared_lock view(locks_.view);
   contents_.unlinked->pop(count);
   return count;

@@ -135,7 +135,7 @@ void SectionReader::rows(RowArray& array, std::size_t count, port::Reading readi
   std::vector<std::uint32_t> checksums(pieces.count());
   source_.read(start + bytes, checksums.data(), pieces.count() * kChecksumBytes);
   offset_ += bytes + pieces.count() * kChecksumBytes;
-  auto seal = std::make_unique<Seal>(pieces, std::move(checksums), std::move(check));
+  auto verifier = std::make_unique<LazyChecksums>(pieces, std::move(checksums), std::move(check));
 
   if (is_lazy()) {
     // The last, partial page is read: what follows it in the file must not become spare rows.
@@ -147,7 +147,7 @@ void SectionReader::rows(RowArray& array, std::size_t count, port::Reading readi
     }
     array.reserve(count);
     source_.read(start + mapped, array.unverified(0) + mapped, bytes - mapped);
-    array.seal(std::move(seal));
+    array.verify_lazily(std::move(verifier));
     return;
   }
   array.reserve(count);
@@ -155,7 +155,7 @@ void SectionReader::rows(RowArray& array, std::size_t count, port::Reading readi
   in_runs(count, run, threads_, [&](std::size_t begin, std::size_t end) {
     source_.read(start + begin * stride, array.unverified(begin), (end - begin) * stride);
     for (std::size_t row = begin; row < end; row += pieces.length()) {
-      seal->examine(array.unverified(0), row >> pieces.shift);
+      verifier->examine(array.unverified(0), row >> pieces.shift);
     }
   });
 }

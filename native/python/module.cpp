@@ -263,7 +263,11 @@ void bind_reads(IndexClass& index) {
 PYBIND11_MODULE(_native, module) {
   namespace py = pybind11;
   py::register_local_exception_translator(lvq::translate);
-  module.def("simd_level", [] { return lvq::kernels().name; });
+  module.def(
+      "simd_level", [] { return lvq::kernels().name; },
+      "Name the kernels in use: `avx512`, `avx-vnni`, `avx2`, `neon-dot`, `neon` or `scalar`.\n\n"
+      "Raises:\n"
+      "    InvalidArgumentError: `LVQSTORE_SIMD` names a level that this processor lacks.");
   module.def("simd_levels", [] {
     py::list names;
     for (const lvq::Kernels* level : lvq::runnable_kernels()) names.append(level->name);

@@ -19,7 +19,9 @@ namespace lvq {
 // Transformation for Fast Inner Product Search on Graph"); but then the few longest are near
 // everything, whatever their direction. Two thirds of that power links vectors of like direction
 // and like length, leaning to the longer. Short vectors so keep their edges, for when a filter
-// leaves only them.
+// leaves only them. Measured on lengths
+// that vary by half: powers from 1.2 to 1.7 do alike, and the full one, 2, never reaches recall
+// 0.99.
 class Inversion {
  public:
   static float weight(float squared_length) { return std::pow(squared_length, 2.0F / 3); }

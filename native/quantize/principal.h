@@ -11,7 +11,7 @@ namespace lvq {
 
 inline constexpr std::size_t kMostGuideLines = 7;  // A sample of 1,024 has rows for no more.
 
-// The last so many of a sample are held out, to judge the projection on.
+// This many vectors at the end of a sample are held out, to test the projection on.
 inline constexpr std::size_t kHeldOut = 128;
 
 // The narrowest projection, of up to `most_lines`, under which near neighbours keep most of their

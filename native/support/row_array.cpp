@@ -48,19 +48,19 @@ void RowArray::map(int descriptor, std::uint64_t offset, std::size_t bytes, port
   bytes_ = bytes;
 }
 
-void RowArray::seal(std::unique_ptr<Seal> seal) {
-  seal_ = std::move(seal);
-  pending_ = seal_.get();
+void RowArray::verify_lazily(std::unique_ptr<LazyChecksums> checksums) {
+  checksums_ = std::move(checksums);
+  pending_ = checksums_.get();
 }
 
 void RowArray::verify_piece(std::size_t index) const {
-  if (seal_->verify(data_, index)) pending_.store(nullptr, std::memory_order_release);
+  if (checksums_->verify(data_, index)) pending_.store(nullptr, std::memory_order_release);
 }
 
 void RowArray::verify_range(std::size_t begin, std::size_t end) const {
-  const Seal* seal = pending_.load(std::memory_order_acquire);
-  if (seal == nullptr) return;
-  const std::size_t step = seal->pieces().length();
+  const LazyChecksums* checksums = pending_.load(std::memory_order_acquire);
+  if (checksums == nullptr) return;
+  const std::size_t step = checksums->pieces().length();
   for (std::size_t index = begin; index < end; index = (index | (step - 1)) + 1) verify(index);
 }
 

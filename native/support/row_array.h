@@ -8,7 +8,7 @@
 #include <span>
 
 #include "port/system.h"
-#include "support/seal.h"
+#include "support/lazy_checksums.h"
 #include "support/types.h"
 
 namespace lvq {
@@ -18,7 +18,7 @@ namespace lvq {
 // pages.
 //
 // The first rows may be a file's own pages, shared with other processes until they are written to.
-// They may also be sealed: row() and the verify calls can then throw LateDamageError.
+// They may also be verified lazily: row() and the verify calls can then throw LateDamageError.
 class RowArray {
  public:
   explicit RowArray(std::size_t stride) : stride_(stride) {}
@@ -32,7 +32,7 @@ class RowArray {
   // Makes an empty array begin with part of a file. Both numbers are multiples of kMapGranule.
   void map(int descriptor, std::uint64_t offset, std::size_t bytes, port::Reading reading);
 
-  void seal(std::unique_ptr<Seal> seal);
+  void verify_lazily(std::unique_ptr<LazyChecksums> checksums);
 
   [[nodiscard]] std::size_t stride() const { return stride_; }
 
@@ -49,17 +49,17 @@ class RowArray {
   }
 
   void verify(std::size_t index) const {
-    const Seal* seal = pending_.load(std::memory_order_acquire);
-    if (seal != nullptr && !seal->is_verified(index)) [[unlikely]] {
+    const LazyChecksums* checksums = pending_.load(std::memory_order_acquire);
+    if (checksums != nullptr && !checksums->is_verified(index)) [[unlikely]] {
       verify_piece(index);
     }
   }
 
   void verify(std::span<const Slot> slots) const {
-    const Seal* seal = pending_.load(std::memory_order_acquire);
-    if (seal == nullptr) return;
+    const LazyChecksums* checksums = pending_.load(std::memory_order_acquire);
+    if (checksums == nullptr) return;
     for (const Slot slot : slots) {
-      if (!seal->is_verified(slot)) [[unlikely]] {
+      if (!checksums->is_verified(slot)) [[unlikely]] {
         verify_piece(slot);
       }
     }
@@ -76,13 +76,15 @@ class RowArray {
 
   std::size_t stride_;
   std::uint8_t* data_ = nullptr;
-  mutable std::atomic<const Seal*> pending_{nullptr};  // seal_, until all of it is verified.
-  std::unique_ptr<Seal> seal_;
+  mutable std::atomic<const LazyChecksums*> pending_{
+      nullptr};  // checksums_, until all of it is verified.
+  std::unique_ptr<LazyChecksums> checksums_;
   std::size_t bytes_ = 0;
   port::Mapping mapping_;  // Its room is 0 unless the array is mapped.
 };
 
-// One integer or enum per row, which one thread may read while another writes it. Never sealed.
+// One integer or enum per row, which one thread may read while another writes it. Never lazily
+// verified.
 template <typename T>
 class AtomicArray {
  public:

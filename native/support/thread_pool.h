@@ -1,4 +1,6 @@
 // The process's worker threads. They start on demand, and afresh in a forked child.
+//
+// OpenMP is not used: its runtime clashes with PyTorch's, and hangs after a fork.
 #pragma once
 
 #include <cstddef>

@@ -66,7 +66,7 @@ SplitTexts ChunkCache::split(std::span<const std::string_view> texts) {
     terms_.clear();
   }
   SplitTexts split;
-  split.turn = ++turn_;
+  split.generation = ++generation_;
   const auto take = [&](std::string_view chunk) {
     chunk = trimmed(chunk);
     if (!chunk.empty()) split.chunks.push_back(chunks_.intern(chunk));
@@ -92,7 +92,7 @@ SplitTexts ChunkCache::split(std::span<const std::string_view> texts) {
 }
 
 bool ChunkCache::teach(const SplitTexts& texts, std::string_view lines, StringTable& terms) {
-  if (texts.turn != turn_) return false;
+  if (texts.generation != generation_) return false;
   const std::size_t count = std::ranges::count(lines, '\n');
   if (ends_.size() - 1 + count != chunks_.size()) throw ArgumentError("one line per chunk");
   for (std::size_t start = 0, end = 0; start < lines.size(); start = ++end) {

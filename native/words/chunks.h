@@ -26,7 +26,7 @@ struct SplitTexts {
   std::string runs;       // See letters.h.
   std::vector<End> ends;  // Of each text's.
   std::string unknown;    // The chunks whose terms must be taught, a line each.
-  std::uint64_t turn = 0;
+  std::uint64_t generation = 0;
 };
 
 class ChunkCache {
@@ -36,7 +36,7 @@ class ChunkCache {
   // Takes a line of terms, parted by spaces, for each unknown chunk. False if `texts` is too old.
   bool teach(const SplitTexts& texts, std::string_view lines, StringTable& terms);
 
-  [[nodiscard]] bool is_unused() const { return turn_ == 0; }
+  [[nodiscard]] bool is_unused() const { return generation_ == 0; }
   [[nodiscard]] std::span<const std::uint32_t> terms_of(std::uint32_t chunk) const {
     return {terms_.data() + ends_[chunk], terms_.data() + ends_[chunk + 1]};
   }
@@ -45,7 +45,7 @@ class ChunkCache {
   StringTable chunks_;
   std::vector<std::size_t> ends_{0};  // Of each taught chunk's terms.
   std::vector<std::uint32_t> terms_;
-  std::uint64_t turn_ = 0;
+  std::uint64_t generation_ = 0;
 };
 
 }  // namespace lvq

@@ -1,3 +1,7 @@
+// The index of words. It names records by the vector index's slots, so one filter mask serves both.
+//
+// Tantivy is not used: it cannot take that mask, has commits and files of its own, and allows only
+// one writing process.
 #pragma once
 
 #include <array>

@@ -1,7 +1,7 @@
-"""A whole program that ends in a given way, at a given moment of a chore.
+"""A whole program that ends in a given way, at a given moment of a task.
 
-Arguments: the store's folder, the chore, the ending, the seconds into the chore.
-At that moment it prints whether the chore is still under way, and the time.
+Arguments: the store's folder, the task, the ending, the seconds into the task.
+At that moment it prints whether the task is still under way, and the time.
 """
 
 import asyncio
@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-CHORES = [
+TASKS = [
     "calibrate",
     "consolidate",
     "snapshot",
@@ -77,8 +77,8 @@ def watch(owner, name, task=None):
     return running
 
 
-def begin(chore, folder):
-    """Give the store, what is set during the chore, and work that the program must do for it."""
+def begin(task, folder):
+    """Give the store, what is set during the task, and work that the program must do for it."""
     from lvqstore import Collection
     from lvqstore._handle import Handle
     from lvqstore._records import check_rows
@@ -91,40 +91,40 @@ def begin(chore, folder):
     set_limits(idle_seconds=0.02)
     store = Collection(folder)
     store.upsert(["acknowledged"], vectors(1, 1))
-    if chore == "calibrate":
+    if task == "calibrate":
         running = watch(_tasks, "run", Task.CALIBRATE)
         for query in vectors(200, 2):
             store.search(query)
         return store, running, None
-    if chore == "consolidate":
+    if task == "consolidate":
         running = watch(_tasks, "run", Task.CONSOLIDATE)
         store.delete(range(0, RECORDS, 3))
         return store, running, None
-    if chore == "snapshot":
+    if task == "snapshot":
         running = watch(_tasks, "run", Task.SAVE)
         store.upsert(range(100), vectors(100, 3))
         return store, running, None
-    if chore == "re-encode":
+    if task == "re-encode":
         running = watch(OpenStore, "build")
         with writing(store) as transaction:
             transaction.reconfigure({"encoding": "lvq8"})
         return store, running, None
-    if chore in ("link", "words"):
-        running = watch(_tasks, "run", Task.LINK if chore == "link" else Task.INDEX_WORDS)
+    if task in ("link", "words"):
+        running = watch(_tasks, "run", Task.LINK if task == "link" else Task.INDEX_WORDS)
         store.upsert(range(1500), vectors(1500, 4), [f"文字{i} {i}x " * 50 for i in range(1500)])
         return store, running, None
-    if chore == "catch up":
+    if task == "catch up":
         other = apart(folder)
         with writing(other) as transaction:
             transaction.upsert(check_rows(range(1500), vectors(1500, 4)))
             running = watch(View, "apply")
         return store, running, None
-    if chore == "vacuum":
+    if task == "vacuum":
         return store, watch(_sqlite, "vacuum"), lambda n: (store.delete([n]), store.consolidate())
-    if chore == "backup":
+    if task == "backup":
         running = watch(_copies, "back_up")
         return store, running, lambda _: store.backup(f"{folder}-copy", overwrite=True)
-    if chore == "write":
+    if task == "write":
         return store, watch(Handle, "upsert"), lambda n: store.upsert(range(999), vectors(999, n))
     return store, watch(_snapshots, "load"), lambda _: apart(folder).close()
 
@@ -145,11 +145,11 @@ class ClosesWhenCollected:
         self.store.close()
 
 
-def main(folder, chore, ending, seconds):
+def main(folder, task, ending, seconds):
     global kept
     late = []
     atexit.register(lambda: [work() for work in late])  # Runs after the store's own handler.
-    store, running, work = begin(chore, folder)
+    store, running, work = begin(task, folder)
     query = vectors(1, 5)[0]
 
     def await_the_moment():

@@ -1,4 +1,4 @@
-"""However a program ends, and in whatever chore, it exits promptly and silently."""
+"""However a program ends, and in whatever task, it exits promptly and silently."""
 
 import ast
 import collections
@@ -23,15 +23,15 @@ EXIT_CODES = {"exit": 3, "exception": 1, "ctrl-c": -signal.SIGINT}
 LONGEST_PAUSE = {"snapshot": 0.004, "load": 0.002, "backup": 0.02, "vacuum": 0.04}
 
 
-def test_programs_that_end_at_random_moments_of_each_chore(tmp_path):
+def test_programs_that_end_at_random_moments_of_each_task(tmp_path):
     with Collection(tmp_path / "seed") as seed:
         ending.fill(seed)
         seed.consolidate()
 
     def run(number, case):
-        chore, how = case
+        task, how = case
         folder = shutil.copytree(tmp_path / "seed", tmp_path / str(number) / "store")
-        pause = random.Random(number).uniform(0, LONGEST_PAUSE.get(chore, 0.08))
+        pause = random.Random(number).uniform(0, LONGEST_PAUSE.get(task, 0.08))
         done = subprocess.run(
             [
                 sys.executable,
@@ -53,19 +53,19 @@ def test_programs_that_end_at_random_moments_of_each_chore(tmp_path):
             assert store.get(["acknowledged"])
             assert len(store.get(["late"])) == (how in ("late users", "forked child"))
         shutil.rmtree(folder.parent)
-        was_in_chore, ended_at = done.stdout.split()[:2]
-        return chore, int(was_in_chore), exited_at - float(ended_at)
+        was_in_task, ended_at = done.stdout.split()[:2]
+        return task, int(was_in_task), exited_at - float(ended_at)
 
     endings = [e for e in ending.ENDINGS if not (WINDOWS and e in ("ctrl-c", "forked child"))]
-    cases = list(itertools.product(ending.CHORES, endings))
+    cases = list(itertools.product(ending.TASKS, endings))
     cases = list(itertools.islice(itertools.cycle(cases), 1000)) if SOAK else cases[::3]
     with warnings.catch_warnings(action="error"), ThreadPoolExecutor(2) as pool:
         results = list(pool.map(run, itertools.count(), cases))
-    inside = collections.Counter(chore for chore, was_in_chore, _ in results if was_in_chore)
+    inside = collections.Counter(task for task, was_in_task, _ in results if was_in_task)
     delays = sorted(delay for _, _, delay in results)
-    print(f"\n{len(results)} endings, of which inside the chore: {dict(inside)}")
+    print(f"\n{len(results)} endings, of which inside the task: {dict(inside)}")
     print(f"seconds to exit: median {delays[len(delays) // 2]:.2f}, worst {delays[-1]:.2f}")
-    assert set(inside) == set(ending.CHORES) if SOAK else inside
+    assert set(inside) == set(ending.TASKS) if SOAK else inside
 
 
 @pytest.mark.parametrize(

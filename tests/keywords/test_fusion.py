@@ -1,4 +1,4 @@
-"""Hybrid scores against the rule in docs/keywords.md, and what the rule is for."""
+"""Hybrid scores against the rule in _ranking/_fusion.py, and what the rule is for."""
 
 import math
 

@@ -1,1 +1,1 @@
-"""Plays several processes on one folder, from a seed. docs/architecture.md says how it works."""
+"""Plays several processes on one folder, from a seed. CONTRIBUTING.md says how it works."""

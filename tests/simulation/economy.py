@@ -1,4 +1,4 @@
-"""Checks that dear work stays within a multiple of what the writes called for."""
+"""Checks that costly work stays within a multiple of what the writes called for."""
 
 from collections import Counter
 

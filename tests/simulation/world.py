@@ -20,7 +20,7 @@ from simulation.tracing import trace
 
 MOST_POINTS = 3_000  # That a call or a tick may pass, not counting its waits.
 _TIMEOUT = 30  # The handles' default.
-_LEARNING = (Task.REENCODE, Task.LEARN_GUIDE, Task.JUDGE_MEANS, Task.CALIBRATE)
+_LEARNING = (Task.REENCODE, Task.LEARN_GUIDE, Task.MEASURE_DRIFT, Task.CALIBRATE)
 _SETTINGS = {"encoding": "lvq4x8", "means": 1, "keywords": True, "language": "english"}
 _SETTINGS |= {"keyword_fields": [], "alpha": None, "originals": "float32"}
 

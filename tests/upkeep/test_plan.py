@@ -38,7 +38,7 @@ CASES = {
     "kept until its links are saved": (HOLDER | linked(10), Task.WAIT),
     "released with none": (HOLDER, Task.RELEASE),
     "a worker gives it back": ({"holds_lock": True, "unlinked": 1}, Task.RELEASE),
-    "dear work is saved for a caller": (HOLDER | linked(101) | {"is_wanted": True}, Task.SAVE),
+    "costly work is saved for a caller": (HOLDER | linked(101) | {"is_wanted": True}, Task.SAVE),
     "cheap work is not": (HOLDER | linked(100) | {"is_wanted": True, "unlinked": 9}, Task.RELEASE),
     # Publishing.
     "while followed, by the step": (HOLDER | linked(10_000) | {"is_followed": True}, Task.SAVE),
@@ -64,7 +64,10 @@ CASES = {
     "words keep up": (HOLDER | {"unread_texts": 2_000, "unlinked": 1_999}, Task.INDEX_WORDS),
     "a few wait for idleness": (WRITER | {"unread_texts": 1_000}, Task.WAIT),
     "a wrong encoding": (HOLDER | {"is_encoding_wrong": True, "unlinked": 9}, Task.REENCODE),
-    "means, when idle": (HOLDER | IDLE | {"are_means_due": True, "tuned_for": 0}, Task.JUDGE_MEANS),
+    "means, when idle": (
+        HOLDER | IDLE | {"are_means_due": True, "tuned_for": 0},
+        Task.MEASURE_DRIFT,
+    ),
     "tuning, when idle": (HOLDER | IDLE | {"has_real_queries": True}, Task.CALIBRATE),
     "seldom when busy": (WRITER | {"is_tuning_stale": True, "tuned_for": 59}, Task.WAIT),
     "but in the end": (HOLDER | {"is_tuning_stale": True, "tuned_for": 60}, Task.CALIBRATE),

@@ -38,7 +38,14 @@ from support import (
 
 SIZE = 3000
 X, QUERIES = embeddings(4 * SIZE, 24), embeddings(60, 24, seed=1)
-DEAR = {Task.LINK, Task.INDEX_WORDS, Task.CONSOLIDATE, Task.JUDGE_MEANS, Task.CALIBRATE, Task.SAVE}
+DEAR = {
+    Task.LINK,
+    Task.INDEX_WORDS,
+    Task.CONSOLIDATE,
+    Task.MEASURE_DRIFT,
+    Task.CALIBRATE,
+    Task.SAVE,
+}
 
 
 def write(store, start, stop):
@@ -198,7 +205,7 @@ def test_a_run_of_short_programs_does_each_piece_of_work_once(stepped, filled):
         write(store, first, first + 20)
         process_of(store).exit()
         assert core(store).stats().edits == 20
-        assert not upkeep(store).done.keys() & {Task.CALIBRATE, Task.JUDGE_MEANS, Task.REENCODE}
+        assert not upkeep(store).done.keys() & {Task.CALIBRATE, Task.MEASURE_DRIFT, Task.REENCODE}
         with apart(filled, read_only=True) as opened:
             assert opened.stats()["unlinked"] == 0
             assert view_of(opened).words.last_key == view_of(opened).commit.last_key

@@ -43,7 +43,7 @@ def _load_snapshot(path: Path) -> tuple[Snapshot | None, list[str]]:
         snapshot = _snapshots.load(path, _index_options.thread_count(None))
         snapshot.core.check()
     except (CorruptionError, StorageError) as error:
-        return None, [f"the snapshot is damaged (`rebuild` mends it): {error}"]
+        return None, [f"the snapshot is damaged (`rebuild` repairs it): {error}"]
     return snapshot, []
 
 
@@ -52,11 +52,11 @@ def _check_index(
 ) -> list[str]:
     if snapshot is None:
         expected = _settings.snapshot_sequence(connection) is not None and not reported
-        return ["the snapshot is missing (`rebuild` mends it)"] if expected else []
+        return ["the snapshot is missing (`rebuild` repairs it)"] if expected else []
     index = snapshot.core
     held = _commits.commit_with(connection, index.stamp())
     if held is None:
-        return ["the snapshot is from another store or history (`rebuild` mends it)"]
+        return ["the snapshot is from another store or history (`rebuild` repairs it)"]
     indexed = np.setdiff1d(index.ids(), _commits.removed_after(connection, held.sequence))
     stored = np.array(_record_table.key_page(connection), np.int64)
     if differing := len(np.setxor1d(indexed, stored[stored <= held.last_key])):

@@ -1,6 +1,6 @@
 """The lines of an export: a header for each store, then its records and entries.
 
-docs/command.md describes them.
+docs/command.md and docs/format.md describe them.
 """
 
 import base64

@@ -29,6 +29,7 @@ from lvqstore._filters._tree import (
 )
 from lvqstore._records import _metadata, id_text
 
+# A dict of conditions on the metadata, or a function that is given a record's metadata.
 Filter: TypeAlias = Mapping[Any, Any] | Callable[[Any], object]
 MAX_NESTING = 64
 MAX_CONDITIONS = 32_768

@@ -139,7 +139,7 @@ class Analyser:
         return found
 
     def _word_terms(self, word: str) -> Weighted:
-        """The stem of its plainest spelling; and that of its own, so that the like of it lead."""
+        """Stem the word without its accents, and also with them, so exact matches rank first."""
         spelt = unicodedata.normalize("NFC", word[:_LONGEST_TERM].casefold())
         if not (plain := spelt.translate(FOLDED)):
             return []

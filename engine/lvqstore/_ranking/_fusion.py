@@ -1,7 +1,20 @@
-"""The score of a hybrid search. docs/keywords.md explains the rule, and measures it.
+"""The score of a hybrid search. docs/keywords.md measures it.
 
 Each side is measured against the whole store and never against the other hits. So a side that has
 found nothing special adds little, and a record's score does not depend on the filter or on `k`.
+
+The score is e / (1 + e), where
+
+    e = alpha * (z / 3.7)**3 + (1 - alpha) * b / (2 * u) * (1 + m * (4 / w)**3)
+
+z   By how many standard deviations the record is nearer than the mean of a sample of the others
+    (`_background.py`). (z + sqrt(z**2 + 0.1)) / 2 then stands for it, so that it is positive.
+b   The record's BM25.
+S   The BM25 of a text of average length that has each of the query's terms once.
+u   The BM25 of a word that one text alone has; or an eighth of S, if that is more.
+m   The share of the query that the record matches: b / S, and at most 1.
+w   The query's length in words. One that has more than four terms, as a Chinese sentence does,
+    counts once for every four.
 """
 
 import math

@@ -86,7 +86,8 @@ class Pool:
             return self._wait_for_member()
 
     def _wait_for_member(self) -> Pooled:
-        # An empty pool may pass the limit in the end: those in use may be waiting for this thread.
+        # After a wait, a store with no connection may exceed the process's limit. That avoids a
+        # deadlock, since the threads that hold the connections may be waiting for this one.
         overdraft_at = _waiting.clock().now() + _OVERDRAFT_SECONDS
         while True:
             free = (member for member in self.members if member.user is None)

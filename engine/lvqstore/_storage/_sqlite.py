@@ -1,4 +1,11 @@
-"""Opening SQLite connections, and naming the causes of their errors."""
+"""Opening SQLite connections, and naming the causes of their errors.
+
+SQLite comes from APSW, not the standard library. Its wheels carry a current SQLite, free of the
+WAL-reset bug of 3.7.0 to 3.51.2, and it lets us replace system calls.
+
+The database is never mapped. That would make a search up to 1.4 times as fast, but a failing disk
+would then kill the process rather than raise.
+"""
 
 import errno
 import os

@@ -2,6 +2,9 @@
 
 Updates are numbered from 1, one for each record changed. Whatever copies metadata remembers the
 last number that it has seen, and reads the listed records again. Rows are forgotten with commits.
+
+An update keeps the record's key. A new key would mean copying the vector's row, renaming its slot,
+and indexing all its text again.
 """
 
 import json

@@ -208,7 +208,7 @@ class View:
         drift, share = self.drift, 0 if by_any_change else _STALE_SHARE
         return not drift or self.commit.changes - drift.changes > share * drift.records
 
-    def judge_means(self) -> None:
+    def measure_drift(self) -> None:
         commit, sample = self.commit, self.sample(_drift.HELD_OUT + self.training_size)
         self.drift = _drift.measure(self.index, sample, commit.changes, commit.records)
 

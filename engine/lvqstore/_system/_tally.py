@@ -1,4 +1,4 @@
-"""How much dear work this process has done, whether or not the result was kept.
+"""How much costly work this process has done, whether or not the result was kept.
 
 The simulator holds it against what the writes called for. Threads may lose each other's counts.
 """

@@ -75,7 +75,7 @@ def facts_of(store: OpenStore, occasion: Occasion) -> Facts:
     must_relearn = may_means_hold_deleted and (is_erasing or store.has_means_of_the_erased())
     is_tuned = stats.has_graph and stats.live >= 2
     has_queries = is_tuned and bool(store.queries.enough(view.index.options.dim))
-    is_tuning_in_doubt = not view.tuning.real_queries or store.queries.are_due_for_judging
+    is_tuning_in_doubt = not view.tuning.real_queries or store.queries.are_due_for_a_check
     recorded = store.connections.run(_settings.snapshot_sequence)
     held, wanted, followed = (bool(lock and lock.is_raised_elsewhere(flag)) for flag in Flag)
     return Facts(

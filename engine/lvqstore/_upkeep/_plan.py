@@ -1,4 +1,4 @@
-"""What upkeep does next, as a pure function of plain facts. docs/architecture.md has the table."""
+"""What upkeep does next, as a pure function of plain facts. docs/architecture.md sums it up."""
 
 import math
 from collections.abc import Collection, Iterator
@@ -8,7 +8,7 @@ from lvqstore._store import Limits
 from lvqstore._upkeep._facts import Facts, Occasion
 
 _PATIENCE_BYTES = 2**20  # A small change waits one idle time more for each so much of the index.
-_RETUNING_IDLE_TIMES = 60  # Under endless writes, how often to judge and calibrate at most.
+_RETUNING_IDLE_TIMES = 60  # Under endless writes, how often at most to measure drift and tune.
 
 
 class Task(Enum):
@@ -21,7 +21,7 @@ class Task(Enum):
     LEARN_GUIDE = auto()
     INDEX_WORDS = auto()
     LINK = auto()
-    JUDGE_MEANS = auto()
+    MEASURE_DRIFT = auto()
     CALIBRATE = auto()
     SAVE = auto()
     RECORD = auto()  # Note the snapshot in the database, and forget old commits.
@@ -32,7 +32,7 @@ class Task(Enum):
 _LOST_UNLESS_SAVED = {
     Task.LEARN_GUIDE,
     Task.LINK,
-    Task.JUDGE_MEANS,
+    Task.MEASURE_DRIFT,
     Task.CALIBRATE,
     Task.INDEX_WORDS,
 }
@@ -49,8 +49,8 @@ def plan(facts: Facts, skipped: Collection[Task] = ()) -> Task | None:
     if facts.occasion is not Occasion.BACKGROUND:
         return task
     if facts.holds_lock and facts.is_wanted:
-        is_dear = is_worthwhile(facts._replace(occasion=Occasion.CLOSING), facts.unsaved_edits)
-        return Task.SAVE if is_dear and Task.SAVE not in skipped else Task.RELEASE
+        is_costly = is_worthwhile(facts._replace(occasion=Occasion.CLOSING), facts.unsaved_edits)
+        return Task.SAVE if is_costly and Task.SAVE not in skipped else Task.RELEASE
     # A process that writes has first claim on the work. A read-only one does it for itself, last.
     has_claim = facts.own_changes > 0 or facts.unattended_for >= (2 if facts.may_write else 4)
     will_save = (facts.unsaved_edits or facts.has_unsaved_words) and Task.SAVE not in skipped
@@ -113,7 +113,7 @@ def _due(facts: Facts) -> Iterator[Task]:
         yield Task.CONSOLIDATE
     may_retune = not is_busy or facts.tuned_for >= _RETUNING_IDLE_TIMES
     if facts.are_means_due and may_retune:
-        yield Task.JUDGE_MEANS
+        yield Task.MEASURE_DRIFT
     # A scan finds the unlinked exactly, so many of them would flatter the graph.
     wants_tuning = facts.is_tuning_stale or (facts.has_real_queries and not is_closing)
     if wants_tuning and may_retune and facts.unlinked <= records / 20:

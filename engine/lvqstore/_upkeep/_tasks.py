@@ -37,8 +37,8 @@ def run(store: OpenStore, task: Task, occasion: Occasion, access: Access) -> Non
         case Task.LEARN_GUIDE:
             if view.index.update_guide(_waiting.poll):
                 view.tuning = replace(view.tuning, size=0)  # That makes it stale.
-        case Task.JUDGE_MEANS:
-            view.judge_means()
+        case Task.MEASURE_DRIFT:
+            view.measure_drift()
         case Task.REENCODE:
             reencode(store, {}, links=occasion is not Occasion.CLOSING)
         case Task.CALIBRATE:
@@ -120,7 +120,7 @@ def reencode(
         view.index.update_guide(_waiting.poll)
         progress(done := done + linked, total)
     if view.index.stats().has_graph:
-        view.judge_means()
+        view.measure_drift()
         view.drift = view.drift and view.drift._replace(is_too_far=False)
     store.adopt(view)
 
@@ -156,7 +156,7 @@ def _calibrate(store: OpenStore, view: View, occasion: Occasion) -> None:
             poll=_waiting.poll,
         )
         view.tuning = replace(tuning, last_key=last_key)
-    store.queries.note_judged()
+    store.queries.note_checked()
     store.tuned_at = store.clock.now()
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from lvqstore import _native
 from lvqstore._errors import InvalidArgumentError
 from lvqstore._records import Floats, Keys
-from lvqstore._vectors._search_limits import SCAN, Setting, Tuning, generous_capacity
+from lvqstore._vectors._search_limits import SCAN, SearchSetting, Tuning, generous_capacity
 
 
 class _Effort(NamedTuple):
@@ -161,22 +161,22 @@ def _stored_sample(index: _native.Index, effort: _Effort) -> tuple[Floats, Keys]
             continue  # A chosen id has just been deleted.
 
 
-def _least_setting(trials: list[_Trial], k: int, target: float, largest: int) -> Setting:
-    def attempt(window: int, capacity: int) -> Setting | None:
+def _least_setting(trials: list[_Trial], k: int, target: float, largest: int) -> SearchSetting:
+    def attempt(window: int, capacity: int) -> SearchSetting | None:
         worst = 1.0
         for trial in trials:
             mean, error = trial.recall(k, window, capacity)
             if mean - error < target:
                 return None
             worst = min(worst, mean)
-        return Setting(k, window, capacity, worst)
+        return SearchSetting(k, window, capacity, worst)
 
     capacity = generous_capacity(k)
     failed, window = k // 8, max(k // 2, 8)
     while window <= largest and (best := attempt(window, capacity)) is None:
         failed, window = window, 2 * window
     if window > largest or best is None:
-        return Setting(k, SCAN, 0, 1.0)
+        return SearchSetting(k, SCAN, 0, 1.0)
     while best.window - failed > max(1, best.window // trials[0].effort.steps):
         middle = (failed + best.window) // 2
         if (smaller := attempt(middle, capacity)) is None:
@@ -188,7 +188,7 @@ def _least_setting(trials: list[_Trial], k: int, target: float, largest: int) ->
     return best
 
 
-def _best_prefetch(trial: _Trial, setting: Setting) -> int:
+def _best_prefetch(trial: _Trial, setting: SearchSetting) -> int:
     """Time the depths in turns, and keep the core's choice unless another is clearly faster."""
     if setting.window == SCAN or len(trial.queries) < _THOROUGH.stored_queries:
         return 0

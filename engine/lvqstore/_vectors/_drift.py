@@ -14,7 +14,7 @@ _EQUAL_LENGTHS = 0.05  # As a deviation, over the mean.
 
 
 class Drift(NamedTuple):
-    """When the means were last judged, the quantisation error then, and the verdict."""
+    """When drift from the means was last measured, the error then, and whether to re-encode."""
 
     changes: int
     records: int

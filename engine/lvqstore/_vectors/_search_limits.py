@@ -14,7 +14,7 @@ _FILTER_MARGIN = 1.25  # For matches that are not spread evenly.
 _MOST_PLACES = 2**31 - 1  # In a window.
 
 
-class Setting(NamedTuple):
+class SearchSetting(NamedTuple):
     k: int
     window: int
     capacity: int
@@ -25,7 +25,7 @@ class Setting(NamedTuple):
 class Tuning:
     """Settings measured at a few values of k. With none, a window wide enough for most data."""
 
-    settings: tuple[Setting, ...] = ()
+    settings: tuple[SearchSetting, ...] = ()
     prefetch: int = 0
     target: float = 0.0
     size: int = 0  # Of the index, when measured.
@@ -84,7 +84,7 @@ class Tuning:
         with _parsing.snapshot_part("search settings"):
             fields = json.loads(data)
             settings = tuple(
-                Setting(
+                SearchSetting(
                     _numbers.integer("k", k, 1, _MOST_PLACES),
                     count(window, _MOST_PLACES),
                     count(capacity, _MOST_PLACES),

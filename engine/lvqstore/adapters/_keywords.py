@@ -1,7 +1,9 @@
-"""Reads the loose keywords of a search or a delete, so that none that restricts it is ignored.
+"""Reads the `**kwargs` of a search or a delete, so that none that restricts it is ignored.
 
 The names are those of the LangChain and LlamaIndex wrappers of Chroma, FAISS, LanceDB, Milvus,
 PGVector, Pinecone and Qdrant.
+
+This has nothing to do with keyword search. Users' pickles name the module, so it cannot be renamed.
 """
 
 import re

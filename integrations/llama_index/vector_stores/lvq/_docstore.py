@@ -24,14 +24,15 @@ from llama_index.vector_stores.lvq._key_values import KVStore, off_the_loop
 
 from lvqstore.adapters import warn
 
-# The note of a document that had no records when its hash was set. Others have the records' hash.
-_AWAITED = {"records": "awaited"}
-_HERE = {"records": "none"}  # Its chunks are in this docstore. Any records are another index's.
-_ASKED = {"records": "asked"}  # It has no hash yet, and its records may be about to come.
+# A note says where a document's chunks were when its hash was set. Usually it holds the hash that
+# the document's records then carried. These are the other cases.
+_RECORDS_AWAITED = {"records": "awaited"}  # It had no records yet.
+_IN_DOCSTORE = {"records": "none"}  # Its chunks are here. Any records belong to another index.
+_HASH_ASKED = {"records": "asked"}  # It has no hash yet, and its records may be about to come.
 _UNFINISHED = "unfinished"  # A hash that no document has, so that it is replaced.
 _DIGEST = re.compile("[0-9a-f]{64}")  # Any other hash is the application's own business.
 _RANDOM_ID = re.compile(r"[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[0-9a-f]{4}-[0-9a-f]{12}")
-_NOTES, _HASHES = "/backing", "/metadata"
+_NOTES, _HASHES = "/backing", "/metadata"  # How their collections' stored names end.
 
 
 class _Serialised:
@@ -71,7 +72,7 @@ class DocumentStore(KVDocumentStore):
 
     def get_ref_doc_info(self, ref_doc_id: str) -> RefDocInfo | None:
         info = self._own.get_ref_doc_info(ref_doc_id)
-        if info is not None and self._kvstore.get(ref_doc_id, self._notes) == _HERE:
+        if info is not None and self._kvstore.get(ref_doc_id, self._notes) == _IN_DOCSTORE:
             return info
         if not (
             chunks := [r for r in self._entries.records_of(ref_doc_id) if r.source is not None]
@@ -118,7 +119,7 @@ class DocumentStore(KVDocumentStore):
     def _warn_of_rivals(self, doc_ids: list[str]) -> None:
         for namespace, doc_id, _ in self._notes_of_others(doc_ids):
             has_hash = self._kvstore.get(doc_id, namespace + _HASHES) is not None
-            if has_hash and self._kvstore.get(doc_id, self._notes) != _HERE:
+            if has_hash and self._kvstore.get(doc_id, self._notes) != _IN_DOCSTORE:
                 names = (name.removeprefix("docstore/") for name in (self._namespace, namespace))
                 warn(
                     "the namespaces {!r} and {!r} have a document's id in common. If both keep its "
@@ -132,7 +133,7 @@ class DocumentStore(KVDocumentStore):
         for notes in self._kvstore.collections("docstore/"):
             if notes.endswith(_NOTES) and notes != self._notes:
                 for doc_id, note in self._kvstore.get_some(doc_ids, notes).items():
-                    if note != _HERE:
+                    if note != _IN_DOCSTORE:
                         yield notes.removesuffix(_NOTES), doc_id, note
 
     def _is_shared(self, doc_id: str) -> bool:
@@ -140,12 +141,14 @@ class DocumentStore(KVDocumentStore):
 
     def _note(self, doc_ids: Iterable[str], *, may_await: bool) -> None:
         for doc_id in doc_ids:
-            if self._kvstore.get(doc_id, self._notes) == _HERE and self._own.ref_doc_exists(doc_id):
+            if self._kvstore.get(doc_id, self._notes) == _IN_DOCSTORE and self._own.ref_doc_exists(
+                doc_id
+            ):
                 continue
             if self._entries.is_source(doc_id):
                 self._note_records(doc_id)
             elif may_await:
-                self._kvstore.put(doc_id, _AWAITED, self._notes)
+                self._kvstore.put(doc_id, _RECORDS_AWAITED, self._notes)
             else:
                 self._kvstore.delete(doc_id, self._notes)
 
@@ -159,13 +162,13 @@ class DocumentStore(KVDocumentStore):
             if doc_id in backed and self._entries.is_source(doc_id):
                 self._note_records(doc_id)
             else:
-                self._kvstore.put(doc_id, _HERE, self._notes)
+                self._kvstore.put(doc_id, _IN_DOCSTORE, self._notes)
 
     def get_document_hash(self, doc_id: str) -> str | None:
         stored = super().get_document_hash(doc_id)
         if stored is not None:
             note = self._kvstore.get(doc_id, self._notes)
-            return self._entries.consistently(lambda: self._judged(doc_id, stored, note))
+            return self._entries.consistently(lambda: self._effective_hash(doc_id, stored, note))
         found, is_claimed_by_none = self._entries.consistently(partial(self._own_hash, doc_id))
         if self._entries.read_only:
             return found
@@ -201,16 +204,17 @@ class DocumentStore(KVDocumentStore):
 
     def _note_asked(self, doc_id: str) -> None:
         if self._kvstore.get(doc_id, self._notes) is None:
-            self._kvstore.put(doc_id, _ASKED, self._notes)
+            self._kvstore.put(doc_id, _HASH_ASKED, self._notes)
 
-    def _judged(self, doc_id: str, stored: str, note: dict[str, str] | None) -> str | None:
-        if note is None or note == _ASKED or not _DIGEST.fullmatch(stored):
+    def _effective_hash(self, doc_id: str, stored: str, note: dict[str, str] | None) -> str | None:
+        """Give the hash that LlamaIndex should see. With None, it ingests the document anew."""
+        if note is None or note == _HASH_ASKED or not _DIGEST.fullmatch(stored):
             return stored
-        if note == _HERE:
+        if note == _IN_DOCSTORE:
             return stored if self._own.ref_doc_exists(doc_id) else None
         if not self._entries.is_source(doc_id):
             is_here = self._own.document_exists(doc_id) or self._own.ref_doc_exists(doc_id)
-            return stored if note == _AWAITED and is_here else None
+            return stored if note == _RECORDS_AWAITED and is_here else None
         found = self._hash_in_records(doc_id)
         if found in (None, stored, note["records"]):
             return stored
@@ -218,7 +222,7 @@ class DocumentStore(KVDocumentStore):
             return stored
         if self._is_shared(doc_id):
             return None if self._is_lost(doc_id, {stored, note["records"]}) else stored
-        return stored if note == _AWAITED and found != _UNFINISHED else found
+        return stored if note == _RECORDS_AWAITED and found != _UNFINISHED else found
 
     def _is_lost(self, doc_id: str, own_hashes: set[str]) -> bool:
         """Whether only others' chunks are left; and storing its own again would replace none."""
@@ -252,9 +256,11 @@ class DocumentStore(KVDocumentStore):
             notes, hashes = self._kvstore.get_all(self._notes), dict[str, str]()
             for doc_id, fields in self._kvstore.get_all(self._metadata_collection).items():
                 note, stored = notes.pop(doc_id, None), fields.get("doc_hash")
-                if stored and (judged := self._judged(doc_id, stored, note)):
-                    hashes[f"{judged} {doc_id}" if judged in hashes else judged] = doc_id
-            noted = (doc_id for doc_id, note in notes.items() if note not in (_HERE, _ASKED))
+                if stored and (effective := self._effective_hash(doc_id, stored, note)):
+                    hashes[f"{effective} {doc_id}" if effective in hashes else effective] = doc_id
+            noted = (
+                doc_id for doc_id, note in notes.items() if note not in (_IN_DOCSTORE, _HASH_ASKED)
+            )
             left = (d for d in noted if self._entries.is_source(d) and not self._is_shared(d))
             return hashes | {f"{_UNFINISHED} {doc_id}": doc_id for doc_id in left}
 
@@ -265,7 +271,7 @@ class DocumentStore(KVDocumentStore):
     def delete_document(self, doc_id: str, raise_error: bool = True) -> None:
         def write() -> None:
             has_hash = any(
-                self._kvstore.get(doc_id, c) not in (None, _ASKED)
+                self._kvstore.get(doc_id, c) not in (None, _HASH_ASKED)
                 for c in (self._metadata_collection, self._notes)
             )
             must_be_here = raise_error and not (has_hash or self.document_exists(doc_id))

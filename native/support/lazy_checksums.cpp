@@ -1,4 +1,4 @@
-#include "support/seal.h"
+#include "support/lazy_checksums.h"
 
 #include <algorithm>
 #include <bit>
@@ -29,14 +29,14 @@ Pieces::Pieces(std::size_t row_count, std::size_t row_bytes)
       stride(row_bytes),
       shift(std::bit_width(std::max<std::size_t>(1, kPieceBytes / row_bytes)) - 1) {}
 
-Seal::Seal(Pieces pieces, std::vector<std::uint32_t> checksums, RowCheck check)
+LazyChecksums::LazyChecksums(Pieces pieces, std::vector<std::uint32_t> checksums, RowCheck check)
     : pieces_(pieces),
       checksums_(std::move(checksums)),
       check_(std::move(check)),
       verified_(checksums_.size() / 64 + 1),
       unverified_(checksums_.size()) {}
 
-void Seal::examine(const std::uint8_t* data, std::size_t piece) const {
+void LazyChecksums::examine(const std::uint8_t* data, std::size_t piece) const {
   const std::size_t begin = piece << pieces_.shift;
   const std::size_t end = std::min(pieces_.rows, begin + pieces_.length());
   const std::size_t stride = pieces_.stride;
@@ -46,7 +46,7 @@ void Seal::examine(const std::uint8_t* data, std::size_t piece) const {
   if (check_) check_(begin, end);
 }
 
-bool Seal::verify(const std::uint8_t* data, std::size_t row) {
+bool LazyChecksums::verify(const std::uint8_t* data, std::size_t row) {
   const std::lock_guard guard(mutex_);
   if (is_verified(row)) return false;
   const std::size_t piece = row >> pieces_.shift;

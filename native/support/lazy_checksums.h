@@ -1,4 +1,6 @@
 // Verifies rows that came from a file, a piece at a time, before their first use.
+//
+// Verifying in the background instead would read the whole file, in every process.
 #pragma once
 
 #include <atomic>
@@ -26,10 +28,10 @@ struct Pieces {
 using RowCheck = std::function<void(std::size_t begin, std::size_t end)>;
 
 // Thread-safe. A piece must be verified before it is written to. One that fails, fails every time.
-class Seal {
+class LazyChecksums {
  public:
   // `check` may be empty.
-  Seal(Pieces pieces, std::vector<std::uint32_t> checksums, RowCheck check);
+  LazyChecksums(Pieces pieces, std::vector<std::uint32_t> checksums, RowCheck check);
 
   [[nodiscard]] const Pieces& pieces() const { return pieces_; }
 

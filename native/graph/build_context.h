@@ -11,11 +11,11 @@ namespace lvq {
 // What building works on. One writer at a time; searches may run beside it.
 //
 // Edges are chosen by Euclidean distance, which an Inversion bends for inner products.
-struct Site {
+struct BuildContext {
   Graph& graph;
   const Vectors& vectors;
   const Guide* guide;    // May be null.
-  const float* weights;  // Of the Inversion. Null but for inner products.
+  const float* weights;  // By slot, for Inversion. Null unless the metric is dot.
   const Lives& lives;
   std::size_t slot_count;
   bool has_deleted;  // A hint: if false, searches do not look at lives.
