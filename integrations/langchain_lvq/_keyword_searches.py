@@ -25,6 +25,9 @@ class KeywordSearches(StoreBase):
         """Search by meaning and by keyword at once.
 
         `alpha` is the vectors' weight from 0 to 1; by default the store's, or else 0.5.
+
+        Raises:
+            InvalidArgumentError: As for `keyword_search`; or `alpha` is not from 0 to 1.
         """
         return to_documents(
             self._hybrid_hits(query, k, filter, kwargs, alpha=alpha, fetch_k=fetch_k)
@@ -40,6 +43,7 @@ class KeywordSearches(StoreBase):
         fetch_k: int | None = None,
         **kwargs: Any,
     ) -> list[Document]:
+        """The async form of `hybrid_search`."""
         hits = self._ahybrid_hits(query, k, filter, kwargs, alpha=alpha, fetch_k=fetch_k)
         return to_documents(await hits)
 
@@ -53,7 +57,7 @@ class KeywordSearches(StoreBase):
         fetch_k: int | None = None,
         **kwargs: Any,
     ) -> Scored:
-        """Scores are in [0, 1]. Most hits that are off the topic score below 0.5."""
+        """As `hybrid_search`, with scores in [0, 1]. Most hits off the topic score below 0.5."""
         hits = self._hybrid_hits(query, k, filter, kwargs, alpha=alpha, fetch_k=fetch_k)
         return with_scores(hits)
 
@@ -67,6 +71,7 @@ class KeywordSearches(StoreBase):
         fetch_k: int | None = None,
         **kwargs: Any,
     ) -> Scored:
+        """The async form of `hybrid_search_with_score`."""
         hits = self._ahybrid_hits(query, k, filter, kwargs, alpha=alpha, fetch_k=fetch_k)
         return with_scores(await hits)
 
@@ -88,22 +93,29 @@ class KeywordSearches(StoreBase):
     def keyword_search(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> list[Document]:
-        """Search by BM25 alone. Nothing is embedded."""
+        """Search by BM25 alone. Nothing is embedded.
+
+        Raises:
+            InvalidArgumentError: The store has `keywords=False`, or a filter or a keyword is
+                refused.
+        """
         return to_documents(self._searcher(k, filter, kwargs, text=query)(None))
 
     async def akeyword_search(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> list[Document]:
+        """The async form of `keyword_search`."""
         return await run_in_executor(None, partial(self.keyword_search, query, k, filter, **kwargs))
 
     def keyword_search_with_score(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> Scored:
-        """Scores are BM25's: positive, and without an upper bound."""
+        """As `keyword_search`, with BM25's scores: positive, and without an upper bound."""
         return with_scores(self._searcher(k, filter, kwargs, text=query)(None))
 
     async def akeyword_search_with_score(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> Scored:
+        """The async form of `keyword_search_with_score`."""
         search = self.keyword_search_with_score
         return await run_in_executor(None, partial(search, query, k, filter, **kwargs))

@@ -80,7 +80,14 @@ class LVQRetriever(VectorStoreRetriever):
         return_exceptions: bool = False,
         **kwargs: Any,
     ) -> list[list[Document]]:
-        """Give what `invoke` would for each input, from one search on all the store's threads."""
+        """Give what `invoke` would for each input, from one search on all the store's threads.
+
+        Queries are embedded up to `max_concurrency` at a time. Each input keeps its own config,
+        callbacks and error. If a subclass overrides a search, it is asked one query at a time.
+
+        Raises:
+            InvalidArgumentError: As for the search itself, unless `return_exceptions` is true.
+        """
         if not self._can_search_together(inputs):
             return super().batch(inputs, config, return_exceptions=return_exceptions, **kwargs)
         outcomes = _batches.run(self, inputs, get_config_list(config, len(inputs)), kwargs)
@@ -94,6 +101,7 @@ class LVQRetriever(VectorStoreRetriever):
         return_exceptions: bool = False,
         **kwargs: Any,
     ) -> list[list[Document]]:
+        """The async form of `batch`."""
         if not self._can_search_together(inputs):
             return await super().abatch(
                 inputs, config, return_exceptions=return_exceptions, **kwargs

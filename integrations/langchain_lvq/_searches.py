@@ -87,11 +87,20 @@ class Searches(KeywordSearches):
             return await super()._asimilarity_search_with_relevance_scores(query, k, **kwargs)
 
     def as_retriever(self, **kwargs: Any) -> LVQRetriever:
-        """As LangChain's, with the types `hybrid` and `keyword`. It takes `k=` and `filter=`."""
+        """As LangChain's, with the types `hybrid` and `keyword`. It takes `k=` and `filter=`.
+
+        Raises:
+            ValueError: The search type is unknown, or a keyword contradicts `search_kwargs`.
+        """
         tags = kwargs.pop("tags", None) or self._get_retriever_tags()
         return LVQRetriever(vectorstore=self, tags=tags, **kwargs)
 
     def search(self, query: str, search_type: str, **kwargs: Any) -> list[Document]:
+        """Run the search of that type, as a retriever would.
+
+        Raises:
+            ValueError: The type is unknown. Also as for the search itself.
+        """
         if search_type == "hybrid":
             return self.hybrid_search(query, **kwargs)
         if search_type == "keyword":
@@ -99,6 +108,7 @@ class Searches(KeywordSearches):
         return super().search(query, search_type, **kwargs)
 
     async def asearch(self, query: str, search_type: str, **kwargs: Any) -> list[Document]:
+        """The async form of `search`."""
         if search_type == "hybrid":
             return await self.ahybrid_search(query, **kwargs)
         if search_type == "keyword":
@@ -108,6 +118,15 @@ class Searches(KeywordSearches):
     def similarity_search(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> list[Document]:
+        """Return the k documents nearest in meaning that pass the filter, best first.
+
+        It also takes `score_threshold`, `group_by` and `group_size`. `fetch_k` has no effect, since
+        filtering comes first.
+
+        Raises:
+            InvalidArgumentError: The filter is not valid, a keyword would restrict the search in
+                another store, or the model's vector has another dimension than the stored ones.
+        """
         token = _are_scores_hidden.set(True)  # As `_hiding_scores`, which takes 5% of a search.
         try:
             return [d for d, _ in self.similarity_search_with_score(query, k, filter, **kwargs)]
@@ -117,6 +136,7 @@ class Searches(KeywordSearches):
     async def asimilarity_search(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> list[Document]:
+        """The async form of `similarity_search`."""
         with _hiding_scores():
             return [
                 d for d, _ in await self.asimilarity_search_with_score(query, k, filter, **kwargs)
@@ -125,33 +145,39 @@ class Searches(KeywordSearches):
     def similarity_search_with_score(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> Scored:
+        """As `similarity_search`, with each document's score. Higher is closer."""
         return self._scored(self._searcher(k, filter, kwargs)(self._embedding.embed_query(query)))
 
     async def asimilarity_search_with_score(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> Scored:
+        """The async form of `similarity_search_with_score`."""
         vector = await self._embedding.aembed_query(query)
         return await self.asimilarity_search_with_score_by_vector(vector, k, filter, **kwargs)
 
     def similarity_search_by_vector(
         self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> list[Document]:
+        """As `similarity_search`, for a query that is embedded already."""
         return to_documents(self._searcher(k, filter, kwargs)(embedding))
 
     async def asimilarity_search_by_vector(
         self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> list[Document]:
+        """The async form of `similarity_search_by_vector`."""
         search = self.similarity_search_by_vector
         return await run_in_executor(None, partial(search, embedding, k, filter, **kwargs))
 
     def similarity_search_with_score_by_vector(
         self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> Scored:
+        """As `similarity_search_by_vector`, with each document's score."""
         return self._scored(self._searcher(k, filter, kwargs)(embedding))
 
     async def asimilarity_search_with_score_by_vector(
         self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> Scored:
+        """The async form of `similarity_search_with_score_by_vector`."""
         search = self.similarity_search_with_score_by_vector
         return await run_in_executor(None, partial(search, embedding, k, filter, **kwargs))
 
@@ -164,6 +190,13 @@ class Searches(KeywordSearches):
         filter: Filter | None = None,
         **kwargs: Any,
     ) -> list[Document]:
+        """Pick k diverse documents among the `fetch_k` nearest, and give them in that order.
+
+        `lambda_mult` is the weight of relevance, from 0 to 1.
+
+        Raises:
+            InvalidArgumentError: As for `similarity_search`; or `group_by` is given.
+        """
         vector = self._embedding.embed_query(query)
         return self.max_marginal_relevance_search_by_vector(
             vector, k, fetch_k, lambda_mult, filter, **kwargs
@@ -178,6 +211,7 @@ class Searches(KeywordSearches):
         filter: Filter | None = None,
         **kwargs: Any,
     ) -> list[Document]:
+        """The async form of `max_marginal_relevance_search`."""
         vector = await self._embedding.aembed_query(query)
         return await self.amax_marginal_relevance_search_by_vector(
             vector, k, fetch_k, lambda_mult, filter, **kwargs
@@ -192,6 +226,7 @@ class Searches(KeywordSearches):
         filter: Filter | None = None,
         **kwargs: Any,
     ) -> list[Document]:
+        """As `max_marginal_relevance_search`, for a query that is embedded already."""
         search = self._searcher(k, filter, kwargs, mmr=lambda_mult, fetch_k=fetch_k)
         return to_documents(search(embedding))
 
@@ -204,6 +239,7 @@ class Searches(KeywordSearches):
         filter: Filter | None = None,
         **kwargs: Any,
     ) -> list[Document]:
+        """The async form of `max_marginal_relevance_search_by_vector`."""
         search = partial(self.max_marginal_relevance_search_by_vector, **kwargs)
         return await run_in_executor(None, search, embedding, k, fetch_k, lambda_mult, filter)
 
@@ -216,7 +252,7 @@ class Searches(KeywordSearches):
         filter: Filter | None = None,
         **kwargs: Any,
     ) -> Scored:
-        """Results come in the order picked, with their ordinary scores."""
+        """As `max_marginal_relevance_search_by_vector`, with the documents' ordinary scores."""
         return self._scored(
             self._searcher(k, filter, kwargs, mmr=lambda_mult, fetch_k=fetch_k)(embedding)
         )
@@ -230,6 +266,7 @@ class Searches(KeywordSearches):
         filter: Filter | None = None,
         **kwargs: Any,
     ) -> Scored:
+        """The async form of `max_marginal_relevance_search_with_score_by_vector`."""
         search = partial(self.max_marginal_relevance_search_with_score_by_vector, **kwargs)
         return await run_in_executor(None, search, embedding, k, fetch_k, lambda_mult, filter)
 
@@ -238,7 +275,10 @@ class Searches(KeywordSearches):
     def similarity_search_by_vector_with_relevance_scores(
         self, embedding: Vector, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> Scored:
-        """The scores, and `score_threshold`, are relevances in [0, 1]. Chroma's are distances."""
+        """As `similarity_search_by_vector`, with relevances in [0, 1]. Chroma gives distances.
+
+        `score_threshold` is a relevance too.
+        """
         least, relevance = kwargs.pop("score_threshold", None), self._select_relevance_score_fn()
         scored = self.similarity_search_with_score_by_vector(embedding, k, filter, **kwargs)
         rated = [(document, relevance(score)) for document, score in scored]
@@ -247,5 +287,6 @@ class Searches(KeywordSearches):
     def similarity_search_with_vectors(
         self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
     ) -> list[tuple[Document, Any]]:
+        """As `similarity_search`, with each document's stored vector."""
         hits = self._searcher(k, filter, kwargs, vectors=True)(self._embedding.embed_query(query))
         return [(to_document(hit), hit.vector) for hit in hits]

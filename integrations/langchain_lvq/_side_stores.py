@@ -45,15 +45,29 @@ class LVQByteStore(_InFolder, ByteStore):
         path: A store's folder, created if need be; or an open collection.
         namespace: Keeps these keys apart from those of other uses.
         **options: `read_only`, `sync` and `timeout`, as for `lvqstore.Collection`.
+
+    Raises:
+        InvalidArgumentError: The folder holds other files, or the collection is sharded. Each
+            call may also raise what `lvqstore.BaseCollection` lists.
     """
 
     def __init__(self, path: Place, *, namespace: str = "default", **options: Any) -> None:
         super().__init__(path, "bytes", namespace, options)
 
     def mget(self, keys: Sequence[str]) -> list[bytes | None]:
+        """Return each key's value, or None.
+
+        Raises:
+            InvalidArgumentError: A key is not a string.
+        """
         return [entry and entry.value for entry in self._entries.get(self._space, keys)]
 
     def mset(self, key_value_pairs: Sequence[tuple[str, bytes]]) -> None:
+        """Store the pairs, replacing known keys.
+
+        Raises:
+            InvalidArgumentError: A key is not a string, or a value is not bytes.
+        """
         pairs = as_list("key_value_pairs", key_value_pairs)
         for key, value in pairs:
             if hasattr(value, "page_content"):
@@ -63,12 +77,19 @@ class LVQByteStore(_InFolder, ByteStore):
         self._entries.put(self._space, [Entry(key, value) for key, value in pairs])
 
     def mdelete(self, keys: Sequence[str]) -> None:
+        """Delete the keys. Unknown ones are ignored.
+
+        Raises:
+            InvalidArgumentError: A key is not a string.
+        """
         self._entries.delete(self._space, keys)
 
     def yield_keys(self, *, prefix: str | None = None) -> Iterator[str]:
+        """Yield all the keys, or those that start with `prefix`."""
         yield from self._entries.keys(self._space, prefix or "")
 
     async def ayield_keys(self, *, prefix: str | None = None) -> AsyncIterator[str]:
+        """The async form of `yield_keys`."""
         keys = self.yield_keys(prefix=prefix)
         while page := await run_in_executor(None, lambda: list(islice(keys, 1_000))):
             for key in page:
@@ -80,12 +101,18 @@ class LVQRecordManager(_InFolder, RecordManager):
 
     In the vector store's own folder it agrees with the records: a key goes when the record with
     that id is deleted. While the folder has no other namespace, a key also exists as soon as that
-    record does. Other keys are simply kept.
+    record does. Other keys are simply kept, so it can also serve a vector store of another kind.
+
+    In a folder with several namespaces, a batch stored just before a kill is embedded again.
 
     Args:
         path: The vector store's folder, `store.collection.path`; or that collection.
         namespace: A run cleans up only the keys of its own.
         **options: `read_only`, `sync` and `timeout`, as for `lvqstore.Collection`.
+
+    Raises:
+        InvalidArgumentError: The folder holds other files, or the collection is sharded. Each
+            call may also raise what `lvqstore.BaseCollection` lists.
     """
 
     _start: int | None = None  # Of its own latest run. Another worker's may have begun since.
@@ -97,7 +124,7 @@ class LVQRecordManager(_InFolder, RecordManager):
         """There is nothing to create."""
 
     def get_time(self) -> float:
-        """Seconds since 1970. It is always later than the last, in any process."""
+        """Return the seconds since 1970. Each result is later than the last, in any process."""
         entries = self._entries
 
         def begin_run() -> float:
@@ -113,7 +140,14 @@ class LVQRecordManager(_InFolder, RecordManager):
         group_ids: Sequence[str | None] | None = None,
         time_at_least: float | None = None,
     ) -> None:
-        """With `time_at_least` and no groups, as `index()` calls it, known keys keep theirs."""
+        """Note that these keys were seen now.
+
+        With `time_at_least` and no groups, as `index()` calls it, known keys keep their groups.
+
+        Raises:
+            InvalidArgumentError: The keys and the groups differ in number, or `time_at_least` is in
+                the future.
+        """
         names, entries = checked_keys(keys), self._entries
         groups = [None] * len(names) if group_ids is None else as_list("group_ids", group_ids)
         if len(groups) != len(names):
@@ -165,6 +199,11 @@ class LVQRecordManager(_InFolder, RecordManager):
         return None
 
     def exists(self, keys: Sequence[str]) -> list[bool]:
+        """Tell for each key whether it is known.
+
+        Raises:
+            InvalidArgumentError: A key is not a string.
+        """
         names, entries = checked_keys(keys), self._entries
 
         def read() -> list[bool]:
@@ -184,17 +223,24 @@ class LVQRecordManager(_InFolder, RecordManager):
         group_ids: Sequence[str] | None = None,
         limit: int | None = None,
     ) -> list[str]:
+        """Return the keys that were last seen between those times, in any of those groups."""
         times = after or -math.inf, before or math.inf
         tags = list(map(_tag_of, as_list("group_ids", group_ids))) if group_ids else None
         return self._entries.keys_between(self._space, times, tags, limit or _NO_LIMIT)
 
     def delete_keys(self, keys: Sequence[str]) -> None:
+        """Forget the keys. The records stay.
+
+        Raises:
+            InvalidArgumentError: A key is not a string.
+        """
         self._entries.delete(self._space, keys)
 
     async def acreate_schema(self) -> None:
         """There is nothing to create."""
 
     async def aget_time(self) -> float:
+        """The async form of `get_time`."""
         return await run_in_executor(None, self.get_time)
 
     async def aupdate(
@@ -204,11 +250,13 @@ class LVQRecordManager(_InFolder, RecordManager):
         group_ids: Sequence[str | None] | None = None,
         time_at_least: float | None = None,
     ) -> None:
+        """The async form of `update`."""
         await run_in_executor(
             None, self.update, keys, group_ids=group_ids, time_at_least=time_at_least
         )
 
     async def aexists(self, keys: Sequence[str]) -> list[bool]:
+        """The async form of `exists`."""
         return await run_in_executor(None, self.exists, keys)
 
     async def alist_keys(
@@ -219,11 +267,13 @@ class LVQRecordManager(_InFolder, RecordManager):
         group_ids: Sequence[str] | None = None,
         limit: int | None = None,
     ) -> list[str]:
+        """The async form of `list_keys`."""
         return await run_in_executor(
             None, self.list_keys, before=before, after=after, group_ids=group_ids, limit=limit
         )
 
     async def adelete_keys(self, keys: Sequence[str]) -> None:
+        """The async form of `delete_keys`."""
         await run_in_executor(None, self.delete_keys, keys)
 
 

@@ -50,17 +50,23 @@ def _is_ours(options: Mapping[str, Any]) -> bool:
 class LVQVectorStore(Writes, Searches):
     """A LangChain vector store in a folder, or in memory.
 
-    ```python
-    store = LVQVectorStore(embeddings, path="my-store")
-    store.add_texts(["Owls hunt at night."], [{"year": 2024}], ids=["owls"])
-    store.similarity_search("nocturnal birds", k=1, filter={"year": {"$gte": 2020}})
-    store.as_retriever(search_type="hybrid").invoke("owls")
-    store.delete(["owls"])
-    ```
+    ::
+
+        store = LVQVectorStore(embeddings, path="my-store")
+        store.add_texts(["Owls hunt at night."], [{"year": 2024}], ids=["owls"])
+        store.similarity_search("nocturnal birds", k=1, filter={"year": {"$gte": 2020}})
+        store.as_retriever(search_type="hybrid").invoke("owls")
+        store.delete(["owls"])
 
     Writes are durable when they return, and every method is thread-safe. A higher score is always
     closer. On a search, `score_threshold=` is the least score to keep. Searches and deletes also
     take `where=`, `where_document=` and `ids=`; other stores' restricting keywords raise.
+    Async forms embed with `aembed_query` or `aembed_documents`, and work off the event loop.
+
+    An empty store takes the model's name from its `model_name`, `model` or `model_id`. Opening a
+    filled one with another model gives a warning.
+
+    Every method may raise what `lvqstore.BaseCollection` lists, and whatever the model raises.
 
     Args:
         embedding: The model that embeds texts and queries. Or, as for Chroma, a collection's name.
@@ -73,6 +79,13 @@ class LVQVectorStore(Writes, Searches):
             as its argument grows is given a distance, with a warning.
         **options: For `lvqstore.Collection`: `metric`, `encoding`, `read_only` and the rest. Also
             Chroma's `collection_name` and `collection_metadata`, and FAISS's `distance_strategy`.
+            Of `collection_metadata` and `collection_configuration` only the space is read, and of
+            `client_settings` only the folder. FAISS's `normalize_L2` gives `cosine`.
+
+    Raises:
+        InvalidArgumentError: There is no model, and no argument of Chroma's; two arguments name the
+            same thing; or one is for a Chroma server. Also as for `lvqstore.Collection`.
+        StorageError: `create_collection_if_not_exists` is false, and there is no such collection.
     """
 
     def __init__(
@@ -137,10 +150,12 @@ class LVQVectorStore(Writes, Searches):
 
     @property
     def embeddings(self) -> Embeddings:
+        """The model that embeds texts and queries."""
         return self._embedding
 
     @property
     def collection(self) -> BaseCollection:
+        """The collection that holds the records: for `stats`, `distinct`, `backup` and the rest."""
         return self._records
 
     # Creating a store with its contents. Other keywords go to the constructor.
@@ -154,7 +169,11 @@ class LVQVectorStore(Writes, Searches):
         ids: Iterable[Any] | None = None,
         **kwargs: Any,
     ) -> Self:
-        """Open or create a store, and add the texts."""
+        """Open or create a store, and add the texts. Other keywords go to the constructor.
+
+        Raises:
+            InvalidArgumentError: As for the constructor, and for `add_texts`.
+        """
         store = cls._create(embedding, kwargs)
         store.add_texts(texts, metadatas, ids=ids)
         return store
@@ -168,6 +187,7 @@ class LVQVectorStore(Writes, Searches):
         ids: Iterable[Any] | None = None,
         **kwargs: Any,
     ) -> Self:
+        """The async form of `from_texts`."""
         store = await run_in_executor(None, lambda: cls._create(embedding, kwargs))
         await store.aadd_texts(texts, metadatas, ids=ids)
         return store
@@ -180,6 +200,11 @@ class LVQVectorStore(Writes, Searches):
         ids: Iterable[Any] | None = None,
         **kwargs: Any,
     ) -> Self:
+        """As `from_texts`, for documents.
+
+        Raises:
+            InvalidArgumentError: As for the constructor, and for `add_texts`.
+        """
         texts, metadatas, ids = read_documents(documents, ids)
         return cls.from_texts(texts, embedding, metadatas, ids=ids, **kwargs)
 
@@ -191,6 +216,7 @@ class LVQVectorStore(Writes, Searches):
         ids: Iterable[Any] | None = None,
         **kwargs: Any,
     ) -> Self:
+        """The async form of `from_documents`."""
         texts, metadatas, ids = read_documents(documents, ids)
         return await cls.afrom_texts(texts, embedding, metadatas, ids=ids, **kwargs)
 
@@ -203,7 +229,11 @@ class LVQVectorStore(Writes, Searches):
         ids: Iterable[Any] | None = None,
         **kwargs: Any,
     ) -> Self:
-        """Open or create a store, and add (text, vector) pairs without embedding."""
+        """Open or create a store, and add (text, vector) pairs without embedding.
+
+        Raises:
+            InvalidArgumentError: As for the constructor, and for `add_texts`.
+        """
         store = cls._create(embedding, kwargs)
         store.add_embeddings(text_embeddings, metadatas, ids)
         return store
@@ -217,6 +247,7 @@ class LVQVectorStore(Writes, Searches):
         ids: Iterable[Any] | None = None,
         **kwargs: Any,
     ) -> Self:
+        """The async form of `from_embeddings`."""
         create = partial(cls.from_embeddings, text_embeddings, embedding, metadatas, ids, **kwargs)
         return await run_in_executor(None, create)
 
@@ -235,6 +266,17 @@ class LVQVectorStore(Writes, Searches):
 
         With `embed_again`, the texts are embedded by `embedding` instead, and another lvqstore
         gives its side stores too. A second run follows what has changed, and embeds nothing else.
+
+        A kill costs at most one batch of 128 texts. Options that you leave out are the old
+        store's, but for its dimension, its model's name and its `alpha`. If the model has no
+        name, a second run may embed one stored text again to recognise it; `embedding_model=`
+        spares that.
+
+        Raises:
+            InvalidArgumentError: The other store is of another kind. With `embed_again`, before
+                anything is embedded: a record has no text; the target is the old store, or holds
+                records that this move did not write; the old store has been emptied or replaced
+                since the last run; or that run had another model.
         """
         if embed_again:
             return cls._moved(other, embedding, kwargs)
@@ -255,6 +297,7 @@ class LVQVectorStore(Writes, Searches):
 
     @classmethod
     async def afrom_store(cls, other: VectorStore, **kwargs: Any) -> Self:
+        """The async form of `from_store`."""
         return await run_in_executor(None, partial(cls.from_store, other, **kwargs))
 
     @classmethod
@@ -268,7 +311,12 @@ class LVQVectorStore(Writes, Searches):
         return move.into(partial(cls, embedding, **kwargs))
 
     def merge_from(self, target: VectorStore) -> None:
-        """Upsert all of another store, which is left as it is. Another model gives a warning."""
+        """Upsert all of another store, which is left as it is. Another model gives a warning.
+
+        Raises:
+            InvalidArgumentError: The other store is of a kind that `from_store` does not take, or
+                has another dimension.
+        """
         self._habits.check_write()
         made_by = _embedding.model_name(target.embeddings)
         if isinstance(target, LVQVectorStore):
@@ -290,13 +338,21 @@ class LVQVectorStore(Writes, Searches):
                 self._habits.check_lengths(vectors)
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
-        """Return the documents in the order asked, skipping unknown ids."""
+        """Return the documents in the order asked, skipping unknown ids.
+
+        Raises:
+            InvalidArgumentError: `ids` is not a list of ids.
+        """
         return [to_document(record) for record in self._records.get(listed("ids", ids))]
 
     # FAISS's habits.
 
     def save_local(self, folder_path: Folder, index_name: str = "index") -> None:
-        """Save a copy for `load_local`, replacing an earlier one."""
+        """Save a copy at `folder_path/index_name.lvqstore`, replacing an earlier one.
+
+        Raises:
+            InvalidArgumentError: The store is sharded.
+        """
         if not isinstance(self._records, Collection):
             raise InvalidArgumentError("a sharded store is saved with collection.backup(path)")
         self._records.backup(_faiss.saved_at(folder_path, index_name), overwrite=True)
@@ -315,6 +371,11 @@ class LVQVectorStore(Writes, Searches):
         """Open what `save_local` wrote, in place: later writes are saved at once.
 
         Nothing is unpickled, so FAISS's two flags are accepted and have no effect.
+
+        It does not read FAISS's own files: use `from_store` for those.
+
+        Raises:
+            StorageError: Nothing was saved there under that name.
         """
         store = cls(embeddings, path=_faiss.find_saved(folder_path, index_name), **kwargs)
         if not _is_ours(kwargs):
@@ -337,16 +398,28 @@ class LVQVectorStore(Writes, Searches):
         include: Iterable[str] | None = None,
         **kwargs: Any,
     ) -> dict[str, Any]:
-        """Return lists of `ids`, `documents` and `metadatas`; or of what `include` names."""
+        """Return lists of `ids`, `documents` and `metadatas`; or of what `include` names.
+
+        This is Chroma's call. Records come in the order of `ids`, or else of their last write.
+        `ids=[]` finds none.
+
+        Raises:
+            InvalidArgumentError: A condition, or a name in `include`, is not valid.
+        """
         return self._collection.get(ids, where, limit, offset, where_document, include, **kwargs)
 
     def update_document(self, document_id: str, document: Document) -> None:
+        """As `update_documents`, for one."""
         self.update_documents([document_id], [document])
 
     def update_documents(self, ids: Iterable[str], documents: Iterable[Document]) -> None:
-        """Replace the texts, and merge the metadata in. An unknown id gives a warning.
+        """Replace the texts, and merge the metadata in. None removes a key.
 
-        Only texts that change are embedded.
+        Only texts that change are embedded, and an unknown id gives a warning. This reads and then
+        writes, so of two updates at once, one wins whole. `update_metadata` keeps both.
+
+        Raises:
+            InvalidArgumentError: As for `add_documents`.
         """
         batch, vectors = _chroma.updated(self._records, read_documents(documents, ids))
         pending = PendingBatch(self._records, batch.ids, batch.texts, batch.metadatas)
@@ -360,6 +433,8 @@ class LVQVectorStore(Writes, Searches):
         """As `reset_collection`, and the next to open it may choose its options anew.
 
         The folder stays, and so this store can still be used.
+
+        A sharded store is only cleared.
         """
         delete_collection(self._records)
         if self._records.path is None:

@@ -38,6 +38,9 @@ def _as_text(value: Any) -> Any:
 class LVQTranslator(Visitor):
     """Pass as `structured_query_translator=` to `SelfQueryRetriever`.
 
+    `like` ignores case, and without a `%` it matches anywhere in the value. For `like` and
+    `contain`, an operand that looks like a date is read as text.
+
     Args:
         filter: Applied to every search. The retriever drops a filter in its `search_kwargs` as soon
             as the model writes one, so a tenant's filter belongs here.
@@ -50,6 +53,7 @@ class LVQTranslator(Visitor):
         self._filter = filter
 
     def visit_comparison(self, comparison: Comparison) -> dict[str, Any]:
+        """Translate a test of one field."""
         self._validate_func(comparison.comparator)
         name, value = f"${comparison.comparator.value}", _operand(comparison.value)
         if comparison.comparator == Comparator.CONTAIN:
@@ -65,12 +69,14 @@ class LVQTranslator(Visitor):
         return {comparison.attribute: {name: value}}
 
     def visit_operation(self, operation: Operation) -> dict[str, Any]:
+        """Translate an and, an or, or a not."""
         self._validate_func(operation.operator)
         return {f"${operation.operator.value}": [part.accept(self) for part in operation.arguments]}
 
     def visit_structured_query(
         self, structured_query: StructuredQuery
     ) -> tuple[str, dict[str, Any]]:
+        """Return the query's text, and the keywords for its search."""
         written = structured_query.filter.accept(self) if structured_query.filter else None
         parts = [part for part in (self._filter, written) if part is not None]
         if not parts:

@@ -26,7 +26,17 @@ class Writes(StoreBase):
         ids: Iterable[Any] | None = None,
         **kwargs: Any,
     ) -> list[str]:
-        """Embed and store texts in one transaction. A known id is replaced; a missing one made."""
+        """Embed and store texts in one transaction, and return their ids.
+
+        A known id is replaced, and a missing one is generated. An id that comes twice gives a
+        warning, and the last is kept. The ids and the metadata are checked before anything is
+        embedded. On a terminal, 200 texts or more show a progress bar.
+
+        Raises:
+            InvalidArgumentError: An id or a metadata value is refused, the lists differ in length,
+                or the model's vectors have another dimension than the stored ones. Nothing is
+                stored.
+        """
         return self._add(read_texts(texts, metadatas, ids), kwargs)
 
     async def aadd_texts(
@@ -36,17 +46,23 @@ class Writes(StoreBase):
         ids: Iterable[Any] | None = None,
         **kwargs: Any,
     ) -> list[str]:
+        """The async form of `add_texts`."""
         return await self._aadd(read_texts(texts, metadatas, ids), kwargs)
 
     def add_documents(
         self, documents: Iterable[Document], *, ids: Iterable[Any] | None = None, **kwargs: Any
     ) -> list[str]:
-        """As `add_texts`. An id comes from `ids=`, or else the document, or else is made."""
+        """As `add_texts`. An id comes from `ids=`, or else the document, or else is made.
+
+        Raises:
+            InvalidArgumentError: As for `add_texts`; or an item is not a Document.
+        """
         return self._add(read_documents(documents, ids), kwargs)
 
     async def aadd_documents(
         self, documents: Iterable[Document], *, ids: Iterable[Any] | None = None, **kwargs: Any
     ) -> list[str]:
+        """The async form of `add_documents`."""
         return await self._aadd(read_documents(documents, ids), kwargs)
 
     def add_embeddings(
@@ -63,6 +79,9 @@ class Writes(StoreBase):
 
         In the second form, which is mem0's, a text defaults to the metadata's `data`, and one whose
         vector is None is embedded.
+
+        Raises:
+            InvalidArgumentError: As for `add_texts`; or both forms are given, or neither.
         """
         if text_embeddings is not None and embeddings is None and texts is None:
             pairs = listed("text_embeddings", text_embeddings)
@@ -144,6 +163,11 @@ class Writes(StoreBase):
         """Set the keys of `metadata` and take out those in `remove`, without embedding.
 
         It chooses documents as `delete` does, and returns how many there were.
+
+        `index()` still skips those documents afterwards.
+
+        Raises:
+            InvalidArgumentError: As for `delete`; or a value cannot be stored.
         """
         self._habits.check_write()
         filter = all_of(filter, self._keywords.for_update(self._records, kwargs))
@@ -155,12 +179,18 @@ class Writes(StoreBase):
         metadata: Mapping[str, Any] | None = None,
         **kwargs: Any,
     ) -> int:
+        """The async form of `update_metadata`."""
         return await run_in_executor(None, partial(self.update_metadata, ids, metadata, **kwargs))
 
     def delete(
         self, ids: Iterable[Any] | None = None, *, filter: Filter | None = None, **kwargs: Any
     ) -> bool:
-        """Delete by id, by filter, or what meets both. With neither it raises."""
+        """Delete by id, by filter, or what meets both. Unknown ids are ignored.
+
+        Raises:
+            InvalidArgumentError: There are neither ids nor a filter: use `collection.clear()`. Or a
+                filter or a keyword is refused.
+        """
         self._habits.check_write()
         self._records.delete(
             ids, filter=all_of(filter, self._keywords.restriction(self._records, kwargs))

@@ -34,6 +34,12 @@ class ShardedCollection(BaseCollection):
         sync: As for `Collection`; it takes effect when a shard's actor starts.
         threads: Likewise, for each shard.
         **options: The options that a `Collection` stores: `metric`, `encoding` and the rest.
+
+    Raises:
+        InvalidArgumentError: An option or `shards` is not valid, or contradicts the stored one.
+        StorageError: There is no store at the path, and `shards` was not given.
+        ShardUnavailableError: A shard stayed down for longer than `timeout`, or its folder is
+            missing. Any method may raise this.
     """
 
     _backend: Router
@@ -79,7 +85,11 @@ class ShardedCollection(BaseCollection):
     def from_collection(
         cls, source: BaseCollection, path: _files.PathLike, *, shards: int, **options: Any
     ) -> Self:
-        """Copy a plain or a sharded collection, with its options, into this many shards."""
+        """Copy a plain or a sharded collection, with its options, into this many shards.
+
+        Raises:
+            InvalidArgumentError: As for the constructor; or the target is the source.
+        """
         stats = source.stats()
         own = Settings(**{name: stats[name] for name in _STORED_OPTIONS})
         own = own.changed(_settings.checked(originals=options.get("originals")))
@@ -89,13 +99,16 @@ class ShardedCollection(BaseCollection):
 
     @property
     def path(self) -> Path:
+        """The store's folder on each node."""
         return self._path
 
     @property
     def metric(self) -> str:
+        """`cosine`, `dot` or `l2`."""
         return self._backend.settings.metric
 
     def consolidate(self) -> None:
+        """Run `Collection.consolidate` on every shard."""
         self._backend.open(to_write=True).everywhere("consolidate")
 
     def stats(self) -> dict[str, Any]:
@@ -120,7 +133,13 @@ class ShardedCollection(BaseCollection):
         return whole
 
     def backup(self, path: _files.PathLike) -> None:
-        """Copy each shard to `path` on its own node. The shards are not copied at one instant."""
+        """Copy each shard to `path` on its own node. The shards are not copied at one instant.
+
+        Open the copy as a `ShardedCollection`.
+
+        Raises:
+            InvalidArgumentError: The folder holds other files.
+        """
         shards, target = self._backend.open(), _files.absolute(path)
         layout = replace(shards.layout, uid=uuid.uuid4().hex)
         shards.everywhere("back_up", target, layout)

@@ -57,12 +57,27 @@ class LVQMemoryStore(BaseStore):
     """An agent's long-term memory, in a store's folder but apart from its documents.
 
     A batch runs in order. Puts that follow one another are one transaction, durable on return.
+    Values are dicts, converted as metadata is. Replacing an item keeps its `created_at`.
+
+    In a search with a query, an item scores as the best of its vectors, by cosine. One with no
+    vector is left out: it was put with `index=False`, or through a handle without `index=`. A
+    search without a query gives the newest first. Filters are those of LangGraph's SQLite store:
+    `$eq`, `$ne`, `$gt`, `$gte`, `$lt`, `$lte`, and dotted keys. `$ne` does not match a missing
+    field.
+
+    An item's `ttl` is in minutes. A read renews it, even just past its time, unless
+    `refresh_on_read` is false. Expired items go in `sweep_ttl`, and `omit_expired` hides them until
+    then. With `sweep_interval_minutes`, the store sweeps as it is used.
 
     Args:
         path: The folder, created if need be. None keeps the store in memory.
         index: For semantic search: `embed`, and optionally `dims` and `fields`.
         ttl: `default_ttl`, `refresh_on_read`, `omit_expired` and `sweep_interval_minutes`.
         **options: For the `lvqstore.Collection` of its vectors: `read_only`, `sync` and the rest.
+
+    Raises:
+        StorageError: With `read_only`, no writable handle has created the store yet. Also as
+            for `lvqstore.Collection`.
     """
 
     supports_ttl = True
@@ -87,10 +102,17 @@ class LVQMemoryStore(BaseStore):
 
     @property
     def collection(self) -> Collection:
-        """For `stats()`, `consolidate()` and `reconfigure()`."""
+        """The collection of its vectors: for `stats`, `consolidate` and `reconfigure`."""
         return self._items.collection
 
     def batch(self, ops: Iterable[Op]) -> list[Result]:
+        """Run the operations in order. `get`, `put`, `search` and the rest all come here.
+
+        Raises:
+            InvalidArgumentError: A value is not a dict, a filter is not valid, or the model has
+                another dimension than the stored memories.
+            InvalidNamespaceError: A namespace is empty, or is not a tuple of valid labels.
+        """
         steps = self._checked(ops)
         (texts, queries), model = _to_embed(steps), self.embeddings
         vectors = model.embed_documents(texts) if model and texts else []
@@ -98,6 +120,7 @@ class LVQMemoryStore(BaseStore):
         return self._run(steps, _by_text(texts, vectors), asked)
 
     async def abatch(self, ops: Iterable[Op]) -> list[Result]:
+        """The async form of `batch`."""
         steps = self._checked(ops)
         (texts, queries), model = _to_embed(steps), self.embeddings
         vectors = await model.aembed_documents(texts) if model and texts else []
@@ -114,7 +137,7 @@ class LVQMemoryStore(BaseStore):
         return self._sweeper.start(self.sweep_ttl, minutes)
 
     def stop_ttl_sweeper(self, timeout: float | None = None) -> bool:
-        """Return whether the thread has ended."""
+        """Stop that thread, and return whether it has ended within `timeout` seconds."""
         return self._sweeper.stop(timeout)
 
     def close(self) -> None:

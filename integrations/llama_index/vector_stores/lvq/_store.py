@@ -52,19 +52,25 @@ _QUERY_KEYWORDS = ("mmr_threshold", "mmr_prefetch_k", "mmr_prefetch_factor", *_f
 class LVQVectorStore(BasePydanticVectorStore):
     """A LlamaIndex vector store in a folder, or in memory.
 
-    ```python
-    store = LVQVectorStore(path="my-store")
-    index = VectorStoreIndex([], storage_context=store.storage_context())
-    index.refresh_ref_docs(documents)  # A later run embeds only what has changed.
-    ```
+    ::
+
+        store = LVQVectorStore(path="my-store")
+        index = VectorStoreIndex([], storage_context=store.storage_context())
+        index.refresh_ref_docs(documents)  # A later run embeds only what has changed.
 
     It keeps whole nodes. Writes are durable when they return, and every method is thread-safe.
+    Records written through LangChain come back as `TextNode` objects. Every method may raise what
+    `lvqstore.BaseCollection` lists.
 
     Args:
         path: The store's folder, created if need be. None keeps the store in memory.
         collection_name: One of several collections in that folder, such as one for each tenant.
         collection: An open collection to use instead of a path.
         **options: For `lvqstore.Collection`: `metric`, `encoding`, `read_only` and the rest.
+
+    Raises:
+        InvalidArgumentError: `collection` comes with a path or options. Also as for
+            `lvqstore.Collection`.
     """
 
     stores_text: bool = True
@@ -96,27 +102,50 @@ class LVQVectorStore(BasePydanticVectorStore):
 
     @classmethod
     def class_name(cls) -> str:
+        """The name under which LlamaIndex serialises this class."""
         return "LVQVectorStore"
 
     @classmethod
     def from_dict(cls, data: dict[str, Any], **kwargs: Any) -> Self:
-        """What `to_dict` or `to_json` wrote stands for a store that exists."""
+        """Open the store that `to_dict` or `to_json` described.
+
+        Raises:
+            StorageError: That store is gone.
+        """
         if "class_name" in data and "path" not in kwargs and data.get("path") is not None:
             expect_store(data["path"])
         return super().from_dict(data, **kwargs)
 
     @property
     def collection(self) -> BaseCollection:
+        """The collection that holds the records: for `stats`, `distinct`, `backup` and the rest."""
         return self._collection
 
     @property
     def client(self) -> BaseCollection:
+        """The same as `collection`."""
         return self._collection
 
     def storage_context(self, *, namespace: str = "default") -> StorageContext:
-        """Return this store with a docstore and an index store in its folder. None needs `persist`.
+        """Return a context with this store, and a docstore and an index store in its folder.
 
-        Each `namespace` has its own docstore and index store.
+        None of them needs `persist`. Each `namespace` has its own docstore and index store.
+
+        The docstore finds a node by id in the vector store, so its text is kept only once. `docs`
+        and `get_all_ref_doc_info` list only what the docstore itself holds, and deleting from it
+        leaves the vector store alone.
+
+        A document's hash is checked against its records. One that has lost all its chunks, or whose
+        storing was cut short, is ingested again. A `DocumentSummaryIndex` is not checked so.
+        `get_document_hash` on an unknown document makes a small write, unless the store is
+        read-only.
+
+        LlamaIndex's async code writes to these stores by plain calls. If another writer is in the
+        way, such a write is made in the background, and a later read waits for it. `close()` and
+        exit wait for it up to `timeout`, and log an error if that passes. A kill may lose it.
+
+        Raises:
+            InvalidArgumentError: The collection is sharded.
         """
         key_values = KVStore(KeyValues(self._collection))
         return StorageContext.from_defaults(
@@ -126,12 +155,28 @@ class LVQVectorStore(BasePydanticVectorStore):
         )
 
     def ingestion_cache(self, *, namespace: str = "default") -> IngestionCache:
-        """Return a cache for an `IngestionPipeline`, in this store's folder."""
+        """Return a cache for an `IngestionPipeline`, in this store's folder.
+
+        It never evicts: call its `clear()`. Embeddings serve any node with the same content.
+        Another step's result comes back only for the same documents under the same ids. So give
+        documents lasting ids, as with `filename_as_id=True`, or a costly extractor runs again.
+
+        The cache reads those ids from the call stack. If a later LlamaIndex keeps them elsewhere,
+        steps run again, but no result is wrong.
+
+        Raises:
+            InvalidArgumentError: The collection is sharded.
+        """
         entries = KeyValues(self._collection, is_cache=True)
         return Cache(cache=KVStore(entries), collection=f"cache/{namespace}")
 
     def add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
-        """Store embedded nodes in one transaction. A known node id is replaced."""
+        """Store embedded nodes in one transaction. A known node id is replaced.
+
+        Raises:
+            InvalidArgumentError: A node has no embedding or one of the wrong dimension, or its
+                metadata cannot be stored. Nothing is stored.
+        """
         nodes = list(nodes)
         for row, node in enumerate(nodes):
             if node.embedding is None:
@@ -149,7 +194,11 @@ class LVQVectorStore(BasePydanticVectorStore):
         return ids
 
     def delete(self, ref_doc_id: str, **delete_kwargs: Any) -> None:
-        """Delete every node cut from a document, or the document if it was stored whole."""
+        """Delete every node cut from a document, or the document if it was stored whole.
+
+        Raises:
+            InvalidArgumentError: A keyword would restrict the call in another store.
+        """
         restriction = self._restriction(delete_kwargs)
         self._collection.delete(sources=[ref_doc_id], filter=restriction)
 
@@ -159,7 +208,12 @@ class LVQVectorStore(BasePydanticVectorStore):
         filters: MetadataFilters | None = None,
         **delete_kwargs: Any,
     ) -> None:
-        """Delete the nodes that meet both conditions. With neither it raises: use `clear`."""
+        """Delete the nodes that meet both conditions.
+
+        Raises:
+            InvalidArgumentError: Neither is given: use `clear`. Or a filter or a keyword is
+                refused.
+        """
         restriction = all_of(_filters.translate(filters), self._restriction(delete_kwargs))
         self._collection.delete(node_ids, filter=restriction)
 
@@ -176,6 +230,13 @@ class LVQVectorStore(BasePydanticVectorStore):
 
         It concerns the nodes that meet every condition. Nothing is embedded, so their vectors still
         reflect the old metadata.
+
+        `refresh_ref_docs` still skips their documents. A copy of a node in a docstore is not
+        changed, and neither is what its neighbours' relationships say of it. In the node's own
+        relationships, values that equalled its own follow the change.
+
+        Raises:
+            InvalidArgumentError: There are neither ids nor a filter, or a value cannot be stored.
         """
         translated = [_filters.translate(kwargs.pop("filters", None)) or None]
         if isinstance(filter, MetadataFilters):
@@ -190,12 +251,17 @@ class LVQVectorStore(BasePydanticVectorStore):
         )
 
     def clear(self) -> None:
+        """Delete every node. The side stores stay."""
         self._collection.clear()
 
     def get_nodes(
         self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None
     ) -> list[BaseNode]:
-        """Return the nodes that meet both conditions, with their embeddings, in the order asked."""
+        """Return the nodes that meet both conditions, with their embeddings, in the order asked.
+
+        Raises:
+            InvalidArgumentError: A filter is not valid.
+        """
         found = self._collection.get(node_ids, filter=_filters.translate(filters), vectors=True)
         return [_nodes.to_node(record) for record in found]
 
@@ -204,6 +270,24 @@ class LVQVectorStore(BasePydanticVectorStore):
 
         The keywords `filter`, `where`, `where_document` and `ids` narrow it further. With
         `group_by` and `group_size`, the top k counts groups.
+
+        `filters`, `node_ids` and `doc_ids` must all hold, and an empty list restricts nothing.
+        An empty question lists the matches, with score 1.
+
+        default
+            Gives `similarity_top_k` nodes, with the metric's scores.
+        mmr
+            Reads the keywords `mmr_threshold`, and `mmr_prefetch_k` or `mmr_prefetch_factor`.
+        text_search, sparse
+            Give `sparse_top_k` nodes, or else `similarity_top_k`, by BM25.
+        hybrid
+            `alpha` is the vectors' weight. `similarity_top_k` counts the vectors' candidates,
+            `sparse_top_k` the keywords', and `hybrid_top_k` the results. Given alone,
+            `similarity_top_k` counts the results. Scores are in [0, 1].
+
+        Raises:
+            InvalidArgumentError: The mode is another; the default mode gets a text but no
+                embedding; or a filter or a keyword is refused.
         """
         query = _tracked_ids.marked(query)
         if query.mode not in _MODES:
@@ -231,11 +315,25 @@ class LVQVectorStore(BasePydanticVectorStore):
         return VectorStoreQueryResult(nodes, scores, [node.node_id for node in nodes])
 
     def persist(self, persist_path: str, fs: Any = None) -> None:
-        """Record where the store is. One in memory is copied beside `persist_path`."""
+        """Write a pointer to the store's folder. One in memory is copied beside `persist_path`.
+
+        Put the store's folder inside the persist folder to move the two together. Loading a context
+        without `vector_store=` then fails with a `JSONDecodeError`, on purpose: the alternative is
+        a silently empty store.
+
+        Raises:
+            InvalidArgumentError: `fs` is not the local file system.
+        """
         _persistence.write(self._collection, persist_path, fs)
 
     @classmethod
     def from_persist_path(cls, persist_path: str, fs: Any = None, **options: Any) -> Self:
+        """Open the store that `persist` saved. From then on each write is saved at once.
+
+        Raises:
+            StorageError: No store was persisted there, or its folder is gone.
+            CorruptionError: Another kind of vector store wrote the file.
+        """
         return cls(_persistence.read(persist_path, fs), **options)
 
     @classmethod
@@ -247,7 +345,12 @@ class LVQVectorStore(BasePydanticVectorStore):
         namespace: str = "default",
         **options: Any,
     ) -> Self:
-        """Open the store that `StorageContext.persist(persist_dir)` saved."""
+        """Open the store that `StorageContext.persist(persist_dir)` saved.
+
+        Raises:
+            StorageError: No store was persisted there, or its folder is gone.
+            CorruptionError: Another kind of vector store wrote the file.
+        """
         pointer = Path(persist_dir) / f"{namespace}{_persistence.FILE_SUFFIX}"
         return cls.from_persist_path(str(pointer), fs, **options)
 
@@ -257,7 +360,10 @@ class LVQVectorStore(BasePydanticVectorStore):
     ) -> dict[str, BasePydanticVectorStore]:
         """Open every vector store saved there, for `StorageContext.from_defaults(vector_stores=)`.
 
-        LlamaIndex's own, such as the one for images, come back as `SimpleVectorStore`s.
+        LlamaIndex's own, such as the one for images, come back as `SimpleVectorStore` objects.
+
+        Raises:
+            StorageError: No store was persisted there.
         """
         return {
             namespace: cls.from_persist_path(str(file), **options)
@@ -281,6 +387,14 @@ class LVQVectorStore(BasePydanticVectorStore):
         With `embed_again`, the nodes are embedded by `embed_model` instead. It then also takes an
         LVQVectorStore, its folder or its index, and copies the side stores too. A second run
         follows what has changed, and embeds nothing else.
+
+        A node is embedded as on insertion, with its metadata that is not excluded. A kill costs
+        at most one of the model's batches. The ingestion cache is not copied.
+
+        Raises:
+            InvalidArgumentError: `other` is of another kind, or `embed_model` comes without
+                `embed_again`. A move is also refused where
+                `langchain_lvq.LVQVectorStore.from_store` refuses it.
         """
         if embed_again:
             model = _moving_in.model_of(embed_model)
@@ -300,9 +414,11 @@ class LVQVectorStore(BasePydanticVectorStore):
     # The base class's async methods would run on the event loop.
 
     async def async_add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
+        """The async form of `add`."""
         return await asyncio.to_thread(self.add, nodes, **kwargs)
 
     async def adelete(self, ref_doc_id: str, **delete_kwargs: Any) -> None:
+        """The async form of `delete`."""
         await asyncio.to_thread(self.delete, ref_doc_id, **delete_kwargs)
 
     async def adelete_nodes(
@@ -311,6 +427,7 @@ class LVQVectorStore(BasePydanticVectorStore):
         filters: MetadataFilters | None = None,
         **delete_kwargs: Any,
     ) -> None:
+        """The async form of `delete_nodes`."""
         await asyncio.to_thread(self.delete_nodes, node_ids, filters, **delete_kwargs)
 
     async def aupdate_metadata(
@@ -319,21 +436,26 @@ class LVQVectorStore(BasePydanticVectorStore):
         metadata: Mapping[str, Any] | None = None,
         **kwargs: Any,
     ) -> int:
+        """The async form of `update_metadata`."""
         return await asyncio.to_thread(self.update_metadata, ids, metadata, **kwargs)
 
     @classmethod
     async def afrom_store(cls, other: Any, **options: Any) -> Self:
+        """The async form of `from_store`."""
         return await asyncio.to_thread(cls.from_store, other, **options)
 
     async def aclear(self) -> None:
+        """The async form of `clear`."""
         await asyncio.to_thread(self.clear)
 
     async def aget_nodes(
         self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None
     ) -> list[BaseNode]:
+        """The async form of `get_nodes`."""
         return await asyncio.to_thread(self.get_nodes, node_ids, filters)
 
     async def aquery(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
+        """The async form of `query`."""
         return await asyncio.to_thread(self.query, _tracked_ids.marked(query), **kwargs)
 
     # The base class would drop the collection silently; the collection knows how to be copied.
