@@ -7,7 +7,7 @@ JOBS := $(shell getconf _NPROCESSORS_ONLN)
 NATIVE := $(shell find native -name '*.cpp' -o -name '*.h')
 CPP := $(NATIVE) $(wildcard tests/native/*.cpp tests/native/*.h benchmarks/*.cpp platforms/windows/*)
 
-.PHONY: demo docs test lint format test-native test-threads test-arm test-package test-ray test-network simulate soak fuzz clean
+.PHONY: demo docs site test lint format test-native test-threads test-arm test-package test-ray test-network simulate soak fuzz clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-examples
@@ -128,6 +128,10 @@ format: .venv/with-dev
 ## Rewrites the generated tables in the docs, from the code and from benchmarks/results.
 docs: .venv/with-dev
 	$(BIN)/python docs/generate.py
+
+## Builds the manual and the API reference into build/site. A broken link or anchor fails it.
+site: .venv/with-site
+	$(BIN)/sphinx-build -q -E -W --keep-going -c docs -d build/doctrees . build/site
 
 clean:
 	rm -rf .venv build dist

@@ -7,7 +7,7 @@ on; 1,000 other queries to tune on; the exact top 100 of each reporting query. W
 texts.txt and labels.npy hold one entry per base row. Rows are shuffled with a fixed seed.
 
 Two sets have real questions for queries, 300 to tune on and the rest to report on. No package holds
-them, so they are read from the embeddings folder: docs/performance.md says what its files are.
+them, so they are read from the embeddings folder: CONTRIBUTING.md says what its files are.
 """
 
 import argparse

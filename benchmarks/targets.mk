@@ -50,6 +50,8 @@ bench-full: bench-kernels
 	$(RUN).side_stores
 	$(RUN).contention
 	$(RUN).handles
+	$(MAKE) docs
+	$(RUN).chart
 
 # SETS may also name a .npy or .fvecs file.
 bench-paper: bench-kernels

@@ -1,19 +1,22 @@
 """Rewrites each table in the docs that follows a `<!-- table: NAME -->` line. `make docs` runs it.
 
-A name is one of the tables below, or a benchmark's. One with no result on this machine is kept.
+A name is one of the tables below, or a benchmark's. A benchmark's table with no result on this
+machine is kept, if it still matches the checksum that was put in its line when it was copied.
 """
 
 import argparse
 import ast
 import re
 import tomllib
+import zlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from lvqstore._cli._commands import _parser
 
 ROOT = Path(__file__).parent.parent
-_MARKED_TABLE = re.compile(r"^(<!-- table: (\S+) -->\n)((?:\|.*\n)*)", re.MULTILINE)
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+_MARKED_TABLE = re.compile(r"^<!-- table: (\S+) (?:(\w+) )?-->\n((?:\|.*\n)*)", re.MULTILINE)
 
 
 def _table(header: tuple[str, str], rows: Iterable[tuple[str, str]]) -> str:
@@ -36,10 +39,8 @@ def _engine() -> str:
 
 def _commands() -> str:
     [group] = (a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
-    rows = []
-    for command in group.choices.values():
-        usage = " ".join(command.format_usage().split()[1:]).replace(" [-h]", "")
-        rows.append((f"`{usage}`", f"{command.description[0].upper()}{command.description[1:]}."))
+    texts = {name: command.description for name, command in group.choices.items()}
+    rows = [(f"`{name}`", f"{text[0].upper()}{text[1:]}.") for name, text in texts.items()]
     return _table(("command", "what it does"), rows)
 
 
@@ -58,18 +59,24 @@ TABLES: dict[str, Callable[[], str]] = {
 }
 
 
+def checksum(table: str) -> str:
+    return f"{zlib.crc32(table.encode()):08x}"
+
+
 def generated(page: str, results: Path | None = None) -> str:
     def replace(match: re.Match[str]) -> str:
-        marker, name, table = match.groups()
+        name, stated, table = match.groups()
         if name in TABLES:
-            table = TABLES[name]()
-        elif results is not None and (results / f"{name}.md").exists():
+            return f"<!-- table: {name} -->\n{TABLES[name]()}"
+        if results is not None and (results / f"{name}.md").exists():
             table = (results / f"{name}.md").read_text()
-        return f"{marker}{table}"
+        elif stated != checksum(table):
+            raise ValueError(f"the table {name} is not as its benchmark wrote it; run that again")
+        return f"<!-- table: {name} {checksum(table)} -->\n{table}"
 
     return _MARKED_TABLE.sub(replace, page)
 
 
 if __name__ == "__main__":
-    for path in (ROOT / "docs").glob("*.md"):
+    for path in PAGES:
         path.write_text(generated(path.read_text(), ROOT / "benchmarks/results"))

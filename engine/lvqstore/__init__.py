@@ -16,7 +16,7 @@ from lvqstore._index import Index
 from lvqstore._native import simd_level
 from lvqstore._records import Hit, Record
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BaseCollection",

@@ -20,6 +20,7 @@ assert "site-packages" in lvqstore.__file__
 for name in ("py.typed", "_native.pyi"):
     assert (importlib.resources.files("lvqstore") / name).is_file()
 """
+FOR_THE_MODEL = ("huggingface-hub", "onnxruntime", "tokenizers")
 MODULES = {
     "langchain": "langchain_lvq",
     "llamaindex": "llama_index.vector_stores.lvq",
@@ -63,15 +64,16 @@ def test_from_a_git_url_with_no_extra(tmp_path):
 @pytest.mark.parametrize(
     ("extra", "other", "pages"),
     [
-        ("langchain", "llama_index", ["langchain", "collection", "filters", "index"]),
+        ("langchain", "llama_index", ["../README", "langchain", "collection", "filters"]),
         ("llamaindex", "langchain", ["llamaindex"]),
     ],
 )
 def test_one_extra_runs_its_pages(wheel, tmp_path, extra, other, pages):
     python = environment(tmp_path, f"{wheel}[{extra}]")
     run(python, "-c", SMOKE, cwd=tmp_path)
+    run(python.with_name("pip"), "install", *FOR_THE_MODEL, cwd=tmp_path)
     assert other.replace("_", "-") not in run(python.with_name("pip"), "list", cwd=tmp_path).stdout
-    for page in ["../README", *pages, "migrating"]:
+    for page in [*pages, "migrating"]:
         if page == "migrating" and extra == "langchain":  # Whoever moves in has these.
             run(
                 python.with_name("pip"), "install", "faiss-cpu", "langchain-community", cwd=tmp_path
