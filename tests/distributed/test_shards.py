@@ -338,3 +338,40 @@ def test_narrow_originals_on_every_shard(sharded):
     assert {shard["encoding"] for shard in store.stats()["shards"]} == {"lvq4x4"}
     with pytest.raises(InvalidArgumentError, match="widened"):
         store.reconfigure(originals="float32")
+
+
+def test_a_refused_widening_leaves_the_empty_shards_alone(sharded):
+    store = sharded(shards=2, originals="int8")
+    store.upsert(["a"], X[:1])
+    with pytest.raises(InvalidArgumentError, match="widened"):
+        store.reconfigure(originals="float32")
+    assert sharded(originals="int8").count() == 1
+    store.clear()
+    store.reconfigure(originals="float32")
+    assert sharded(originals="float32").count() == 0
+
+
+def test_a_failed_backup_can_be_repeated(sharded, tmp_path):
+    store, home = sharded(shards=2), _layout.shard_folder(tmp_path / "store", 0)
+    store.upsert(range(50), X[:50])
+    store.shutdown()
+    store = sharded()
+    home.rename(tmp_path / "away")
+    with pytest.raises(ShardUnavailableError):
+        store.backup(tmp_path / "copy")
+    assert list((tmp_path / "copy").iterdir()) == []
+    (tmp_path / "away").rename(home)
+    store.backup(tmp_path / "copy")
+    assert sharded("copy").count() == 50
+
+
+def test_a_script_with_its_own_cluster_links_and_saves_at_exit(tmp_path):
+    code = """
+        import sys, ray, support
+        from lvqstore.distributed import ShardedCollection
+        ray.init("local", num_cpus=1, include_dashboard=False, object_store_memory=80 * 2**20)
+        ShardedCollection(sys.argv[1], shards=1).upsert(range(6000), support.embeddings(6000, 16))
+    """
+    run_python(code, tmp_path)
+    assert len(lvqstore.Index.load(tmp_path / "shard-0000/index.lvq")) == 6000
+    assert Collection(tmp_path / "shard-0000", read_only=True).stats()["unlinked"] == 0

@@ -1,5 +1,6 @@
 """Finds or creates a sharded store on a Ray cluster, and calls its actors."""
 
+import atexit
 import os
 import threading
 import time
@@ -14,7 +15,12 @@ import ray
 from ray.exceptions import GetTimeoutError, RayActorError, RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from lvqstore._errors import InvalidArgumentError, ShardUnavailableError, StorageError
+from lvqstore._errors import (
+    InvalidArgumentError,
+    LVQStoreError,
+    ShardUnavailableError,
+    StorageError,
+)
 from lvqstore.distributed import _layout
 from lvqstore.distributed._fencing import Refusal, Ticket
 from lvqstore.distributed._layout import Layout
@@ -36,6 +42,22 @@ def connect() -> None:
     if not ray.is_initialized():
         os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
         ray.init(include_dashboard=False)
+
+
+def _owns_cluster() -> bool:
+    """Whether this process started the cluster, which then ends with it. No public call tells."""
+    node = getattr(ray._private.worker, "_global_node", None)
+    return ray.is_initialized() and bool(getattr(node, "head", False))
+
+
+_opened: dict[str, "Shards"] = {}  # One client of each store on this process's own cluster.
+
+
+@atexit.register
+def _stop_opened() -> None:
+    """Ray is about to kill their actors. Stopping them first lets them link and save."""
+    for shards in _opened.values() if _owns_cluster() else ():
+        shards.stop()
 
 
 def _nodes() -> list[tuple[str, str, bool]]:
@@ -104,6 +126,8 @@ class Shards:
         self._pings: dict[int, Any] = {}  # Of the shards that fell silent. Each awaits its answer.
         self._fences = [0] * self.count
         self._fence_lock = threading.Lock()
+        if _owns_cluster():
+            _opened[self._name(0)] = self
 
     def _survey(self) -> dict[tuple[str, str], tuple[Layout | None, list[int]]]:
         asked = {(name, id_): _start(id_, _layout.survey, self._path) for name, id_, _ in _nodes()}
@@ -133,6 +157,12 @@ class Shards:
         for _, node_id, _ in _nodes():
             _result(_start(node_id, _layout.propose, path, layout))
             _result(_start(node_id, _layout.mark_ready, path, layout))
+
+    def discard(self, path: Path, layout: Layout) -> None:
+        """Remove an unfinished copy from the nodes that can be reached."""
+        for pending in [_start(id_, _layout.discard, path, layout) for _, id_, _ in _nodes()]:
+            with suppress(RayError, OSError, LVQStoreError):
+                _result(pending, self._timeout)
 
     def _name(self, shard: int) -> str:
         return f"{self.layout.uid}:{self._path}:{shard}"

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shutil
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -89,6 +90,15 @@ def propose(path: Path, layout: Layout) -> Layout:
 
 def mark_ready(path: Path, layout: Layout) -> None:
     _write_layout(path, replace(layout, ready=True))
+
+
+def discard(path: Path, layout: Layout) -> None:
+    """Remove this layout's files. Another store at that path is left alone."""
+    existing, _ = survey(path)
+    if existing is not None and existing.uid == layout.uid:
+        for shard in range(len(layout.homes)):
+            shutil.rmtree(shard_folder(path, shard), ignore_errors=True)
+        (path / _LAYOUT).unlink(missing_ok=True)
 
 
 def claim(path: Path, layout: Layout, shard: int) -> None:

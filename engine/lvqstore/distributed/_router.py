@@ -143,7 +143,11 @@ class Router:
         return list(map(_writable, _merging.search(ask, self.shards.count, queries, node, vectors)))
 
     def reconfigure(self, changes: dict[str, Any]) -> None:
-        self.open(to_write=True).everywhere("reconfigure", changes)
+        shards = self.open(to_write=True)
+        if "originals" in changes and self.count(None):  # An empty shard alone would not refuse.
+            for settings in shards.everywhere("agree_on", {}):
+                _settings.refuse_widening(settings, changes)
+        shards.everywhere("reconfigure", changes)
 
     def delete_moved(self, ids: list[Stored], move: str) -> int:
         calls = self._by_id("delete_moved", ids, move)

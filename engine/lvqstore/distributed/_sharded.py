@@ -23,7 +23,8 @@ class ShardedCollection(BaseCollection):
 
     It uses the cluster that the process is connected to, or starts a local one. A batch is checked
     whole before any shard writes, and is atomic within each shard. Any number of clients may open
-    one store. The shards keep running after `close`, until `shutdown`.
+    one store. The shards keep running after `close`, until `shutdown`; or, on a cluster that
+    this process started, until it exits.
 
     Args:
         path: A folder on each node's own disk.
@@ -135,22 +136,29 @@ class ShardedCollection(BaseCollection):
     def backup(self, path: _files.PathLike) -> None:
         """Copy each shard to `path` on its own node. The shards are not copied at one instant.
 
-        Open the copy as a `ShardedCollection`.
+        Open the copy as a `ShardedCollection`. If it fails, the live nodes remove their parts.
 
         Raises:
             InvalidArgumentError: The folder holds other files.
         """
         shards, target = self._backend.open(), _files.absolute(path)
         layout = replace(shards.layout, uid=uuid.uuid4().hex)
-        shards.everywhere("back_up", target, layout)
-        shards.mark_ready(target, layout)
+        try:
+            shards.everywhere("back_up", target, layout)
+            shards.mark_ready(target, layout)
+        except Exception:
+            shards.discard(target, layout)
+            raise
 
     def close(self) -> None:
         """Let go of the store. Its shards go on serving other clients."""
         self._backend.is_closed = True
 
     def shutdown(self) -> None:
-        """Close, and stop the shards' actors. The next call by any client starts them again."""
+        """Close, and stop the shards' actors. The next call by any client starts them again.
+
+        This changes no record, so a read-only client may do it too.
+        """
         self.close()
         self._backend.shards.stop()
 
