@@ -163,8 +163,8 @@ class BaseCollection(ABC):
         For `sources`, a record without a source counts as its own.
 
         Raises:
-            InvalidArgumentError: The filter is not valid; or it is missing or empty, and so are
-                `ids` and `sources`. To delete everything, call `clear`.
+            InvalidArgumentError: The filter is not valid; or it is missing or empty, and neither
+                `ids` nor `sources` is given. To delete everything, call `clear`.
         """
         everything = "to delete everything, call the collection's clear()"
         return self._backend.delete(_check_choice("delete", everything, ids, filter, sources))

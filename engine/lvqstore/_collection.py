@@ -52,7 +52,7 @@ class Collection(BaseCollection):
 
     Raises:
         InvalidArgumentError: An option is not valid or contradicts the stored one; the folder holds
-            other files; or the path is a URL or `":memory:"`.
+            other files; or the path is a file, a URL or `":memory:"`.
         StorageError: The folder cannot be used; or with `read_only`, it holds no store.
         CorruptionError: The database is damaged. A damaged index is rebuilt, with a warning.
         FormatVersionError: A newer lvqstore wrote the store.

@@ -168,6 +168,14 @@ class Handle:
         self._compare_model(settings, self.model)
         return settings
 
+    def note_name(self, name: str) -> None:
+        """Store a named collection's own name, if its folder's differs and it may write."""
+        if self.path is None or self.access.read_only:
+            return
+        if self.read(_named_collections.lacks_name, self.path, name):
+            with self.transaction(is_incidental=True) as transaction:
+                _named_collections.store_name(transaction.connection, name)
+
     def meet_model(self, model: str) -> None:
         """For a name that the user has not vouched for: only an empty store takes it."""
         settings = self.read(_settings.read)

@@ -181,10 +181,13 @@ class Index:
         Raises:
             InvalidArgumentError: The target is not from 0.5 to 1, or a query is not valid.
         """
+        rows = None if queries is None else _numbers.matrix(queries, "query")
+        if rows is not None and len(rows):
+            self._core.options.check(rows, "query")
         self._tuning = calibrate(
             self._core,
             _numbers.number("target_recall", target_recall, 0.5, 1),
-            queries=None if queries is None else _numbers.matrix(queries, "query"),
+            queries=rows,
             with_stored=False,
             threads=self._core.threads,
         )

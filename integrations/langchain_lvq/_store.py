@@ -318,7 +318,7 @@ class LVQVectorStore(Writes, Searches):
                 has another dimension.
         """
         self._habits.check_write()
-        made_by = _embedding.model_name(target.embeddings)
+        made_by = _embedding.model_name(getattr(target, "embeddings", None))
         if isinstance(target, LVQVectorStore):
             made_by = target.collection.stats()["embedding_model"]
         if made_by and self._model and made_by != self._model:

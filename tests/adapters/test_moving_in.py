@@ -133,3 +133,9 @@ def test_a_default_llama_index_moves_in_with_its_document_hashes(tmp_path, folde
     assert new.as_retriever().retrieve("changed")[0].text == "changed"
     with pytest.raises(InvalidArgumentError, match=r"docstore\.json"):
         LlamaIndexStore.from_store(tmp_path)
+
+
+@pytest.mark.parametrize("other", ["a folder", object()])
+def test_merging_from_what_is_no_store_is_refused(other):
+    with pytest.raises(InvalidArgumentError, match=r"takes a store|cannot copy"):
+        LVQVectorStore(WordEmbeddings()).merge_from(other)

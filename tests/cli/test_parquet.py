@@ -399,3 +399,18 @@ def test_the_extra_and_the_format_are_named(run, folder, tmp_path, monkeypatch):
     assert "only Parquet has columns" in run("export", folder, "--id-column", "key")[1]
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     assert "[parquet] extra" in run("export", folder, tmp_path / "out.parquet")[1]
+
+
+def test_an_export_keeps_its_sources_through_pandas(load, run, tmp_path):
+    with Collection(tmp_path / "old") as old:
+        old.upsert(["a"], X[:1], sources=["document"])
+    run("export", tmp_path / "old", file := tmp_path / "rows.parquet")
+    pd.read_parquet(file).to_parquet(file)
+    assert [(record.source, record.metadata) for record in load(file)] == [("document", {})]
+
+
+def test_a_partition_can_give_the_source(load, tmp_path):
+    frame = pd.DataFrame(plain(3, file=["a", "b", None]))
+    pq.write_to_dataset(pa.Table.from_pandas(frame), tmp_path / "parts", ["file"])
+    records = load(tmp_path / "parts", "--source-column", "file")
+    assert {record.id: record.source for record in records} == {"0": "a", "1": "b", "2": None}

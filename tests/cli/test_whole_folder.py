@@ -1,5 +1,6 @@
 """Every command covers named collections, side stores and memories."""
 
+import gzip
 import json
 import shutil
 import sqlite3
@@ -13,6 +14,7 @@ from langchain_core.indexing import index
 from langchain_lvq import LVQByteStore, LVQRecordManager, LVQVectorStore
 from langchain_lvq.memory import LVQMemoryStore
 from lvqstore import Collection, StorageError
+from lvqstore._cli import _importing
 from lvqstore._storage import _named_collections
 from support import ROOT
 
@@ -147,3 +149,32 @@ def test_a_collections_own_name_is_shown_and_exported(run, folder):
     _named_collections._names.clear()
     [stats] = json.loads(run("stats", folder, "--json")[1])["collections"].values()
     assert (stats["name"], named(folder).get()["ids"]) == ("My Notes", ["a"])
+
+
+def test_a_collection_is_imported_and_exported_by_its_name(run, folder, tmp_path):
+    (file := tmp_path / "lines").write_text('{"id": "a", "vector": [1, 0]}')
+    assert run("import", folder, file, "--collection", "京都 West") == (0, "imported 1 records\n")
+    assert _named_collections.names_in(folder) == ["京都 West"]
+    assert '"id":"a"' in run("export", folder, "--collection", "京都 West")[1]
+    assert "--collection" in run("import", folder / "collections/West", file)[1]
+    assert "--collection" not in run("import", folder / "collections/west", file)[1]
+
+
+def test_an_import_that_stops_between_collections_says_so(run, folder, tmp_path, monkeypatch):
+    def fail_in_the_second(header, *others):
+        if header.name == "b":
+            raise StorageError("held by another")
+        return import_store(header, *others)
+
+    for name in "ab":
+        LVQVectorStore(WordEmbeddings(), path=folder, collection_name=name).add_texts(["owls"])
+    run("export", folder, tmp_path / "lines")
+    import_store = _importing.import_store
+    monkeypatch.setattr(_importing, "import_store", fail_in_the_second)
+    code, printed = run("import", tmp_path / "new", tmp_path / "lines")
+    assert (code, "only 1 of the file's collections" in printed) == (2, True)
+
+
+def test_a_compressed_file_is_named_as_such(run, folder, tmp_path):
+    (tmp_path / "lines").write_bytes(gzip.compress(b"{}"))
+    assert "gunzip" in run("import", folder, tmp_path / "lines")[1]

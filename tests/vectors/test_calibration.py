@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lvqstore import Index
+from lvqstore import Index, InvalidArgumentError
 from lvqstore._vectors import _calibration
 from support import embeddings, recall
 
@@ -23,3 +23,8 @@ def test_a_wide_walk_is_the_truth_only_where_a_scan_agrees(make, dim, is_walked,
     assert recall(index.search(queries, 10)[0], base, queries, "cosine") == pytest.approx(
         measured, abs=0.015
     )
+
+
+def test_a_bad_query_is_refused_also_without_a_graph():
+    with pytest.raises(InvalidArgumentError, match="dimensions"):
+        Index(2).calibrate(0.9, [[1, 2, 3]])

@@ -192,7 +192,11 @@ def _parser() -> argparse.ArgumentParser:
     backup.add_argument("target", metavar="TARGET", help="a new or empty folder")
     _transfer.add_export_arguments(command("export", _export, "write JSON Lines or Parquet"))
     _transfer.add_import_arguments(
-        command("import", _import, "upsert from JSON Lines or Parquet: all of it or none")
+        command(
+            "import",
+            _import,
+            "upsert from JSON Lines or Parquet, each collection whole or not at all",
+        )
     )
     parser.set_defaults(commands=commands.choices)
     return parser

@@ -56,7 +56,10 @@ def export_parquet(
         left_out.extend(f"the side store {space!r}" for space in _entry_table.counts(connection))
 
     if "" not in stores:
-        raise InvalidArgumentError(f"a Parquet file holds one collection: export {left_out[0]}")
+        raise InvalidArgumentError(
+            "a Parquet file holds one collection: give --collection, or export JSON Lines. "
+            f"The folder has {'; '.join(left_out):.500}"
+        )
     _read_once(stores[""], write_store)
     if left_out:
         _warnings.warn(f"only JSON Lines holds what this file leaves out: {'; '.join(left_out)}")

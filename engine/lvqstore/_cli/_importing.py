@@ -60,12 +60,26 @@ def import_lines(
 
         _check_all(_sections(map(copied, chain(first, lines))), folder, given, header.collections)
         copy.seek(0)
-        counts = [
-            import_store(own, part, _store_folder.inner_folder(folder, own.name), given, progress)
-            for own, part in _sections(map(json.loads, copy))
-            if own.name or own.options or own.records or own.entries
-        ]
-    return sum(records for records, _ in counts), sum(entries for _, entries in counts)
+        return _import_each(_sections(map(json.loads, copy)), folder, given, progress)
+
+
+def _import_each(
+    sections: Iterable[Section], folder: Path, given: dict[str, Any], progress: Progress
+) -> tuple[int, int]:
+    counts: dict[Path, tuple[int, int]] = {}
+    try:
+        for header, lines in sections:
+            if header.name or header.options or header.records or header.entries:
+                target = _store_folder.inner_folder(folder, header.name)
+                counts[target] = import_store(header, lines, target, given, progress)
+    except BaseException:
+        if counts:
+            _warnings.warn(
+                f"only {len(counts):,} of the file's collections were imported, up to "
+                f"{list(counts)[-1]}; repeat the import for the rest"
+            )
+        raise
+    return sum(records for records, _ in counts.values()), sum(n for _, n in counts.values())
 
 
 def _sections(lines: Iterable[Line]) -> Iterator[Section]:

@@ -31,6 +31,8 @@ _ENTRY_FIELDS: dict[str, Any] = {
 
 Line = tuple[str, dict[str, Any]]  # Its place, such as "line 7", and its object.
 
+_GZIP = b"\x1f\x8b"  # How such a file starts.
+
 
 class Header(NamedTuple):
     options: dict[str, Any]
@@ -67,6 +69,8 @@ def entry_line(space: str, entry: Entry) -> dict[str, Any]:
 
 def read_lines(file: io.BufferedReader) -> Iterator[Line]:
     """Parse UTF-8, UTF-16 or UTF-32, with any line ends. Blank lines are passed over."""
+    if file.peek(2).startswith(_GZIP):
+        raise InvalidArgumentError("the file is compressed; pipe it through gunzip")
     encoding = json.detect_encoding(file.peek(4)[:4])
     errors = "surrogateescape" if encoding.startswith("utf-8") else "strict"
     number = 0

@@ -9,9 +9,10 @@ from typing import IO, Any, cast
 from lvqstore._cli import _exporting, _importing, _json_lines, _parquet
 from lvqstore._cli._parquet import ColumnNames
 from lvqstore._errors import InvalidArgumentError, StorageError
-from lvqstore._storage import _settings, _store_folder
+from lvqstore._handle import Handle
+from lvqstore._storage import _named_collections, _settings, _store_folder
 from lvqstore._store import Progress
-from lvqstore._system import _files
+from lvqstore._system import _files, _warnings
 from lvqstore._vectors import _index_options, _originals
 
 
@@ -20,6 +21,7 @@ def add_export_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--format", choices=("jsonl", "parquet"), metavar="F", help="%(choices)s; or by FILE's name"
     )
+    _add_collection(parser)
     _add_column_names(parser)
 
 
@@ -34,11 +36,20 @@ def add_import_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--metric", choices=_index_options.METRICS, metavar="M", help="%(choices)s")
     parser.add_argument("--originals", choices=_originals.KINDS, metavar="O", help="%(choices)s")
     parser.add_argument("--language", metavar="L", help="of the texts, for keyword search")
+    _add_collection(parser)
     columns = _add_column_names(parser)
     columns.add_argument(
         "--skip-column", action="append", default=[], metavar="C", help="leave this one out"
     )
     columns.add_argument("--id-prefix", metavar="P", help="number the rows for ids: P1, P2, ...")
+
+
+def _add_collection(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--collection", metavar="NAME", help="a named collection in the folder")
+
+
+def _folder(arguments: argparse.Namespace) -> Path:
+    return _named_collections.folder_of(arguments.store, arguments.collection)
 
 
 def _add_column_names(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
@@ -59,7 +70,7 @@ def _column_names(arguments: argparse.Namespace, is_parquet: bool) -> ColumnName
 
 
 def export(arguments: argparse.Namespace, progress: Progress) -> None:
-    stores = _store_folder.all_stores(arguments.store)
+    stores = _store_folder.all_stores(_folder(arguments))
     is_named_so = arguments.file.lower().endswith((".parquet", ".pq"))
     is_parquet = arguments.format == "parquet" if arguments.format else is_named_so
     names = _column_names(arguments, is_parquet)
@@ -91,7 +102,21 @@ def export(arguments: argparse.Namespace, progress: Progress) -> None:
 
 
 def load(arguments: argparse.Namespace, progress: Progress) -> tuple[int, int]:
-    """Give the counts of records and of entries. A file's first bytes tell its format."""
+    """Give the counts of records and of entries."""
+    counts, folder = _load(arguments, progress), _folder(arguments)
+    if arguments.collection and _store_folder.has_options(folder):
+        with Handle(folder) as handle:
+            handle.note_name(arguments.collection)
+    elif _named_collections.is_unreachable(folder):
+        _warnings.warn(
+            f"no collection's name leads to {folder}; to fill the collection {folder.name!r}, "
+            "give the outer folder and --collection"
+        )
+    return counts
+
+
+def _load(arguments: argparse.Namespace, progress: Progress) -> tuple[int, int]:
+    """A file's first bytes tell its format."""
     path, is_piped = Path(arguments.file), arguments.file == "-"
     if not is_piped and path.is_dir():
         return _load_parquet(path, arguments, progress)
@@ -102,7 +127,7 @@ def load(arguments: argparse.Namespace, progress: Progress) -> tuple[int, int]:
             return _load_parquet(file, arguments, progress)
         _column_names(arguments, is_parquet=False)
         lines = _json_lines.read_lines(file)
-        return _importing.import_lines(lines, arguments.store, _options(arguments), progress)
+        return _importing.import_lines(lines, _folder(arguments), _options(arguments), progress)
 
 
 def _load_parquet(
@@ -112,7 +137,7 @@ def _load_parquet(
     from lvqstore._cli._parquet import _reading
 
     header, lines = _reading.read(source, names, arguments.skip_column, arguments.id_prefix)
-    return _importing.import_store(header, lines, arguments.store, _options(arguments), progress)
+    return _importing.import_store(header, lines, _folder(arguments), _options(arguments), progress)
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:

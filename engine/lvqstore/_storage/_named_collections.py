@@ -11,6 +11,7 @@ from lvqstore._storage import _settings, _store_folder
 from lvqstore._storage._sqlite import Connection
 
 DEFAULT_NAME = "langchain"  # Chroma's. It means the folder's own store.
+MEMORIES = "+memory"  # The folder of an agent's memories. No collection's name maps to it.
 
 # Names that every file system keeps apart, and that Windows does not take for devices.
 _PLAIN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)[a-z0-9][a-z0-9_-]{0,63}")
@@ -40,6 +41,14 @@ def names_in(parent: Path) -> list[str]:
     inner = _store_folder.inner_stores(parent).items()
     named = (f for n, f in inner if _PLAIN_NAME.fullmatch(n) or _CODED_NAME.fullmatch(n))
     return sorted(map(name_of, named))
+
+
+def is_unreachable(folder: Path) -> bool:
+    """Whether it lies among named collections, under a name that `folder_of` never gives."""
+    is_ours = _PLAIN_NAME.fullmatch(folder.name) or _CODED_NAME.fullmatch(folder.name)
+    outer = folder.parent.parent
+    is_inner = folder.parent.name == _store_folder.COLLECTIONS and _store_folder.holds_stores(outer)
+    return is_inner and not is_ours and folder.name != MEMORIES
 
 
 def lacks_name(connection: Connection, folder: Path, name: str) -> bool:

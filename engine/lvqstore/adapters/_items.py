@@ -13,12 +13,12 @@ from lvqstore._errors import InvalidArgumentError
 from lvqstore._filters import Filter
 from lvqstore._records import MAX_K, check_rows, stored_ids, to_stored
 from lvqstore._storage import Connection, Entry, _entry_table, _record_table, _store_folder
+from lvqstore._storage._named_collections import MEMORIES
 from lvqstore._system import _files
 from lvqstore.adapters._key_values import KeyValues
 from lvqstore.adapters._opening import introduce_model
 
 _SPACE = "items"
-MEMORIES = "+memory"  # No collection's name maps to this.
 _AT_ONCE = 500
 
 Accept = Callable[[Entry], bool]

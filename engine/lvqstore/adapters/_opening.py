@@ -51,10 +51,8 @@ def open_collection(
                 handle_of(stored).reset(metric=metric)
     opened = Collection(folder, **options)
     handle = handle_of(opened)
-    is_writable = not handle.access.read_only
-    if name and folder and is_writable and handle.read(_named_collections.lacks_name, folder, name):
-        with handle.transaction(is_incidental=True) as transaction:
-            _named_collections.store_name(transaction.connection, name)
+    if name:
+        handle.note_name(name)
     if folder and not _is_moving.get() and handle.read(_moves.is_unfinished):
         _warnings.warn(
             f"the move into {folder} is not finished, so records may be missing; "

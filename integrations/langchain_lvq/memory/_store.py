@@ -111,7 +111,8 @@ class LVQMemoryStore(BaseStore):
         Raises:
             InvalidArgumentError: A value is not a dict, a filter is not valid, or the model has
                 another dimension than the stored memories.
-            InvalidNamespaceError: A namespace is empty, or is not a tuple of valid labels.
+            InvalidNamespaceError: A namespace is a string or has a label that is not valid; or a
+                put's is empty.
         """
         steps = self._checked(ops)
         (texts, queries), model = _to_embed(steps), self.embeddings

@@ -13,7 +13,8 @@ from lvqstore._errors import InvalidArgumentError
 from lvqstore._system import _warnings
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")  # As pandas calls it.
-_BINARY = (pa.binary(), pa.large_binary(), pa.binary_view())
+# pandas writes a column that has only None as the last of these.
+_PAYLOAD_TYPES = (pa.binary(), pa.large_binary(), pa.binary_view(), pa.null())
 
 
 class Layout(NamedTuple):
@@ -83,7 +84,7 @@ def require_column(name: str, names: list[str]) -> None:
 
 def _is_export(schema: Any) -> bool:
     """Also if another tool has rewritten it, and dropped the header."""
-    has_payloads = "payload" in schema.names and schema.field("payload").type in _BINARY
+    has_payloads = "payload" in schema.names and schema.field("payload").type in _PAYLOAD_TYPES
     return has_payloads and "metadata" in schema.names
 
 

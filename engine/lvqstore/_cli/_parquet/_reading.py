@@ -32,10 +32,12 @@ class _Part(NamedTuple):
     name: str = ""  # Within its folder.
 
     @property
-    def partition(self) -> dict[str, str]:
+    def partition(self) -> dict[str, str | None]:
         """What the names of its folders, such as `year=2024`, say of all its rows."""
         pairs = (folder.partition("=") for folder in Path(self.name).parts[:-1])
-        return {unquote(k): unquote(v) for k, equals, v in pairs if equals and v != _NULL_PARTITION}
+        return {
+            unquote(k): None if v == _NULL_PARTITION else unquote(v) for k, eq, v in pairs if eq
+        }
 
     def place(self, row: int) -> str:
         return f"row {row}" + f" of {self.name}" * bool(self.name)
@@ -55,7 +57,7 @@ def read(
     parts = _parts_in(source) if isinstance(source, Path) else [_Part(source)]
     header, layouts = _survey(parts, names, skipped, has_ids=id_prefix is None)
     pairs = zip(parts, layouts, strict=True)
-    lines = (line for part, layout in pairs for line in _lines(part, layout, skipped))
+    lines = (line for part, layout in pairs for line in _lines(part, layout, skipped, names.source))
     if id_prefix is not None:
         lines = ((at, line | {"id": f"{id_prefix}{n}"}) for n, (at, line) in enumerate(lines, 1))
     return header, lines
@@ -69,7 +71,8 @@ def _survey(
     for part in parts:
         with _opened(part) as file:
             schema, rows = file.schema_arrow, file.metadata.num_rows
-            layouts.append(_layout.layout_of(schema, rows, names, skipped, has_ids=has_ids))
+            columns = names._replace(source=None) if names.source in part.partition else names
+            layouts.append(_layout.layout_of(schema, rows, columns, skipped, has_ids=has_ids))
             known |= dict.fromkeys([*schema.names, *layouts[-1].ranges, *part.partition])
             options, total = _agreed_options(options, _layout.header_in(schema)), total + rows
     for name in skipped:
@@ -118,6 +121,10 @@ def _opened(part: _Part) -> Iterator[Any]:
         )
     except InvalidArgumentError as error:
         raise InvalidArgumentError(f"{prefix}{error}") from None
+    except pa.ArrowNotImplementedError as error:
+        raise InvalidArgumentError(
+            f"{prefix}pyarrow cannot read a column's type: {error}"
+        ) from None
     except (pa.ArrowException, OSError, UnicodeError) as error:
         if getattr(error, "errno", None):  # The system's, not the parser's.
             raise
@@ -136,8 +143,11 @@ def _batches(part: _Part, layout: Layout) -> Iterator[Any]:
             yield from file.iter_batches(_BATCH, [group], columns, use_threads=False)
 
 
-def _lines(part: _Part, layout: Layout, skipped: Sequence[str]) -> Iterator[Line]:
+def _lines(
+    part: _Part, layout: Layout, skipped: Sequence[str], source: str | None
+) -> Iterator[Line]:
     done, partition = 0, _typed_partition(part, layout, skipped)
+    shared = {"source": part.partition[source]} if source in part.partition else {}
     for batch in _batches(part, layout):
         columns = {
             name: list(layout.ranges[name][done : done + len(batch)])
@@ -147,7 +157,7 @@ def _lines(part: _Part, layout: Layout, skipped: Sequence[str]) -> Iterator[Line
         }
         for row in zip(*columns.values(), strict=True):
             cells, place = dict(zip(columns, row, strict=True)), part.place(done := done + 1)
-            line = {field: cells[name] for field, name in layout.parts.items()}
+            line = shared | {field: cells[name] for field, name in layout.parts.items()}
             more = partition | {n: cells[n] for n in layout.others if cells[n] is not None}
             metadata = _merged(line.get("metadata"), more, place)
             yield place, {"source": _document_of(metadata)} | line | {"metadata": metadata}
@@ -155,7 +165,9 @@ def _lines(part: _Part, layout: Layout, skipped: Sequence[str]) -> Iterator[Line
 
 def _typed_partition(part: _Part, layout: Layout, skipped: Sequence[str]) -> dict[str, Any]:
     """A value stays a string, unless pandas has noted that it was a number or a boolean."""
-    values: dict[str, Any] = {k: v for k, v in part.partition.items() if k not in skipped}
+    values: dict[str, Any] = {
+        k: v for k, v in part.partition.items() if v is not None and k not in skipped
+    }
     for name, text in values.items():
         if _JSON_SCALAR.fullmatch(layout.pandas_types.get(name, "")):
             with suppress(ValueError):
