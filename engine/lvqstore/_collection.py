@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeVar
 from lvqstore._base import BaseCollection
 from lvqstore._handle import Handle
 from lvqstore._storage import _settings, _store_folder
+from lvqstore._store import _copies
 from lvqstore._system import _files
 
 T = TypeVar("T")
@@ -169,7 +170,7 @@ class Collection(BaseCollection):
 
         Named collections follow, each as of its own moment. With `overwrite`, the folder may hold
         another store, whose records are replaced in one step. Named collections that only that
-        store has are left as they are.
+        store has are left as they are, with a warning.
 
         A store in memory can be copied too. Vectors that were unlinked stay so, until the copy
         is opened as writable.
@@ -184,6 +185,7 @@ class Collection(BaseCollection):
         for name, folder in inner_stores.items():
             with Handle(folder, **self._backend.options) as inner:
                 inner.back_up(_store_folder.inner_folder(target, name), overwrite)
+        _copies.warn_of_leftovers(target, inner_stores)
 
     def close(self) -> None:
         """Let go of the store, and of its files if no other handle has it. Optional.

@@ -178,3 +178,16 @@ def test_an_import_that_stops_between_collections_says_so(run, folder, tmp_path,
 def test_a_compressed_file_is_named_as_such(run, folder, tmp_path):
     (tmp_path / "lines").write_bytes(gzip.compress(b"{}"))
     assert "gunzip" in run("import", folder, tmp_path / "lines")[1]
+
+
+def test_a_restore_replaces_records_and_names_the_collections_that_it_leaves(run, folder, tmp_path):
+    (store := named(folder)).add_texts(["owls"], ids=["a"])
+    run("backup", folder, copy := tmp_path / "copy")
+    store.delete(["a"])
+    LVQVectorStore(WordEmbeddings(), path=folder, collection_name="late")
+    assert run("backup", copy, folder)[0] == 2
+    code, printed = run("backup", "--overwrite", copy, folder)
+    assert (code, "does not have: late" in printed, store.collection.count()) == (0, True, 1)
+    with pytest.warns(UserWarning, match="does not have: late"):
+        Collection(copy).backup(folder, overwrite=True)
+    assert run("backup", "--overwrite", copy, tmp_path)[0] == 2

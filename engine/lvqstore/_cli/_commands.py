@@ -118,10 +118,12 @@ def _consolidate(arguments: argparse.Namespace) -> _Outcome:
 def _backup(arguments: argparse.Namespace) -> _Outcome:
     stores, target = _store_folder.all_stores(arguments.store), _files.absolute(arguments.target)
     with _files.reporting(f"write a backup at {target}"):
-        _copies.require_empty(target)
+        if not (arguments.overwrite and _store_folder.holds_stores(target)):
+            _copies.require_empty(target)
     for name, folder in stores.items():
         with Handle(folder, read_only=True) as source, _ticking("copying"):
-            source.back_up(_store_folder.inner_folder(target, name), overwrite=False)
+            source.back_up(_store_folder.inner_folder(target, name), arguments.overwrite)
+    _copies.warn_of_leftovers(target, stores)
     return _Outcome(f"copied to {arguments.target}")
 
 
@@ -190,6 +192,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     backup = command("backup", _backup, "copy the store while it is in use")
     backup.add_argument("target", metavar="TARGET", help="a new or empty folder")
+    backup.add_argument("--overwrite", action="store_true", help="replace a store in TARGET")
     _transfer.add_export_arguments(command("export", _export, "write JSON Lines or Parquet"))
     _transfer.add_import_arguments(
         command(

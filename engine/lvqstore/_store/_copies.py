@@ -1,5 +1,6 @@
 """Whole copies of a store: backups in a folder, and bytes for pickling one in memory."""
 
+from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from lvqstore._storage import (
 from lvqstore._store._open_store import OpenStore
 from lvqstore._store._snapshot_file import write_view
 from lvqstore._store._view import View
-from lvqstore._system import _files, _platform
+from lvqstore._system import _files, _platform, _warnings
 from lvqstore._system._folder_lock import holding_folder
 from lvqstore._vectors import _snapshots
 
@@ -35,11 +36,19 @@ def back_up(store: OpenStore, target: Path, overwrite: bool) -> None:
             _write_backup(store.current(), target)
 
 
+def warn_of_leftovers(target: Path, copied: Iterable[str]) -> None:
+    """For a target that was overwritten, with these named collections."""
+    if left := sorted(_store_folder.inner_stores(target).keys() - set(copied)):
+        _warnings.warn(
+            f"{target} keeps the collections that the copy does not have: {', '.join(left):.500}"
+        )
+
+
 def require_empty(target: Path) -> None:
     if target.exists() and (not target.is_dir() or _store_folder.foreign_names(target)):
-        hint = ". Collection.backup(path, overwrite=True) replaces the store there"
+        hint = ". To replace the store there, pass overwrite=True, or --overwrite to the command"
         raise InvalidArgumentError(
-            f"{target} is in use for other files; a backup needs a new or empty folder"
+            f"{target} is in use: it already holds files, and a backup needs a new or empty folder"
             + hint * _store_folder.holds_stores(target)
         )
 

@@ -99,8 +99,7 @@ class Flags:
 
     def close(self, *, is_inherited: bool = False) -> None:
         """Lower them all. An inherited descriptor's locks are the parent's, and are left to it."""
-        none_raised = frozenset[int]()
-        opened, self._opened, self.raised = self._opened, [], none_raised
+        opened, self._opened, self.raised = self._opened, [], frozenset()
         for descriptor in opened:
             try:
                 if not is_inherited:  # A child may still have a copy of the descriptor.
