@@ -57,22 +57,13 @@ def main() -> None:
     parser.add_argument("--metrics", nargs="*", default=["cosine", "dot", "l2"], help="or own")
     parser.add_argument("--shuffled", action="store_true", help="not 50 at a time, by topic")
     arguments = parser.parse_args()
-    order = "shuffled" if arguments.shuffled else "by topic"
+    rows = []
     for source in arguments.sets:
         data = datasets.load(source, arguments.size)
-        report(
-            f"targets-{data.name}-{len(data.base)}-{order.replace(' ', '-')}",
-            [
-                f"{data.name}, {len(data.base):,} rows {order}",
-                "at once, k = 10",
-                "estimated",
-                *(f"k = {k}" for k in KS),
-            ],
-            [
-                [metric, *measure(data, metric, not arguments.shuffled)]
-                for metric in (data.metric if m == "own" else m for m in arguments.metrics)
-            ],
-        )
+        for metric in (data.metric if m == "own" else m for m in arguments.metrics):
+            rows.append([f"{data.name}, {metric}", *measure(data, metric, not arguments.shuffled)])
+    header = ["recall", "before tuning, k = 10", "estimated", *(f"k = {k}" for k in KS)]
+    report("targets" + "-shuffled" * arguments.shuffled, header, rows)
 
 
 if __name__ == "__main__":
