@@ -33,7 +33,7 @@ def run(page, without=None):
 
 
 if __name__ == "__main__":
-    sys.path.insert(0, str(STAND_INS))
+    sys.path[:0] = [os.getcwd(), str(STAND_INS)]
     os.environ |= {"HF_HUB_OFFLINE": "0", "HF_HUB_DISABLE_TELEMETRY": "1"}  # To fetch the model.
     os.environ["IS_TESTING"] = "1"  # LlamaIndex's default chat model then answers with its prompt.
     sys.exit(run(*sys.argv[1:]) == 0)

@@ -10,6 +10,7 @@ import inspect
 import json
 import os
 import re
+import shutil
 import socket
 import subprocess
 import sys
@@ -68,6 +69,7 @@ def test_two_workers_answer_with_what_a_writer_adds(tmp_path, monkeypatch):
 
     monkeypatch.setenv("PYTHONPATH", str(snippets.STAND_INS))
     python(snippets.__file__, NAMES["deploying"], cwd=tmp_path)
+    shutil.rmtree(tmp_path / "live")
     python("writer.py", cwd=tmp_path)
     (tmp_path / "storm.txt").write_text("A storm floods the coast.")
     (tmp_path / "bank.txt").write_text("The bank raises its rates.")
