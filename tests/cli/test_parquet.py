@@ -414,3 +414,9 @@ def test_a_partition_can_give_the_source(load, tmp_path):
     pq.write_to_dataset(pa.Table.from_pandas(frame), tmp_path / "parts", ["file"])
     records = load(tmp_path / "parts", "--source-column", "file")
     assert {record.id: record.source for record in records} == {"0": "a", "1": "b", "2": None}
+
+
+def test_a_type_that_pyarrow_lacks_is_not_called_damage(load, tmp_path):
+    frame = pl.DataFrame(plain(big=pl.Series([1, 2], dtype=pl.Int128)))
+    frame.write_parquet(file := tmp_path / "rows.parquet")
+    assert "cannot read a column's type" in load(file)

@@ -156,6 +156,9 @@ def test_a_collection_is_imported_and_exported_by_its_name(run, folder, tmp_path
     assert run("import", folder, file, "--collection", "京都 West") == (0, "imported 1 records\n")
     assert _named_collections.names_in(folder) == ["京都 West"]
     assert '"id":"a"' in run("export", folder, "--collection", "京都 West")[1]
+    Collection(folder).close()
+    onto_outer = run("export", folder, folder / "records.sqlite", "--collection", "京都 West")
+    assert "the store's own files" in onto_outer[1]
     assert "--collection" in run("import", folder / "collections/West", file)[1]
     assert "--collection" not in run("import", folder / "collections/west", file)[1]
 

@@ -85,7 +85,7 @@ def export(arguments: argparse.Namespace, progress: Progress) -> None:
 
     if arguments.file != "-":
         target = _files.absolute(arguments.file)
-        for folder in stores.values():
+        for folder in _store_folder.all_stores(arguments.store).values():
             _store_folder.refuse_own_file(folder, target)
         _files.write_for_user(target, write, _store_folder.most_private(stores.values()))
         return

@@ -19,8 +19,8 @@ from lvqstore._storage import (
     _settings,
     _store_folder,
 )
+from lvqstore._storage._named_collections import MEMORIES
 from lvqstore._system import _warnings
-from lvqstore.adapters._items import MEMORIES
 from lvqstore.adapters._json import from_json, to_json
 
 _CACHE, _NODES = "llamaindex/cache/", re.compile("llamaindex/docstore/.*/data", re.DOTALL)

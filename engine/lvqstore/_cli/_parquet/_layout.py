@@ -39,7 +39,8 @@ def layout_of(
         raise InvalidArgumentError(f"two columns are named {repeated[0]!r}")
     parts = _parts_of(schema, names, given, skipped, has_ids=has_ids)
     taken = {name for part, name in parts.items() if part != "source" or _is_export(schema)}
-    others = [n for n in names if n not in (*taken, *skipped) and not _UNNAMED_INDEX.fullmatch(n)]
+    taken.update(skipped)
+    others = [n for n in names if n not in taken and not _UNNAMED_INDEX.fullmatch(n)]
     if "text" not in (*parts, *skipped):
         _warn_of_no_text([f.name for f in schema if f.name in others and _values.is_string(f.type)])
     return Layout(parts, others, ranges, _pandas_types(pandas))
