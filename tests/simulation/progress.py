@@ -81,7 +81,10 @@ def _check_view(world, program):
     store = handle_of(program.store).store
     view, head, version = store.view, store.connections.run(_commits.head), store.snapshot.version()
     assert view.commit == head, "a process at rest is behind"
-    if head.last_key:
+    # A reader cannot replace a damaged file, and no writer need have met the damage yet.
+    has_met_damage = version is not None and world.damaged == version == store.snapshot.examined
+    has_refused = has_met_damage and not program.is_writable and view.saved.file != version
+    if head.last_key and not has_refused:
         is_mapped = view.mapped_file == version or not store.snapshot.can_map(version)
         assert view.saved.file == version, "a process is not on the snapshot"
         assert is_mapped, "a process keeps the index in its own memory"
