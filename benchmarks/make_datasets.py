@@ -1,4 +1,4 @@
-"""Build the benchmark data sets from Debian and PyPI packages: `make bench-data`.
+"""Build the benchmark data sets from Debian's texts and public models: `make bench-data`.
 
     python -m benchmarks.make_datasets [NAME ...] [--embeddings FOLDER]
 

@@ -63,7 +63,7 @@ def main() -> None:
         for metric in (data.metric if m == "own" else m for m in arguments.metrics):
             rows.append([f"{data.name}, {metric}", *measure(data, metric, not arguments.shuffled)])
     header = ["recall", "before tuning, k = 10", "estimated", *(f"k = {k}" for k in KS)]
-    report("targets" + "-shuffled" * arguments.shuffled, header, rows)
+    report("recall" + "-shuffled" * arguments.shuffled, header, rows)
 
 
 if __name__ == "__main__":
