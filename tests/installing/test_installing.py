@@ -20,7 +20,7 @@ assert "site-packages" in lvqstore.__file__
 for name in ("py.typed", "_native.pyi"):
     assert (importlib.resources.files("lvqstore") / name).is_file()
 """
-FOR_THE_MODEL = ("huggingface-hub", "onnxruntime", "tokenizers")
+FOR_THE_MODEL = ("huggingface-hub", "onnxruntime", "tokenizers<1")  # As the examples pin it.
 MODULES = {
     "langchain": "langchain_lvq",
     "llamaindex": "llama_index.vector_stores.lvq",

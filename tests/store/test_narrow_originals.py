@@ -150,15 +150,19 @@ def of_unequal_lengths(count, seed):
     ],
 )
 def test_int8_keeps_its_recall_also_when_rebuilt(metric, make, folder):
-    base, queries = make(3_000, 0), make(150, 1)
-    with Collection(folder, originals="int8", metric=metric) as store:
-        store.upsert(range(len(base)), base)
-    for _ in range(2):
+    def check():
         with Collection(folder) as store:
             store.consolidate()
             assert (store.stats()["graph"], store.stats()["encoding"]) == (True, "lvq4x4")
             assert recall(search_all(store, queries), base, queries, metric) >= 0.97
-        (folder / "index.lvq").unlink()
+
+    base, queries = make(3_000, 0), make(150, 1)
+    with Collection(folder, originals="int8", metric=metric) as store:
+        store.upsert(range(len(base)), base)
+    check()
+    (folder / "index.lvq").unlink()
+    with pytest.warns(RuntimeWarning, match="rebuilding the index"):
+        check()
 
 
 def test_most_searches_of_int8_read_few_originals(graph, monkeypatch):
