@@ -30,6 +30,7 @@ CREATE TABLE commits (
 CREATE TABLE updates (last INTEGER PRIMARY KEY, fields TEXT NOT NULL, keys BLOB NOT NULL);
 """
 
+# Pages of 4 KiB would save about 5% of a search, for a database up to 44% larger.
 _SCHEMA = f"""
 PRAGMA page_size = 16384;
 PRAGMA auto_vacuum = INCREMENTAL;
