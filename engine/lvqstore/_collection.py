@@ -1,6 +1,7 @@
 """`Collection`, the public handle on a store."""
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -8,7 +9,7 @@ from typing import Any, Literal, TypeVar
 from lvqstore._base import BaseCollection
 from lvqstore._handle import Handle
 from lvqstore._storage import _settings, _store_folder
-from lvqstore._store import _copies
+from lvqstore._store import _whole_folder
 from lvqstore._system import _files
 
 T = TypeVar("T")
@@ -160,17 +161,21 @@ class Collection(BaseCollection):
             StorageError: The disk has no room for the copy.
             LockTimeoutError: Another writer, or a long read, outlasted the wait.
         """
-        self._backend.consolidate()
-        for folder in self._backend.inner_stores().values():
-            with Handle(folder, **self._backend.options) as inner:
-                inner.consolidate()
+        handles = self._handles()
+
+        def consolidate(name: str) -> None:
+            with handles[name]() as handle:
+                handle.consolidate()
+
+        _whole_folder.for_each(handles, consolidate)
 
     def backup(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
         """Write a consistent copy of the store to a new or empty folder, while writes go on.
 
         Named collections follow, each as of its own moment. With `overwrite`, the folder may hold
         another store, whose records are replaced in one step. Named collections that only that
-        store has are left as they are, with a warning.
+        store has are left as they are, with a warning. If it stops between two collections,
+        `lvqstore check` says so of the copy.
 
         A store in memory can be copied too. Vectors that were unlinked stay so, until the copy
         is opened as writable.
@@ -178,14 +183,25 @@ class Collection(BaseCollection):
         Raises:
             InvalidArgumentError: The folder holds other files, or a store while `overwrite` is
                 false.
+            CorruptionError: A store is damaged. It replaces none, and the others are still copied.
             StorageError: The copy cannot be written.
         """
-        target, inner_stores = _files.absolute(path), self._backend.inner_stores()
-        self._backend.back_up(target, overwrite)
-        for name, folder in inner_stores.items():
-            with Handle(folder, **self._backend.options) as inner:
-                inner.back_up(_store_folder.inner_folder(target, name), overwrite)
-        _copies.warn_of_leftovers(target, inner_stores)
+        handles = self._handles()
+
+        def copy(name: str, folder: Path) -> None:
+            with handles[name]() as handle:
+                handle.back_up(folder, overwrite)
+
+        _whole_folder.back_up(self.path, handles, copy, _files.absolute(path), overwrite)
+
+    def _handles(self) -> dict[str, Callable[[], AbstractContextManager[Handle]]]:
+        """Give a way to open each of the folder's stores. This one's handle is left open."""
+        own = self._backend
+        own.enter()
+        inner = {
+            name: partial(Handle, at, **own.options) for name, at in own.inner_stores().items()
+        }
+        return {"": lambda: nullcontext(own), **inner}
 
     def close(self) -> None:
         """Let go of the store, and of its files if no other handle has it. Optional.

@@ -29,11 +29,15 @@ def find_problems(folder: Path, progress: Progress = no_progress) -> list[str]:
             return problems + connections.read(
                 lambda c: (
                     _maintenance.find_damage(c)
-                    or _check_index(c, snapshot, bool(problems), progress)
+                    or _check_index(c, folder, snapshot, bool(problems), progress)
                 )
             )
     except CorruptionError as error:
         return [str(error)]
+
+
+def _remedy(folder: Path) -> str:
+    return f"(`rebuild` repairs it, if given {folder})"
 
 
 def _load_snapshot(path: Path) -> tuple[Snapshot | None, list[str]]:
@@ -43,20 +47,24 @@ def _load_snapshot(path: Path) -> tuple[Snapshot | None, list[str]]:
         snapshot = _snapshots.load(path, _index_options.thread_count(None))
         snapshot.core.check()
     except (CorruptionError, StorageError) as error:
-        return None, [f"the snapshot is damaged (`rebuild` repairs it): {error}"]
+        return None, [f"the snapshot is damaged {_remedy(path.parent)}: {error}"]
     return snapshot, []
 
 
 def _check_index(
-    connection: Connection, snapshot: Snapshot | None, reported: bool, progress: Progress
+    connection: Connection,
+    folder: Path,
+    snapshot: Snapshot | None,
+    reported: bool,
+    progress: Progress,
 ) -> list[str]:
     if snapshot is None:
         expected = _settings.snapshot_sequence(connection) is not None and not reported
-        return ["the snapshot is missing (`rebuild` repairs it)"] if expected else []
+        return [f"the snapshot is missing {_remedy(folder)}"] if expected else []
     index = snapshot.core
     held = _commits.commit_with(connection, index.stamp())
     if held is None:
-        return ["the snapshot is from another store or history (`rebuild` repairs it)"]
+        return [f"the snapshot is from another store or history {_remedy(folder)}"]
     indexed = np.setdiff1d(index.ids(), _commits.removed_after(connection, held.sequence))
     stored = np.array(_record_table.key_page(connection), np.int64)
     if differing := len(np.setxor1d(indexed, stored[stored <= held.last_key])):

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple, TextIO, cast
 from tqdm import tqdm
 
 from lvqstore._cli import _check, _looking, _transfer
-from lvqstore._errors import LVQStoreError
+from lvqstore._errors import CorruptionError, LVQStoreError
 from lvqstore._handle import Handle
 from lvqstore._storage import _named_collections, _settings, _store_folder
-from lvqstore._store import Progress, _copies
+from lvqstore._store import Progress, _whole_folder
 from lvqstore._system import _files, _waiting
 from lvqstore._vectors import _index_options, _originals
 
@@ -57,18 +57,25 @@ def _stats_of(folder: Path) -> dict[str, Any]:
 
 def _stats(arguments: argparse.Namespace) -> _Outcome:
     folders = _store_folder.all_stores(arguments.store)
-    inner = {key: _stats_of(folder) for key, folder in folders.items()}
+    inner: dict[str, dict[str, Any]] = {}
+    try:
+        _whole_folder.for_each(folders, lambda key: inner.update({key: _stats_of(folders[key])}))
+    except CorruptionError as error:
+        if not inner:
+            raise
+        _complain(error)
+    code = FAILED if len(inner) < len(folders) else 0
     size = sum(stats["disk_bytes"] for stats in inner.values())
     own = inner.pop("", {}) | {"folder_bytes": size}
     for stats in (own, *inner.values()):
         stats.pop("collections", None)
     inner = {key: {"name": _named_collections.name_of(folders[key])} | inner[key] for key in inner}
     if arguments.json:
-        return _Outcome(json.dumps(own | {"collections": inner}))
+        return _Outcome(json.dumps(own | {"collections": inner}), code)
     lines = _stats_lines(own)
     for name, stats in inner.items():
         lines += ["", *_stats_lines({"collection": name} | stats)]
-    return _Outcome("\n".join(lines))
+    return _Outcome("\n".join(lines), code)
 
 
 def _stats_lines(stats: dict[str, Any]) -> list[str]:
@@ -83,7 +90,7 @@ def _stats_lines(stats: dict[str, Any]) -> list[str]:
 
 
 def _run_check(arguments: argparse.Namespace) -> _Outcome:
-    problems = []
+    problems = _whole_folder.find_problems(arguments.store)
     for name, folder in _store_folder.all_stores(arguments.store).items():
         with _bar(f"checking {name}".strip()) as progress:
             found = _check.find_problems(folder, progress)
@@ -105,25 +112,28 @@ def _rebuild(arguments: argparse.Namespace) -> _Outcome:
 
 
 def _consolidate(arguments: argparse.Namespace) -> _Outcome:
+    stores = _store_folder.all_stores(arguments.store)
     sizes = {"bytes_before": 0, "bytes_after": 0}
-    for name, folder in _store_folder.all_stores(arguments.store).items():
-        with Handle(folder) as handle, _ticking(f"consolidating {name}".strip()):
-            sizes["bytes_before"] += _store_folder.size(folder)
+
+    def consolidate(name: str) -> None:
+        with Handle(stores[name]) as handle, _ticking(f"consolidating {name}".strip()):
+            sizes["bytes_before"] += _store_folder.size(stores[name])
             handle.consolidate()
-        sizes["bytes_after"] += _store_folder.size(folder)
+        sizes["bytes_after"] += _store_folder.size(stores[name])
+
+    _whole_folder.for_each(stores, consolidate)
     summary = "consolidated: {bytes_before:,} bytes before, {bytes_after:,} after".format(**sizes)
     return _Outcome(json.dumps(sizes) if arguments.json else summary)
 
 
 def _backup(arguments: argparse.Namespace) -> _Outcome:
     stores, target = _store_folder.all_stores(arguments.store), _files.absolute(arguments.target)
-    with _files.reporting(f"write a backup at {target}"):
-        if not (arguments.overwrite and _store_folder.holds_stores(target)):
-            _copies.require_empty(target)
-    for name, folder in stores.items():
-        with Handle(folder, read_only=True) as source, _ticking("copying"):
-            source.back_up(_store_folder.inner_folder(target, name), arguments.overwrite)
-    _copies.warn_of_leftovers(target, stores)
+
+    def copy(name: str, folder: Path) -> None:
+        with Handle(stores[name], read_only=True) as source, _ticking("copying"):
+            source.back_up(folder, arguments.overwrite)
+
+    _whole_folder.back_up(arguments.store, stores, copy, target, arguments.overwrite)
     return _Outcome(f"copied to {arguments.target}")
 
 

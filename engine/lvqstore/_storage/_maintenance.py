@@ -60,6 +60,13 @@ def find_damage(connection: Connection) -> list[str]:
     return problems[:_MOST_LISTED]
 
 
+def require_sound(connection: Connection, file: Path | None) -> None:
+    """Read every page. It finds less than `find_damage`, in a fraction of the time."""
+    [(verdict,), *_] = _sqlite.interruptible(connection, "PRAGMA quick_check(1)")
+    if verdict != "ok":
+        raise CorruptionError(f"{file} is damaged, or is not a store's database: {verdict}")
+
+
 def copy(source: Connection, target: Connection, file: Path | None) -> None:
     """Copy over the target, whose `file` errors name. Outside a transaction, writes restart it."""
     _commits.head(source)

@@ -115,11 +115,11 @@ def where_in(connection: Connection, statement: str, values: Sequence[Any]) -> l
     return rows
 
 
-def interruptible(connection: Connection, statement: str) -> None:
+def interruptible(connection: Connection, statement: str) -> list[Any]:
     """Run a long statement so that Ctrl-C, closing and exit can stop it."""
     try:
         connection.set_progress_handler(lambda: bool(_waiting.poll()), _STEPS_BETWEEN_POLLS)  # type: ignore[func-returns-value]
-        list(connection.execute(statement))
+        return list(connection.execute(statement))
     finally:
         connection.set_progress_handler(None)
 

@@ -1,6 +1,5 @@
 """Whole copies of a store: backups in a folder, and bytes for pickling one in memory."""
 
-from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
 
@@ -17,38 +16,36 @@ from lvqstore._storage import (
 from lvqstore._store._open_store import OpenStore
 from lvqstore._store._snapshot_file import write_view
 from lvqstore._store._view import View
-from lvqstore._system import _files, _platform, _warnings
+from lvqstore._system import _files, _platform
 from lvqstore._system._folder_lock import holding_folder
 from lvqstore._vectors import _snapshots
 
 
 def back_up(store: OpenStore, target: Path, overwrite: bool) -> None:
-    """Copy the store as of one commit. The records appear, or are replaced, whole or not at all."""
+    """Copy the store as of one commit. The records appear, or are replaced, whole or not at all.
+
+    A damaged store may be copied, so as to rescue it, but never over another.
+    """
     source, file = store.connections.file.path, target / _store_folder.DATABASE
     store.connections.require_open()
     with _files.reporting(f"write a backup at {target}"):
-        if not (overwrite and _store_folder.holds_stores(target)):
-            require_empty(target)
-        elif source is not None and file.exists() and file.samefile(source):
-            return
+        require_usable(target, overwrite)
+        if file.exists():
+            if source is not None and file.samefile(source):
+                return
+            store.connections.read(_maintenance.require_sound, source)
         _files.make_folder(target)
         with holding_folder(target):
             _write_backup(store.current(), target)
 
 
-def warn_of_leftovers(target: Path, copied: Iterable[str]) -> None:
-    """For a target that was overwritten, with these named collections."""
-    if left := sorted(_store_folder.inner_stores(target).keys() - set(copied)):
-        _warnings.warn(
-            f"{target} keeps the collections that the copy does not have: {', '.join(left):.500}"
-        )
-
-
-def require_empty(target: Path) -> None:
+def require_usable(target: Path, overwrite: bool) -> None:
+    if overwrite and _store_folder.holds_stores(target):
+        return
     if target.exists() and (not target.is_dir() or _store_folder.foreign_names(target)):
         hint = ". To replace the store there, pass overwrite=True, or --overwrite to the command"
         raise InvalidArgumentError(
-            f"{target} is in use: it already holds files, and a backup needs a new or empty folder"
+            f"{target} already holds files. A backup needs a new or empty folder, not one in use"
             + hint * _store_folder.holds_stores(target)
         )
 

@@ -45,7 +45,9 @@ class Shard:
 
     def back_up(self, path: Path, layout: Layout) -> None:
         if _layout.propose(path, layout).uid != layout.uid:
-            raise InvalidArgumentError(f"{path} is in use; a backup needs a new or empty folder")
+            raise InvalidArgumentError(
+                f"{path} already holds files. A backup needs a new or empty folder, not one in use"
+            )
         with self._backing_up:  # A call that was sent twice must not change a finished backup.
             if not _layout.holds(path, layout, self._number):
                 self._open().back_up(_layout.shard_folder(path, self._number), overwrite=True)
