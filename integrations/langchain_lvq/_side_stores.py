@@ -213,7 +213,25 @@ class LVQRecordManager(_InFolder, RecordManager):
             # A record that it does not know was stored by a run that was then cut short.
             return list(map(operator.or_, known, entries.are_records(names)))
 
-        return entries.consistently(read)
+        found = entries.consistently(read)
+        if self._start is not None and not all(found):
+            self._expect([key for key, exists in zip(names, found, strict=True) if not exists])
+        return found
+
+    def _expect(self, keys: list[str]) -> None:
+        """`index()` stores the records of these keys next, and may be cut short before `update`.
+
+        Each entry counts only once its record is there. A later cleanup then finds that record.
+        """
+        entries = self._entries
+
+        def write() -> None:
+            if self._is_alone():  # Or another's record could be taken for its own.
+                now, olds = entries.tick(), entries.get(self._space, keys)
+                new = (key for key, old in zip(keys, olds, strict=True) if old is None)
+                entries.put(self._space, [Entry(key, time=now, follows_record=True) for key in new])
+
+        entries.atomically(write, sync=False)
 
     def list_keys(
         self,

@@ -115,6 +115,20 @@ def test_a_run_that_is_killed_is_finished_by_the_next(tmp_path, embedded, run):
             break
 
 
+@pytest.mark.parametrize("run", [run_index, run_pipeline])
+def test_what_a_killed_run_stored_goes_when_its_documents_do(tmp_path, run):
+    for writes in itertools.count(1):
+        folder = tmp_path / str(writes)
+        with Collection(folder) as store:
+            store.upsert(["by hand"], [fakes.embed("own")], ["own"])
+        killed(lambda: run(folder, BEFORE))  # noqa: B023
+        was_cut = killed(lambda: run(folder, AFTER), writes)  # noqa: B023
+        run(folder, {"kept": "k1 k2", "changed": "c5"})
+        assert stored(folder) == Counter(["own", "k1", "k2", "c5"]), writes
+        if not was_cut:
+            break
+
+
 def test_a_build_that_is_killed_is_finished_by_a_refresh(tmp_path):
     for writes in range(1, 9):
         killed(lambda: run_refresh(tmp_path / str(writes), AFTER, build=True), writes)  # noqa: B023

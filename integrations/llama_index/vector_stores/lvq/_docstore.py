@@ -249,7 +249,7 @@ class DocumentStore(KVDocumentStore):
     def get_all_document_hashes(self) -> dict[str, str]:
         """A pipeline deletes the documents listed here that it no longer has, so none is left out.
 
-        One whose hash is taken, or whose deletion was cut short, has its id in the key.
+        One whose hash is taken, or whose run or deletion was cut short, has its id in the key.
         """
 
         def read() -> dict[str, str]:
@@ -258,9 +258,7 @@ class DocumentStore(KVDocumentStore):
                 note, stored = notes.pop(doc_id, None), fields.get("doc_hash")
                 if stored and (effective := self._effective_hash(doc_id, stored, note)):
                     hashes[f"{effective} {doc_id}" if effective in hashes else effective] = doc_id
-            noted = (
-                doc_id for doc_id, note in notes.items() if note not in (_IN_DOCSTORE, _HASH_ASKED)
-            )
+            noted = (doc_id for doc_id, note in notes.items() if note != _IN_DOCSTORE)
             left = (d for d in noted if self._entries.is_source(d) and not self._is_shared(d))
             return hashes | {f"{_UNFINISHED} {doc_id}": doc_id for doc_id in left}
 
@@ -270,10 +268,9 @@ class DocumentStore(KVDocumentStore):
 
     def delete_document(self, doc_id: str, raise_error: bool = True) -> None:
         def write() -> None:
-            has_hash = any(
-                self._kvstore.get(doc_id, c) not in (None, _HASH_ASKED)
-                for c in (self._metadata_collection, self._notes)
-            )
+            note = self._kvstore.get(doc_id, self._notes)
+            is_noted = self._entries.is_source(doc_id) if note == _HASH_ASKED else note is not None
+            has_hash = is_noted or self._kvstore.get(doc_id, self._metadata_collection) is not None
             must_be_here = raise_error and not (has_hash or self.document_exists(doc_id))
             self._own.delete_document(doc_id, must_be_here)
             self._drop_note(doc_id)
