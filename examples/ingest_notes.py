@@ -41,12 +41,17 @@ def read_notes(folder: Path, encoding: str | None, docstore: BaseDocumentStore) 
     return [note for note in notes if note and note.text.strip()]
 
 
+def chunk_id(number: int, note: Any) -> str:
+    """With random ids, two runs at once would both store a new note's chunks."""
+    return f"{note.id_}#{number}"
+
+
 def ingest(folder: Path, encoding: str | None, store: LVQVectorStore) -> int:
     docstore = store.storage_context(namespace="notes").docstore
     notes = read_notes(folder, encoding, docstore)
     pipeline = IngestionPipeline(
         transformations=[
-            SentenceSplitter(chunk_size=256, chunk_overlap=20),
+            SentenceSplitter(chunk_size=256, chunk_overlap=20, id_func=chunk_id),
             packaged_model.for_llama_index(),
         ],
         vector_store=store,

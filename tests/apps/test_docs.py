@@ -30,6 +30,20 @@ OWN_TESTS = ("tutorial", "deploying", "scaling")  # The last is among Ray's.
 WITH_CODE = [n for n, p in NAMES.items() if "```python" in p.read_text() and n not in OWN_TESTS]
 PACKAGES = ("lvqstore", "langchain_lvq", "langchain_lvq.memory", "llama_index.vector_stores.lvq")
 
+# Runs after either half of the tutorial.
+AWKWARD_FILES = """
+import pytest
+
+(FOLDER / ("ဝန်ထမ်းများအတွက်" * 5 + ".md")).write_text("A name of many tokens.")
+(FOLDER / os.fsdecode(b"caf\\xe9.md" if os.name == "posix" else b"cafe.md")).write_text("Coffee.")
+(FOLDER / "people/leave.md").write_bytes("Congé: 25 days.".encode("cp1252"))
+synchronise()
+FOLDER.rename("unmounted")
+with pytest.raises(FileNotFoundError):
+    synchronise()
+assert store.collection.count() == 5
+"""
+
 
 def python(*arguments, cwd):
     done = subprocess.run([sys.executable, *arguments], cwd=cwd, capture_output=True, text=True)
@@ -53,7 +67,7 @@ def test_the_code_runs(name, tmp_path):
 def test_each_half_of_the_tutorial_stands_alone(other, cited, tmp_path):
     first, *halves = NAMES["tutorial"].read_text().split("\n## With ")
     [half] = (half for half in halves if f"from {other}" not in half)
-    (tmp_path / "half.md").write_text(first + half)
+    (tmp_path / "half.md").write_text(f"{first}{half}\n```python{AWKWARD_FILES}```\n", "utf-8")
     assert cited in python(snippets.__file__, "half.md", cwd=tmp_path)
 
 
