@@ -235,6 +235,19 @@ def test_a_backup_that_stops_halfway_fails_the_check(
     assert run("check", copy)[0] == 0
 
 
+def test_a_backup_that_stops_in_its_first_collection_can_be_repeated(
+    run, tenants, tmp_path, monkeypatch
+):
+    def stop(view, target):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_copies, "_write_backup", stop)
+        assert run("backup", tenants, tmp_path / "copy")[0] == 130
+    assert run("backup", "--overwrite", tenants, tmp_path / "copy")[0] == 0
+    assert run("check", tmp_path / "copy")[0] == 0
+
+
 def test_a_damaged_collection_does_not_hold_up_the_others(run, tenants, tmp_path):
     damage(tenants / "collections/b", page=0)
     with Collection(tenants / "collections/c") as last:

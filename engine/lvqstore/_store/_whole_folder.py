@@ -36,7 +36,8 @@ def back_up(
         _warnings.warn(problem)
     marker, action = target / _UNFINISHED, f"write a backup at {target}"
     with _files.reporting(action):
-        _copies.require_usable(target, overwrite)
+        if not (overwrite and marker.exists()):  # Such a folder may hold no whole store yet.
+            _copies.require_usable(target, overwrite)
         if len(names) > 1:
             _files.make_folder(target)
             marker.touch()
