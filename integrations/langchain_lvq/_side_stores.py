@@ -206,16 +206,17 @@ class LVQRecordManager(_InFolder, RecordManager):
         """
         names, entries = checked_keys(keys), self._entries
 
-        def read() -> list[bool]:
+        def read() -> tuple[list[bool], list[str]]:
             known = [entry is not None for entry in entries.get(self._space, names)]
             if all(known) or not self._is_alone():
-                return known
+                return known, []
             # A record that it does not know was stored by a run that was then cut short.
-            return list(map(operator.or_, known, entries.are_records(names)))
+            found = list(map(operator.or_, known, entries.are_records(names)))
+            return found, [key for key, exists in zip(names, found, strict=True) if not exists]
 
-        found = entries.consistently(read)
-        if self._start is not None and not all(found):
-            self._expect([key for key, exists in zip(names, found, strict=True) if not exists])
+        found, expected = entries.consistently(read)
+        if expected and self._start is not None:
+            self._expect(expected)
         return found
 
     def _expect(self, keys: list[str]) -> None:
@@ -226,7 +227,7 @@ class LVQRecordManager(_InFolder, RecordManager):
         entries = self._entries
 
         def write() -> None:
-            if self._is_alone():  # Or another's record could be taken for its own.
+            if self._is_alone():  # A run of another namespace may have begun meanwhile.
                 now, olds = entries.tick(), entries.get(self._space, keys)
                 new = (key for key, old in zip(keys, olds, strict=True) if old is None)
                 entries.put(self._space, [Entry(key, time=now, follows_record=True) for key in new])

@@ -3,8 +3,10 @@
 import pickle
 import random
 import shutil
+import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 from fakes import WordEmbeddings
@@ -218,3 +220,12 @@ def test_each_namespace_fills_its_own_vector_store(folder):
         manager = LVQRecordManager(folder, namespace=str(name))
         runs = [index([Document("owls")], manager, target, key_encoder="sha256") for _ in range(2)]
         assert [run["num_added"] for run in runs] == [1, 0]
+
+
+def test_exists_waits_for_no_writer_in_a_folder_of_several_namespaces(folder):
+    LVQRecordManager(folder, namespace="other").update(["a"])
+    manager = LVQRecordManager(folder, timeout=0)
+    manager.get_time()
+    with closing(sqlite3.connect(folder / "records.sqlite")) as rival:
+        rival.execute("BEGIN IMMEDIATE")
+        assert manager.exists(["b"]) == [False]
