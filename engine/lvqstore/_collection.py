@@ -13,6 +13,7 @@ from lvqstore._store import _whole_folder
 from lvqstore._system import _files
 
 T = TypeVar("T")
+_Opener = Callable[[], AbstractContextManager[Handle]]
 
 
 class Collection(BaseCollection):
@@ -161,13 +162,12 @@ class Collection(BaseCollection):
             StorageError: The disk has no room for the copy.
             LockTimeoutError: Another writer, or a long read, outlasted the wait.
         """
-        handles = self._handles()
 
-        def consolidate(name: str) -> None:
-            with handles[name]() as handle:
+        def consolidate(_name: str, opened: _Opener) -> None:
+            with opened() as handle:
                 handle.consolidate()
 
-        _whole_folder.for_each(handles, consolidate)
+        _whole_folder.for_each(self._handles(), consolidate)
 
     def backup(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
         """Write a consistent copy of the store to a new or empty folder, while writes go on.
@@ -186,15 +186,14 @@ class Collection(BaseCollection):
             CorruptionError: A store is damaged. It replaces none, and the others are still copied.
             StorageError: The copy cannot be written.
         """
-        handles = self._handles()
 
-        def copy(name: str, folder: Path) -> None:
-            with handles[name]() as handle:
+        def copy(opened: _Opener, folder: Path) -> None:
+            with opened() as handle:
                 handle.back_up(folder, overwrite)
 
-        _whole_folder.back_up(self.path, handles, copy, _files.absolute(path), overwrite)
+        _whole_folder.back_up(self.path, self._handles(), copy, _files.absolute(path), overwrite)
 
-    def _handles(self) -> dict[str, Callable[[], AbstractContextManager[Handle]]]:
+    def _handles(self) -> dict[str, _Opener]:
         """Give a way to open each of the folder's stores. This one's handle is left open."""
         own = self._backend
         own.enter()

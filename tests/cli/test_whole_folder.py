@@ -235,8 +235,9 @@ def test_a_backup_that_stops_halfway_fails_the_check(
     assert run("check", copy)[0] == 0
 
 
-def test_a_backup_that_stops_in_its_first_collection_can_be_repeated(
-    run, tenants, tmp_path, monkeypatch
+@pytest.mark.parametrize("next_source", ["", "collections/a"])
+def test_a_backup_that_stops_in_its_first_collection_can_be_overwritten(
+    run, tenants, tmp_path, monkeypatch, next_source
 ):
     def stop(view, target):
         raise KeyboardInterrupt
@@ -244,8 +245,17 @@ def test_a_backup_that_stops_in_its_first_collection_can_be_repeated(
     with monkeypatch.context() as patch:
         patch.setattr(_copies, "_write_backup", stop)
         assert run("backup", tenants, tmp_path / "copy")[0] == 130
-    assert run("backup", "--overwrite", tenants, tmp_path / "copy")[0] == 0
+    assert "--overwrite" in run("backup", tenants / next_source, tmp_path / "copy")[1]
+    assert run("backup", "--overwrite", tenants / next_source, tmp_path / "copy")[0] == 0
     assert run("check", tmp_path / "copy")[0] == 0
+
+
+def test_another_backup_over_an_unfinished_one_names_what_is_left_of_it(run, tenants, tmp_path):
+    damage(tenants / "collections/b", page=0)
+    run("backup", tenants, copy := tmp_path / "copy")
+    assert run("check", copy)[0] == 1
+    code, printed = run("backup", "--overwrite", tenants / "collections/a", copy)
+    assert (code, "does not have: a, c" in printed, run("check", copy)[0]) == (0, True, 0)
 
 
 def test_a_damaged_collection_does_not_hold_up_the_others(run, tenants, tmp_path):

@@ -59,7 +59,7 @@ def _stats(arguments: argparse.Namespace) -> _Outcome:
     folders = _store_folder.all_stores(arguments.store)
     inner: dict[str, dict[str, Any]] = {}
     try:
-        _whole_folder.for_each(folders, lambda key: inner.update({key: _stats_of(folders[key])}))
+        _whole_folder.for_each(folders, lambda key, folder: inner.update({key: _stats_of(folder)}))
     except CorruptionError as error:
         if not inner:
             raise
@@ -115,11 +115,11 @@ def _consolidate(arguments: argparse.Namespace) -> _Outcome:
     stores = _store_folder.all_stores(arguments.store)
     sizes = {"bytes_before": 0, "bytes_after": 0}
 
-    def consolidate(name: str) -> None:
-        with Handle(stores[name]) as handle, _ticking(f"consolidating {name}".strip()):
-            sizes["bytes_before"] += _store_folder.size(stores[name])
+    def consolidate(name: str, folder: Path) -> None:
+        with Handle(folder) as handle, _ticking(f"consolidating {name}".strip()):
+            sizes["bytes_before"] += _store_folder.size(folder)
             handle.consolidate()
-        sizes["bytes_after"] += _store_folder.size(stores[name])
+        sizes["bytes_after"] += _store_folder.size(folder)
 
     _whole_folder.for_each(stores, consolidate)
     summary = "consolidated: {bytes_before:,} bytes before, {bytes_after:,} after".format(**sizes)
@@ -129,9 +129,9 @@ def _consolidate(arguments: argparse.Namespace) -> _Outcome:
 def _backup(arguments: argparse.Namespace) -> _Outcome:
     stores, target = _store_folder.all_stores(arguments.store), _files.absolute(arguments.target)
 
-    def copy(name: str, folder: Path) -> None:
-        with Handle(stores[name], read_only=True) as source, _ticking("copying"):
-            source.back_up(folder, arguments.overwrite)
+    def copy(source: Path, folder: Path) -> None:
+        with Handle(source, read_only=True) as handle, _ticking("copying"):
+            handle.back_up(folder, arguments.overwrite)
 
     _whole_folder.back_up(arguments.store, stores, copy, target, arguments.overwrite)
     return _Outcome(f"copied to {arguments.target}")

@@ -22,6 +22,7 @@ from lvqstore._system._folder_lock import holding_folder
 DATABASE = "records.sqlite"
 SNAPSHOT = "index.lvq"
 SHARD_LAYOUT = "layout.json"
+UNFINISHED_BACKUP = ".unfinished-backup"
 COLLECTIONS = "collections"  # Holds a folder for each named collection.
 
 

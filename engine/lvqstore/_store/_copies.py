@@ -40,13 +40,15 @@ def back_up(store: OpenStore, target: Path, overwrite: bool) -> None:
 
 
 def require_usable(target: Path, overwrite: bool) -> None:
-    if overwrite and _store_folder.holds_stores(target):
+    is_unfinished = (target / _store_folder.UNFINISHED_BACKUP).exists()  # It may hold no store yet.
+    is_ours = is_unfinished or _store_folder.holds_stores(target)
+    if overwrite and is_ours:
         return
     if target.exists() and (not target.is_dir() or _store_folder.foreign_names(target)):
         hint = ". To replace the store there, pass overwrite=True, or --overwrite to the command"
         raise InvalidArgumentError(
             f"{target} already holds files. A backup needs a new or empty folder, not one in use"
-            + hint * _store_folder.holds_stores(target)
+            + hint * is_ours
         )
 
 
