@@ -13,7 +13,6 @@ from lvqstore._store import _whole_folder
 from lvqstore._system import _files
 
 T = TypeVar("T")
-_Opener = Callable[[], AbstractContextManager[Handle]]
 
 
 class Collection(BaseCollection):
@@ -163,19 +162,20 @@ class Collection(BaseCollection):
             LockTimeoutError: Another writer, or a long read, outlasted the wait.
         """
 
-        def consolidate(_name: str, opened: _Opener) -> None:
-            with opened() as handle:
+        def consolidate(_name: str, folder: Path | None) -> None:
+            with self._handle_at(folder) as handle:
                 handle.consolidate()
 
-        _whole_folder.for_each(self._handles(), consolidate)
+        _whole_folder.for_each(self._stores(), consolidate)
 
     def backup(self, path: _files.PathLike, *, overwrite: bool = False) -> None:
         """Write a consistent copy of the store to a new or empty folder, while writes go on.
 
         Named collections follow, each as of its own moment. With `overwrite`, the folder may hold
         another store, whose records are replaced in one step. Named collections that only that
-        store has are left as they are, with a warning. If it stops between two collections,
-        `lvqstore check` says so of the copy.
+        store has are left as they are, with a warning. Each database is checked in full before it
+        replaces another. If the backup stops between two collections, `lvqstore check` says so of
+        the copy.
 
         A store in memory can be copied too. Vectors that were unlinked stay so, until the copy
         is opened as writable.
@@ -183,24 +183,27 @@ class Collection(BaseCollection):
         Raises:
             InvalidArgumentError: The folder holds other files, or a store while `overwrite` is
                 false.
-            CorruptionError: A store is damaged. It replaces none, and the others are still copied.
+            CorruptionError: A store is damaged, or the folder is an unfinished backup. A damaged
+                store replaces none, and the others are still copied.
             StorageError: The copy cannot be written.
         """
 
-        def copy(opened: _Opener, folder: Path) -> None:
-            with opened() as handle:
+        def copy(source: Path | None, folder: Path) -> None:
+            with self._handle_at(source) as handle:
                 handle.back_up(folder, overwrite)
 
-        _whole_folder.back_up(self.path, self._handles(), copy, _files.absolute(path), overwrite)
+        _whole_folder.back_up(self.path, self._stores(), copy, _files.absolute(path), overwrite)
 
-    def _handles(self) -> dict[str, _Opener]:
-        """Give a way to open each of the folder's stores. This one's handle is left open."""
+    def _stores(self) -> dict[str, Path | None]:
+        self._backend.enter()
+        return {"": self.path, **self._backend.inner_stores()}
+
+    def _handle_at(self, folder: Path | None) -> AbstractContextManager[Handle]:
+        """This collection's own handle is left open."""
         own = self._backend
-        own.enter()
-        inner = {
-            name: partial(Handle, at, **own.options) for name, at in own.inner_stores().items()
-        }
-        return {"": lambda: nullcontext(own), **inner}
+        if folder == self.path:
+            return nullcontext(own)
+        return Handle(folder, create=False, **own.options)
 
     def close(self) -> None:
         """Let go of the store, and of its files if no other handle has it. Optional.

@@ -53,6 +53,7 @@ class Handle:
 
     Args:
         initial: The settings of a store that has to be created. None leaves them to a later handle.
+        create: Whether to create a store that is missing. A read-only handle never does.
         guard: Runs first in each of its transactions, and may raise to refuse it.
     """
 
@@ -65,6 +66,7 @@ class Handle:
         sync: bool = True,
         timeout: float = 30.0,
         threads: int | None = None,
+        create: bool = True,
         guard: Callable[[Connection], None] | None = None,
     ) -> None:
         timeout = _numbers.number("timeout", timeout, 0, 1e6)
@@ -81,7 +83,7 @@ class Handle:
         if self.path is None and read_only:
             raise InvalidArgumentError("read_only=True needs a path")
         _forks.notice()
-        if self.path is not None and not read_only:
+        if self.path is not None and create and not read_only:
             _store_folder.create_if_missing(self.path, initial)
         location = _store_folder.locate(self.path) if self.path else None
         self._process = _process.current()

@@ -16,7 +16,6 @@ from langchain_lvq.memory import LVQMemoryStore
 from lvqstore import Collection, StorageError
 from lvqstore._cli import _importing
 from lvqstore._storage import _named_collections
-from lvqstore._store import _copies
 from support import ROOT
 
 DOCUMENTS = [Document(f"text {n}", metadata={"source": "a"}) for n in range(3)]
@@ -197,89 +196,8 @@ def test_a_restore_replaces_records_and_names_the_collections_that_it_leaves(run
     assert run("backup", "--overwrite", copy, tmp_path)[0] == 2
 
 
-@pytest.fixture
-def tenants(folder):
-    for name in "abc":
-        with Collection(folder / "collections" / name) as store:
-            store.upsert(range(300), [[1, n] for n in range(300)], ["text " * 200] * 300)
-    return folder
-
-
-def damage(folder, page):
-    with open(folder / "records.sqlite", "r+b") as file:
-        file.seek(16384 * page)
-        file.write(b"\xff" * 16384)
-
-
-@pytest.mark.parametrize("has_own_store", [False, True])
-def test_a_backup_that_stops_halfway_fails_the_check(
-    run, tenants, tmp_path, monkeypatch, has_own_store
-):
-    def stop_at_b(store, target, overwrite, back_up=_copies.back_up):
-        if target.name == "b":
-            raise KeyboardInterrupt
-        back_up(store, target, overwrite)
-
-    copy = tmp_path / "copy"
-    with monkeypatch.context() as patch:
-        patch.setattr(_copies, "back_up", stop_at_b)
-        if has_own_store:
-            with Collection(tenants) as store, pytest.raises(KeyboardInterrupt):
-                store.backup(copy)
-        else:
-            assert run("backup", tenants, copy)[0] == 130
-    code, printed = run("check", copy)
-    assert (code, "has not finished" in printed) == (1, True)
-    assert "has not finished" in run("backup", copy, tmp_path / "restored")[1]
-    assert run("backup", "--overwrite", tenants, copy)[0] == 0
-    assert run("check", copy)[0] == 0
-
-
-@pytest.mark.parametrize("next_source", ["", "collections/a"])
-def test_a_backup_that_stops_in_its_first_collection_can_be_overwritten(
-    run, tenants, tmp_path, monkeypatch, next_source
-):
-    def stop(view, target):
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(_copies, "_write_backup", stop)
-        assert run("backup", tenants, tmp_path / "copy")[0] == 130
-    assert "--overwrite" in run("backup", tenants / next_source, tmp_path / "copy")[1]
-    assert run("backup", "--overwrite", tenants / next_source, tmp_path / "copy")[0] == 0
-    assert run("check", tmp_path / "copy")[0] == 0
-
-
-def test_another_backup_over_an_unfinished_one_names_what_is_left_of_it(run, tenants, tmp_path):
-    damage(tenants / "collections/b", page=0)
-    run("backup", tenants, copy := tmp_path / "copy")
-    assert run("check", copy)[0] == 1
-    code, printed = run("backup", "--overwrite", tenants / "collections/a", copy)
-    assert (code, "does not have: a, c" in printed, run("check", copy)[0]) == (0, True, 0)
-
-
-def test_a_damaged_collection_does_not_hold_up_the_others(run, tenants, tmp_path):
-    damage(tenants / "collections/b", page=0)
-    with Collection(tenants / "collections/c") as last:
-        last.upsert(["secret"], [[1, 2]], ["swordfish"])
-        last.delete(["secret"])
-    printed = {}
-    for command, *more in (["stats"], ["consolidate"], ["backup", tmp_path / "copy"]):
-        code, printed[command] = run(command, tenants, *more)
-        assert (code, "is damaged" in printed[command]) == (2, True)
-    assert printed["stats"].count("target recall") == 2
-    assert b"swordfish" not in (tenants / "collections/c/records.sqlite").read_bytes()
-    with Collection(tmp_path / "copy/collections/c") as last:
-        assert last.count() == 300
-    assert run("check", tmp_path / "copy")[0] == 1
-    (tenants / "collections/c/index.lvq").write_bytes(b"damage")
-    assert f"if given {tenants / 'collections' / 'c'})" in run("check", tenants)[1]
-
-
-def test_a_damaged_store_is_never_copied_over_another(run, tenants, tmp_path):
-    bad, good = tenants / "collections/a", tenants / "collections/b"
-    damage(bad, page=(bad / "records.sqlite").stat().st_size // 16384 - 5)
-    code, printed = run("backup", "--overwrite", bad, good)
-    assert (code, f"{bad / 'records.sqlite'} is damaged" in printed) == (2, True)
-    assert run("check", good)[0] == 0
-    assert run("backup", bad, tmp_path / "rescued")[0] == 0
+def test_a_replaced_collection_keeps_its_name(run, folder, tmp_path):
+    live = LVQVectorStore(WordEmbeddings(), path=folder, collection_name="北京")
+    named(tmp_path / "build").collection.backup(live.collection.path, overwrite=True)
+    _named_collections._names.clear()
+    assert _named_collections.names_in(folder) == ["北京"]

@@ -50,26 +50,26 @@ def _ticking(label: str) -> Iterator[None]:
         yield
 
 
-def _stats_of(folder: Path) -> dict[str, Any]:
-    with Handle(folder, read_only=True) as handle:
-        return handle.stats(measure=True)
-
-
 def _stats(arguments: argparse.Namespace) -> _Outcome:
-    folders = _store_folder.all_stores(arguments.store)
     inner: dict[str, dict[str, Any]] = {}
+    code = 0
+
+    def describe(key: str, folder: Path) -> None:
+        with Handle(folder, read_only=True) as handle:
+            name = {"name": _named_collections.name_of(folder)} if key else {}
+            inner[key] = name | handle.stats(measure=True)
+
     try:
-        _whole_folder.for_each(folders, lambda key, folder: inner.update({key: _stats_of(folder)}))
+        _whole_folder.for_each(_store_folder.all_stores(arguments.store), describe)
     except CorruptionError as error:
         if not inner:
             raise
         _complain(error)
-    code = FAILED if len(inner) < len(folders) else 0
+        code = FAILED
     size = sum(stats["disk_bytes"] for stats in inner.values())
     own = inner.pop("", {}) | {"folder_bytes": size}
     for stats in (own, *inner.values()):
         stats.pop("collections", None)
-    inner = {key: {"name": _named_collections.name_of(folders[key])} | inner[key] for key in inner}
     if arguments.json:
         return _Outcome(json.dumps(own | {"collections": inner}), code)
     lines = _stats_lines(own)
@@ -91,10 +91,13 @@ def _stats_lines(stats: dict[str, Any]) -> list[str]:
 
 def _run_check(arguments: argparse.Namespace) -> _Outcome:
     problems = _whole_folder.find_problems(arguments.store)
-    for name, folder in _store_folder.all_stores(arguments.store).items():
+
+    def check(name: str, folder: Path) -> None:
         with _bar(f"checking {name}".strip()) as progress:
             found = _check.find_problems(folder, progress)
-        problems += [f"collection {name}: {problem}" if name else problem for problem in found]
+        problems.extend(f"collection {name}: {problem}" if name else problem for problem in found)
+
+    _whole_folder.for_each(_store_folder.all_stores(arguments.store), check)
     as_json = json.dumps({"ok": not problems, "problems": problems})
     return _Outcome(
         as_json if arguments.json else "\n".join(problems) or "ok", DAMAGED if problems else 0
@@ -102,11 +105,10 @@ def _run_check(arguments: argparse.Namespace) -> _Outcome:
 
 
 def _rebuild(arguments: argparse.Namespace) -> _Outcome:
-    _store_folder.require_store(arguments.store)
     changes = _settings.checked(
         encoding=arguments.encoding, means=arguments.means, originals=arguments.originals
     )
-    with Handle(arguments.store) as handle, _bar("indexing") as progress:
+    with Handle(arguments.store, create=False) as handle, _bar("indexing") as progress:
         handle.rebuild(changes, progress)
         return _Outcome(f"rebuilt the index of {handle.count(None):,} records")
 
@@ -116,7 +118,7 @@ def _consolidate(arguments: argparse.Namespace) -> _Outcome:
     sizes = {"bytes_before": 0, "bytes_after": 0}
 
     def consolidate(name: str, folder: Path) -> None:
-        with Handle(folder) as handle, _ticking(f"consolidating {name}".strip()):
+        with Handle(folder, create=False) as handle, _ticking(f"consolidating {name}".strip()):
             sizes["bytes_before"] += _store_folder.size(folder)
             handle.consolidate()
         sizes["bytes_after"] += _store_folder.size(folder)

@@ -24,7 +24,7 @@ _PAGES_BETWEEN_POLLS = 1_024
 
 
 def find_damage(connection: Connection) -> list[str]:
-    report = list(connection.execute(f"PRAGMA integrity_check({_MOST_LISTED})"))
+    report = list(_sqlite.interruptible(connection, f"PRAGMA integrity_check({_MOST_LISTED})"))
     if report != [("ok",)]:
         return [f"the database is damaged: {line}" for (line,) in report]
     settings, head = _settings.read(connection), _commits.head(connection)
@@ -42,6 +42,7 @@ def find_damage(connection: Connection) -> list[str]:
         problems.append(f"{unreadable:,} entries of side stores are unreadable")
     seen = 0
     for rows in _record_table.scan(connection, "id, source, text, metadata, payload"):
+        _waiting.poll()
         seen += len(rows)
         for row in rows:
             try:
@@ -52,6 +53,7 @@ def find_damage(connection: Connection) -> list[str]:
     try:
         dim = settings.dim or 1
         while len(keys := _vector_table.between(connection, after, head.last_key, dim)[0]):
+            _waiting.poll()
             after = int(keys[-1])
     except CorruptionError as error:
         problems.append(str(error))
@@ -61,10 +63,8 @@ def find_damage(connection: Connection) -> list[str]:
 
 
 def require_sound(connection: Connection, file: Path | None) -> None:
-    """Read every page. It finds less than `find_damage`, in a fraction of the time."""
-    [(verdict,), *_] = _sqlite.interruptible(connection, "PRAGMA quick_check(1)")
-    if verdict != "ok":
-        raise CorruptionError(f"{file} is damaged, or is not a store's database: {verdict}")
+    if problems := find_damage(connection):
+        raise CorruptionError(f"{file} is damaged, or is not a store's database: {problems[0]}")
 
 
 def copy(source: Connection, target: Connection, file: Path | None) -> None:

@@ -63,6 +63,12 @@ def connect(folder: Path, *, read_only: bool) -> Connections:
 
 def inner_stores(folder: Path) -> dict[str, Path]:
     """Give the named collections at any depth, by their folders' names joined with slashes."""
+    with _files.reporting(f"list the collections in {folder}"):
+        return {name: at for name, at in inner_folders(folder).items() if (at / DATABASE).exists()}
+
+
+def inner_folders(folder: Path) -> dict[str, Path]:
+    """As `inner_stores`, but also those that hold no database."""
     found: dict[str, Path] = {}
     seen, pending = {folder.resolve()}, [("", folder)]
     with _files.reporting(f"list the collections in {folder}"):
@@ -74,8 +80,7 @@ def inner_stores(folder: Path) -> dict[str, Path]:
                 if inner.is_dir() and inner.resolve() not in seen:
                     seen.add(inner.resolve())
                     pending.append((f"{outer}{inner.name}/", inner))
-                    if (inner / DATABASE).exists():
-                        found[outer + inner.name] = inner
+                    found[outer + inner.name] = inner
     return dict(sorted(found.items()))
 
 

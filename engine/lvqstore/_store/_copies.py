@@ -1,13 +1,14 @@
 """Whole copies of a store: backups in a folder, and bytes for pickling one in memory."""
 
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
-from lvqstore._errors import InvalidArgumentError
+from lvqstore._errors import CorruptionError, InvalidArgumentError
 from lvqstore._storage import (
     Connection,
     _commits,
     _maintenance,
+    _named_collections,
     _schema,
     _settings,
     _sqlite,
@@ -56,6 +57,10 @@ def _write_backup(view: View, target: Path) -> None:
     file, snapshot = target / _store_folder.DATABASE, target / _store_folder.SNAPSHOT
     is_restore, leads_on = file.exists(), [True]
     like = file if is_restore else view.connections.file.path
+    name = target.name
+    if is_restore:  # A named collection keeps its own name, not that of its source.
+        with suppress(CorruptionError):
+            name = _named_collections.name_of(target)
     _store_folder.remove_leftovers(target)
     with _files.replacing(snapshot) as temporary:
         stamp = write_view(view, temporary, like).commit.stamp
@@ -67,6 +72,8 @@ def _write_backup(view: View, target: Path) -> None:
             _settings.write_value(copy, "snapshot", stamp[0] if leads_on[0] else None)
             if is_restore:  # The file and its log still hold the records that were replaced.
                 _maintenance.mark_unscrubbed(copy)
+            if _named_collections.lacks_name(copy, target, name):
+                _named_collections.store_name(copy, name)
 
         if is_restore:
             with closing(_store_folder.connect(target, read_only=False)) as existing:

@@ -4,48 +4,54 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
-from lvqstore._errors import CorruptionError
+from lvqstore._errors import CorruptionError, LVQStoreError
 from lvqstore._storage import _store_folder
 from lvqstore._store import _copies
 from lvqstore._system import _files, _platform, _warnings
 
-T = TypeVar("T")
+Folder = TypeVar("Folder", Path, Path | None)  # A store in memory has none.
 
 
-def for_each(stores: Mapping[str, T], work: Callable[[str, T], None]) -> None:
-    """A damaged store does not hold up the others. Its error is raised at the end."""
+def for_each(stores: Mapping[str, Folder], work: Callable[[str, Folder], None]) -> None:
+    """A damaged store does not hold up the others. Its error is raised at the end.
+
+    A named collection that is erased meanwhile is passed over, so `work` must create none.
+    """
     damage = []
-    for name, store in stores.items():
+    for name, folder in stores.items():
         try:
-            work(name, store)
-        except CorruptionError as error:
+            work(name, folder)
+        except LVQStoreError as error:
+            if name and folder and not folder.exists():
+                continue
+            if not isinstance(error, CorruptionError):
+                raise
             damage.append(str(error))
-    if damage:
-        raise CorruptionError("; ".join(damage))
+    _raise_any(damage)
 
 
 def back_up(
     source: Path | None,
-    stores: Mapping[str, T],
-    copy: Callable[[T, Path], None],
+    stores: Mapping[str, Folder],
+    copy: Callable[[Folder, Path], None],
     target: Path,
     overwrite: bool,
 ) -> None:
     """`copy` writes one of the stores into a folder.
 
-    Several cannot appear in one step, so the target is marked until the last one has. Any backup
-    that ends removes the mark, since the target then holds all of that backup's source.
+    Named collections cannot appear in one step, so the target is marked until the last one has.
+    Any backup that ends without an error removes the mark: the target then holds all of its source.
     """
-    for problem in [] if source is None else find_problems(source):
-        _warnings.warn(problem)
+    problems = [] if source is None else find_problems(source)
     marker, action = target / _store_folder.UNFINISHED_BACKUP, f"write a backup at {target}"
     with _files.reporting(action):
         _copies.require_usable(target, overwrite)
-        if len(stores) > 1:
+        if problems or stores.keys() != {""}:
             _files.make_folder(target)
             marker.touch()
             _platform.sync(target)
-    for_each(stores, lambda name, store: copy(store, _store_folder.inner_folder(target, name)))
+    for_each(stores, lambda name, folder: copy(folder, _store_folder.inner_folder(target, name)))
+    _raise_any(problems)
     with _files.reporting(action):
         if marker.exists():
             marker.unlink(missing_ok=True)
@@ -58,10 +64,19 @@ def back_up(
 
 def find_problems(folder: Path) -> list[str]:
     """Give those that no single store shows."""
-    marker = folder / _store_folder.UNFINISHED_BACKUP
-    if not marker.exists():
-        return []
-    return [
-        f"a backup into {folder} has not finished, so collections may be missing or old. Repeat "
-        f"it with --overwrite; or, to accept it as it is, remove {marker.name} there"
+    problems = [
+        f"{each} has lost its {_store_folder.DATABASE}. Move it aside, and restore a backup"
+        for each in (folder, *_store_folder.inner_folders(folder).values())
+        if (each / _store_folder.SNAPSHOT).exists() and not (each / _store_folder.DATABASE).exists()
     ]
+    if (marker := folder / _store_folder.UNFINISHED_BACKUP).exists():
+        problems.append(
+            f"a backup into {folder} has not finished, so collections may be missing or old. "
+            f"Repeat it with --overwrite; or, to accept it as it is, remove {marker.name} there"
+        )
+    return problems
+
+
+def _raise_any(problems: list[str]) -> None:
+    if problems:
+        raise CorruptionError("; ".join(problems))

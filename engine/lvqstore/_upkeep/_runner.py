@@ -251,7 +251,7 @@ class Upkeep:
                     is_minor = isinstance(error, LockTimeoutError) or deadline < math.inf
                     is_grave = not is_minor and self._store.connections.file.is_present()
                     level = logging.WARNING if is_grave else logging.INFO
-                    logger.log(level, "the index was not saved, but no record is lost: %s", error)
+                    logger.log(level, "the index was not saved, which loses no record: %s", error)
                 finally:
                     self._rest()
                     _waiting.poll()  # If exit has cancelled this, the store stays open for it.

@@ -77,7 +77,7 @@ def adopt(store: OpenStore) -> None:
             fresh.accept_saved_words()
             store.adopt(fresh, warm=is_worth_warming and snapshot.is_mapped)
     except (CorruptionError, FormatVersionError) as error:
-        logger.warning("a new snapshot cannot be used, but no record is lost: %s", error)
+        logger.warning("a new snapshot cannot be used, which in itself loses no record: %s", error)
     except StorageError as error:
         if error.errno != errno.ENOENT:  # One that has just been removed leaves nothing to do.
             raise
