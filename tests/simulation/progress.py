@@ -51,8 +51,10 @@ def _wait_for_rest(world):
     began = busy_at = world.clock.now()
     while world.clock.now() < busy_at + _SECONDS_AT_REST:
         assert world.clock.now() < began + _MOST_SECONDS_TO_REST, "the folder never comes to rest"
+        snapshot = _files.version(world.snapshot)
         run_all(world, seconds=0.5)
-        if not all(program.is_at_rest for program in world.programs):
+        has_saved = snapshot != _files.version(world.snapshot)  # The idle have yet to see that.
+        if has_saved or not all(program.is_at_rest for program in world.programs):
             busy_at = world.clock.now()
     for program in world.programs:
         assert not program.holds_folder, "a process at rest holds the folder's lock"
