@@ -1,12 +1,13 @@
 """Metadata that is searched by keyword with the text."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
 from lvqstore import Collection, InvalidArgumentError
 from lvqstore._system import _tally
-from support import apart, embeddings, ids_of
+from support import apart, embeddings, ids_of, owner
 
 X = embeddings(5000, 4)
 RECORDS = {
@@ -68,6 +69,25 @@ def test_fields_are_stored_and_changed_without_work_for_others(folder):
             assert again.stats()["keyword_fields"] == ["title", "name"]
         store.reconfigure(keyword_fields=())
         assert reader.search(text="owls pumps") == []
+
+
+def test_a_search_waits_for_the_new_words_that_another_thread_is_loading(
+    folder, no_upkeep, monkeypatch
+):
+    def load_beside_a_search(*arguments):
+        searches.append(pool.submit(reader.search, text="owls"))
+        wait(searches, timeout=0.2)
+        return load(*arguments)
+
+    with Collection(folder) as store, apart(folder, read_only=True) as reader:
+        store.upsert(["a"], X[:1], ["text"], [{"title": "owls"}])
+        assert reader.search(text="owls") == []
+        store.reconfigure(keyword_fields=["title"])
+        analysed, searches, load = _tally.work["texts analysed"], [], owner(reader).snapshot.load
+        monkeypatch.setattr(owner(reader).snapshot, "load", load_beside_a_search)
+        with ThreadPoolExecutor(1) as pool:
+            assert ids_of(reader.search(text="owls")) == ids_of(searches[0].result()) == ["a"]
+        assert _tally.work["texts analysed"] == analysed
 
 
 @pytest.mark.parametrize("bad", ["title", [1], ["$text"], 3])

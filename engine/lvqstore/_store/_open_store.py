@@ -329,18 +329,25 @@ class OpenStore:
             self.snapshot.may_map = True
 
     def _catch_up(self, progress: Progress) -> None:
-        written, words, file = self._written, self.view.words, self.snapshot
-        saved = self.connections.run(_commits.in_snapshot)
+        written, saved = self._written, self.connections.run(_commits.in_snapshot)
         behind = 0 if saved is None else saved.last_key - self.view.commit.last_key
         is_far_behind = behind > max(self.limits.most_scanned, self.limits.least_published)
-        if is_far_behind or not self.view.advance(written, progress):
+        # Ask before advancing: a search would take the old view as current, and index every text.
+        if self._may_snapshot_have_new_words() and (view := self._load(progress)):
+            self._switch_to(view)
+        elif is_far_behind or not self.view.advance(written, progress):
             view = self._load(progress) or self.build({}, written, progress)
             view.advance()
             self._switch_to(view)
-        elif self.view.words is not words and file and file.version() != self.view.saved.file:
-            self._switch_to(self._load(progress) or self.view)  # It has the new language's words.
         self.changed_at = self.clock.now()
         self.on_change()
+
+    def _may_snapshot_have_new_words(self) -> bool:
+        """Whoever changes the language or the keyword fields has first saved their words."""
+        view, file = self.view, self.snapshot
+        if not view.is_loaded or file is None or file.version() == view.saved.file:
+            return False
+        return self.connections.run(_settings.read).words != view.settings.words
 
     def _load(self, progress: Progress) -> View | None:
         return None if self.snapshot is None else self.snapshot.load(self.threads, progress)
