@@ -41,16 +41,19 @@ def back_up(store: OpenStore, target: Path, overwrite: bool) -> None:
 
 
 def require_usable(target: Path, overwrite: bool) -> None:
-    is_unfinished = (target / _store_folder.UNFINISHED_BACKUP).exists()  # It may hold no store yet.
-    is_ours = is_unfinished or _store_folder.holds_stores(target)
-    if overwrite and is_ours:
+    if overwrite and _is_replaceable(target):
         return
     if target.exists() and (not target.is_dir() or _store_folder.foreign_names(target)):
         hint = ". To replace the store there, pass overwrite=True, or --overwrite to the command"
         raise InvalidArgumentError(
             f"{target} already holds files. A backup needs a new or empty folder, not one in use"
-            + hint * is_ours
+            + hint * _is_replaceable(target)
         )
+
+
+def _is_replaceable(target: Path) -> bool:
+    """An unfinished backup may hold no store yet."""
+    return (target / _store_folder.UNFINISHED_BACKUP).exists() or _store_folder.holds_stores(target)
 
 
 def _write_backup(view: View, target: Path) -> None:
@@ -72,8 +75,8 @@ def _write_backup(view: View, target: Path) -> None:
             _settings.write_value(copy, "snapshot", stamp[0] if leads_on[0] else None)
             if is_restore:  # The file and its log still hold the records that were replaced.
                 _maintenance.mark_unscrubbed(copy)
-            if _named_collections.lacks_name(copy, target, name):
-                _named_collections.store_name(copy, name)
+                if _named_collections.lacks_name(copy, target, name):
+                    _named_collections.store_name(copy, name)
 
         if is_restore:
             with closing(_store_folder.connect(target, read_only=False)) as existing:
