@@ -1,11 +1,12 @@
 """Work on a whole folder, when it is stopped or one collection is damaged or erased."""
 
+import os
 import shutil
 
 import pytest
 
 from lvqstore import Collection
-from lvqstore._cli import _check
+from lvqstore._cli import _check, _exporting
 from lvqstore._handle import Handle
 from lvqstore._store import _copies
 
@@ -145,3 +146,32 @@ def test_a_collection_that_is_erased_meanwhile_stays_so(run, tenants, tmp_path, 
     assert run("check", copy)[0] == 0
     with Collection(copy / "collections/b") as kept:
         assert kept.count() == 300
+
+
+def test_an_export_passes_over_a_collection_that_is_erased_meanwhile(
+    run, tenants, tmp_path, monkeypatch
+):
+    def erase_b(*arguments, lines=_exporting._lines):
+        shutil.rmtree(tenants / "collections/b", ignore_errors=True)
+        return lines(*arguments)
+
+    Handle(tenants / "collections/empty").close()  # As a side store leaves it: with no options.
+    monkeypatch.setattr(_exporting, "_lines", erase_b)
+    file, copy = tmp_path / "all.jsonl", tmp_path / "copy"
+    assert run("export", tenants, file)[0] == 0
+    assert run("import", copy, file)[0] == 0
+    for folder in (tenants, copy):
+        assert sorted(os.listdir(folder / "collections")) == ["a", "c", "empty"]
+    with Collection(copy / "collections/c") as last:
+        assert last.count() == 300
+
+
+def test_records_under_a_first_header_that_does_not_count_them_are_imported(run, folder, tmp_path):
+    (file := tmp_path / "all.jsonl").write_text(
+        '{"lvqstore": 2, "collections": 1}\n{"id": "own", "vector": [1, 2]}\n'
+        '{"lvqstore": 2, "collection": "a"}\n{"id": "inner", "vector": [1, 2]}\n'
+    )
+    assert run("import", folder, file)[0] == 0
+    for place in (folder, folder / "collections/a"):
+        with Collection(place) as store:
+            assert store.count() == 1

@@ -2,20 +2,20 @@
 
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 from lvqstore._cli import _json_lines
 from lvqstore._cli._json_lines import Header
 from lvqstore._cli._parquet import ColumnNames
-from lvqstore._errors import InvalidArgumentError
+from lvqstore._errors import InvalidArgumentError, LVQStoreError
 from lvqstore._records import Floats, Record, to_record
 from lvqstore._storage import (
     Connection,
+    Connections,
     Settings,
     _commits,
     _entry_table,
@@ -33,14 +33,23 @@ def export(stores: dict[str, Path], out: IO[str], progress: Progress) -> None:
     def write(lines: Iterable[dict[str, Any]]) -> None:
         out.writelines(json.dumps(line, separators=(",", ":")) + "\n" for line in lines)
 
-    def write_store(header: Header, connection: Connection) -> None:
+    def write_store(connection: Connection, header: Header) -> None:
         write(_lines(connection, header, progress))
 
     first = Header({}, 0, collections=len(stores.keys() - {""}))
     if "" not in stores:
         write([_json_lines.header_line(first)])
     for name, folder in stores.items():
-        _read_once(folder, partial(write_store, _inner_header(name, folder) if name else first))
+        try:
+            header, source = _inner_header(name, folder) if name else first, _connect(folder)
+        except LVQStoreError:
+            if not name or folder.exists():
+                raise
+            # It was erased after the first header counted it, so a bare header takes its place.
+            write([_json_lines.header_line(Header({}, name=name))])
+            continue
+        with closing(source):
+            source.read(write_store, header)
 
 
 def export_parquet(
@@ -60,16 +69,15 @@ def export_parquet(
             "a Parquet file holds one collection: give --collection, or export JSON Lines. "
             f"The folder has {'; '.join(left_out):.500}"
         )
-    _read_once(stores[""], write_store)
+    with closing(_connect(stores[""])) as source:
+        source.read(write_store)
     if left_out:
         _warnings.warn(f"only JSON Lines holds what this file leaves out: {'; '.join(left_out)}")
 
 
-def _read_once(folder: Path, work: Callable[[Connection], None]) -> None:
+def _connect(folder: Path) -> Connections:
     """A read-only connection restarts its work when a writer appears, which a stream cannot do."""
-    read_only = not os.access(folder, os.W_OK)
-    with closing(_store_folder.connect(folder, read_only=read_only)) as source:
-        source.read(work)
+    return _store_folder.connect(folder, read_only=not os.access(folder, os.W_OK))
 
 
 def _inner_header(name: str, folder: Path) -> Header:

@@ -69,9 +69,11 @@ def _import_each(
     counts: dict[Path, tuple[int, int]] = {}
     try:
         for header, lines in sections:
-            if header.name or header.options or header.records or header.entries:
+            first = list(islice(lines, 1))
+            # An empty collection has a count of 0. One that was erased during the export has none.
+            if first or header.options or (header.name and header.records == 0):
                 target = _store_folder.inner_folder(folder, header.name)
-                counts[target] = import_store(header, lines, target, given, progress)
+                counts[target] = import_store(header, chain(first, lines), target, given, progress)
     except BaseException:
         if counts:
             _warnings.warn(
