@@ -8,6 +8,7 @@ import pytest
 from lvqstore import Collection
 from lvqstore._cli import _check, _exporting
 from lvqstore._handle import Handle
+from lvqstore._storage import _store_folder
 from lvqstore._store import _copies
 
 
@@ -117,6 +118,8 @@ def test_a_collection_that_lost_its_database_is_missed(run, tenants, tmp_path):
     (tenants / "collections/b/records.sqlite").unlink()
     code, printed = run("check", tenants)
     assert (code, "b has lost its records.sqlite" in printed) == (1, True)
+    code, printed = run("export", tenants)
+    assert (code, "b has lost its records.sqlite" in printed) == (2, True)
     assert run("backup", tenants, tmp_path / "copy")[0] == 2
     assert run("check", tmp_path / "copy")[0] == 1
     assert run("check", tmp_path / "copy/collections/c")[0] == 0
@@ -137,9 +140,12 @@ def test_a_collection_that_is_erased_meanwhile_stays_so(run, tenants, tmp_path, 
     run("backup", tenants, copy := tmp_path / "copy")
     monkeypatch.setattr(Handle, "close", erase_b_at_a(Handle.close))
     monkeypatch.setattr(_check, "find_problems", erase_b_at_a(_check.find_problems))
-    if job.endswith("()"):
+    if job == "consolidate()":
         with Collection(tenants) as store:
-            store.consolidate() if job == "consolidate()" else store.backup(copy, overwrite=True)
+            store.consolidate()
+    elif job == "backup()":
+        with Collection(tenants) as store, pytest.warns(UserWarning, match="does not have: b"):
+            store.backup(copy, overwrite=True)
     else:
         assert run(job, tenants, *["--overwrite", copy] * (job == "backup"))[0] == 0
     assert not (tenants / "collections/b").exists()
@@ -148,15 +154,39 @@ def test_a_collection_that_is_erased_meanwhile_stays_so(run, tenants, tmp_path, 
         assert kept.count() == 300
 
 
-def test_an_export_passes_over_a_collection_that_is_erased_meanwhile(
-    run, tenants, tmp_path, monkeypatch
-):
-    def erase_b(*arguments, lines=_exporting._lines):
-        shutil.rmtree(tenants / "collections/b", ignore_errors=True)
-        return lines(*arguments)
+def erase_b_before(monkeypatch, tenants, owner, step):
+    work = getattr(owner, step)
 
+    def patched(*arguments):
+        shutil.rmtree(tenants / "collections/b", ignore_errors=True)
+        return work(*arguments)
+
+    monkeypatch.setattr(owner, step, patched)
+
+
+@pytest.mark.parametrize("had_copy", [False, True])
+def test_a_backup_names_what_it_keeps_of_a_collection_that_is_erased_meanwhile(
+    run, tenants, tmp_path, monkeypatch, had_copy
+):
+    copy = tmp_path / "copy"
+    if had_copy:
+        run("backup", tenants, copy)
+    (copy / "collections/b").mkdir(parents=True, exist_ok=True)  # As when its copying has begun.
+    (copy / ".unfinished-backup").touch()
+    erase_b_before(monkeypatch, tenants, _copies, "_write_backup")
+    code, printed = run("backup", "--overwrite", tenants, copy)
+    assert (code, "does not have: b" in printed) == (0, had_copy)
+    assert (copy / "collections/b").exists() == had_copy
+
+
+@pytest.mark.parametrize(
+    ("owner", "step"), [(_store_folder, "most_private"), (_exporting, "_lines")]
+)
+def test_an_export_passes_over_a_collection_that_is_erased_meanwhile(
+    run, tenants, tmp_path, monkeypatch, owner, step
+):
     Handle(tenants / "collections/empty").close()  # As a side store leaves it: with no options.
-    monkeypatch.setattr(_exporting, "_lines", erase_b)
+    erase_b_before(monkeypatch, tenants, owner, step)
     file, copy = tmp_path / "all.jsonl", tmp_path / "copy"
     assert run("export", tenants, file)[0] == 0
     assert run("import", copy, file)[0] == 0
@@ -164,14 +194,3 @@ def test_an_export_passes_over_a_collection_that_is_erased_meanwhile(
         assert sorted(os.listdir(folder / "collections")) == ["a", "c", "empty"]
     with Collection(copy / "collections/c") as last:
         assert last.count() == 300
-
-
-def test_records_under_a_first_header_that_does_not_count_them_are_imported(run, folder, tmp_path):
-    (file := tmp_path / "all.jsonl").write_text(
-        '{"lvqstore": 2, "collections": 1}\n{"id": "own", "vector": [1, 2]}\n'
-        '{"lvqstore": 2, "collection": "a"}\n{"id": "inner", "vector": [1, 2]}\n'
-    )
-    assert run("import", folder, file)[0] == 0
-    for place in (folder, folder / "collections/a"):
-        with Collection(place) as store:
-            assert store.count() == 1

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import os
 import shutil
 import sqlite3
 from contextlib import closing
@@ -100,6 +101,7 @@ def test_a_folder_of_named_collections_alone(run, folder, tmp_path):
         (lambda text: text + '{"space": "s", "key": 1, "value": ""}', "'key' cannot be"),
         (lambda text: text.replace("My Notes", "Ours"), "must be 'ours+"),
         (lambda text: text.replace("+memory", "../../out"), "cannot name"),
+        (lambda text: text.replace("+memory", "x" * 256), "cannot name"),
     ],
 )
 def test_a_bad_line_anywhere_imports_nothing(run, folder, tmp_path, change, message):
@@ -176,6 +178,48 @@ def test_an_import_that_stops_between_collections_says_so(run, folder, tmp_path,
     monkeypatch.setattr(_importing, "import_store", fail_in_the_second)
     code, printed = run("import", tmp_path / "new", tmp_path / "lines")
     assert (code, "only 1 of the file's collections" in printed) == (2, True)
+
+
+def import_headers(run, folder, file, *headers):
+    """One record follows each header."""
+    lines = (line for h in headers for line in ({"lvqstore": 2} | h, {"id": "x", "vector": [1]}))
+    file.write_text("\n".join(map(json.dumps, lines)))
+    return run("import", folder, file)
+
+
+@pytest.mark.parametrize(
+    ("first", "filled"),
+    [
+        ({"collections": 1}, ""),
+        ({"collections": 1, "collection": None, "options": None}, ""),
+        ({"collections": 2, "collection": "b"}, "collections/b"),
+    ],
+)
+def test_headers_that_count_no_records_lose_none(run, folder, tmp_path, first, filled):
+    assert import_headers(run, folder, tmp_path / "lines", first, {"collection": "a"})[0] == 0
+    for place in (filled, "collections/a"):
+        with Collection(folder / place) as store:
+            assert store.count() == 1
+
+
+@pytest.mark.parametrize("name", ["東京", "Acme", "langchain"])
+def test_a_header_whose_collection_no_name_opens_is_warned_of(run, folder, tmp_path, name):
+    headers = {"collections": 1}, {"collection": name}
+    code, printed = import_headers(run, folder, tmp_path / "lines", *headers)
+    assert (code, "no collection's name leads to" in printed) == (0, True)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="a file's name may hold a lone surrogate there")
+def test_a_name_that_cannot_be_encoded_is_refused(run, folder, tmp_path):
+    headers = {"collections": 1}, {"collection": "\ud800"}
+    code, printed = import_headers(run, folder, tmp_path / "lines", *headers)
+    assert (code, "cannot name" in printed) == (2, True)
+
+
+@pytest.mark.parametrize(("place", "warns"), [("", True), ("collections/a", False)])
+def test_one_collection_that_goes_elsewhere_is_warned_of(run, folder, tmp_path, place, warns):
+    code, printed = import_headers(run, folder / place, tmp_path / "lines", {"collection": "a"})
+    assert (code, "--collection decides" in printed) == (0, warns)
 
 
 def test_a_compressed_file_is_named_as_such(run, folder, tmp_path):

@@ -43,7 +43,7 @@ def export(stores: dict[str, Path], out: IO[str], progress: Progress) -> None:
         try:
             header, source = _inner_header(name, folder) if name else first, _connect(folder)
         except LVQStoreError:
-            if not name or folder.exists():
+            if not _store_folder.is_erased(name, folder):
                 raise
             # It was erased after the first header counted it, so a bare header takes its place.
             write([_json_lines.header_line(Header({}, name=name))])

@@ -46,7 +46,13 @@ def import_lines(
     header = _json_lines.header_of(*first[0]) if has_header else Header({})
     if not header.collections:
         rest = lines if has_header else chain(first, lines)
-        return import_store(header, rest, folder, given, progress)
+        counts = import_store(header, rest, folder, given, progress)
+        if header.name and header.name.rpartition("/")[2] != folder.name:
+            _warnings.warn(
+                f"the header names the collection {header.own_name or header.name!r:.80}, but its "
+                f"records went into {folder}: for a file of one collection, --collection decides"
+            )
+        return counts
     # Each store has its own transaction, so all the lines are checked before the first begins.
     beside = next(parent for parent in (folder, *folder.parents) if parent.is_dir())
     with (
@@ -119,7 +125,7 @@ def _check_all(
             _settings.require_agreement(settings, options)
         for _ in _batches(lines, settings, header):
             pass
-    _require_all("collections", promised, len(names) - 1, "collections")
+    _require_all("collections", promised, len(names - {""}), "collections")
 
 
 def _options_for(folder: Path, header: Header, given: dict[str, Any]) -> dict[str, Any]:
@@ -142,11 +148,17 @@ def import_store(
                 lines, "reading", header.records, unit=" records", disable=None, leave=False
             )
             batches = _batches(shown, handle.agree_on(options), header)
-            return _store_batches(handle, folder, header.own_name, batches, progress)
+            counts = _store_batches(handle, folder, header.own_name, batches, progress)
     except BaseException:
         if is_new:
             _store_folder.remove_if_unused(folder)
         raise
+    if _named_collections.is_unreachable(folder):
+        _warnings.warn(
+            f"no collection's name leads to {folder}; to fill the collection {folder.name!r}, "
+            "give the outer folder and --collection"
+        )
+    return counts
 
 
 def _store_batches(

@@ -101,6 +101,7 @@ def header_of(place: str, line: dict[str, Any]) -> Header:
         raise FormatVersionError(
             f"{place} names export format {line['lvqstore']!r}; this reads {_VERSIONS[-1]}"
         )
+    line = {field: value for field, value in line.items() if value is not None}  # Null is absent.
     try:
         options = _settings.checked(**line.get("options", {}))
     except (KeyError, TypeError, InvalidArgumentError) as error:

@@ -11,8 +11,8 @@ from lvqstore._cli._parquet import ColumnNames
 from lvqstore._errors import InvalidArgumentError, StorageError
 from lvqstore._handle import Handle
 from lvqstore._storage import _named_collections, _settings, _store_folder
-from lvqstore._store import Progress
-from lvqstore._system import _files, _warnings
+from lvqstore._store import Progress, _whole_folder
+from lvqstore._system import _files
 from lvqstore._vectors import _index_options, _originals
 
 
@@ -70,10 +70,12 @@ def _column_names(arguments: argparse.Namespace, is_parquet: bool) -> ColumnName
 
 
 def export(arguments: argparse.Namespace, progress: Progress) -> None:
-    stores = _store_folder.all_stores(_folder(arguments))
+    stores = _store_folder.all_stores(source := _folder(arguments))
     is_named_so = arguments.file.lower().endswith((".parquet", ".pq"))
     is_parquet = arguments.format == "parquet" if arguments.format else is_named_so
     names = _column_names(arguments, is_parquet)
+    if not is_parquet:  # JSON Lines stands for the whole folder.
+        _whole_folder.raise_any(_whole_folder.find_problems(source))
 
     def write(descriptor: int) -> None:
         if is_parquet:
@@ -107,11 +109,6 @@ def load(arguments: argparse.Namespace, progress: Progress) -> tuple[int, int]:
     if arguments.collection and _store_folder.has_options(folder):
         with Handle(folder) as handle:
             handle.note_name(arguments.collection)
-    elif _named_collections.is_unreachable(folder):
-        _warnings.warn(
-            f"no collection's name leads to {folder}; to fill the collection {folder.name!r}, "
-            "give the outer folder and --collection"
-        )
     return counts
 
 

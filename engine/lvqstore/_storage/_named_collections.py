@@ -45,10 +45,11 @@ def names_in(parent: Path) -> list[str]:
 
 def is_unreachable(folder: Path) -> bool:
     """Whether it lies among named collections, under a name that `folder_of` never gives."""
-    is_ours = _PLAIN_NAME.fullmatch(folder.name) or _CODED_NAME.fullmatch(folder.name)
-    outer = folder.parent.parent
-    is_inner = folder.parent.name == _store_folder.COLLECTIONS and _store_folder.holds_stores(outer)
-    return is_inner and not is_ours and folder.name != MEMORIES
+    name, outer = folder.name, folder.parent.parent
+    is_ours = _PLAIN_NAME.fullmatch(name) or _CODED_NAME.fullmatch(name) or name == MEMORIES
+    if is_ours and name != DEFAULT_NAME:
+        return False
+    return folder.parent.name == _store_folder.COLLECTIONS and _store_folder.holds_stores(outer)
 
 
 def lacks_name(connection: Connection, folder: Path, name: str) -> bool:

@@ -24,6 +24,7 @@ SNAPSHOT = "index.lvq"
 SHARD_LAYOUT = "layout.json"
 UNFINISHED_BACKUP = ".unfinished-backup"
 COLLECTIONS = "collections"  # Holds a folder for each named collection.
+_LONGEST_FILE_NAME = 255  # In bytes.
 
 
 class Location(NamedTuple):
@@ -87,10 +88,23 @@ def inner_folders(folder: Path) -> dict[str, Path]:
 def inner_folder(folder: Path, name: str) -> Path:
     """Give where `inner_stores` would find this name, or for "" the folder itself."""
     for part in name.split("/") if name else ():
-        if not part.strip(". ") or set(part) & set("\\:\0"):
+        if not _is_file_name(part):
             raise InvalidArgumentError(f"{name!r:.80} cannot name a collection's folder")
         folder = folder / COLLECTIONS / part
     return folder
+
+
+def _is_file_name(name: str) -> bool:
+    try:
+        fits = len(os.fsencode(name)) <= _LONGEST_FILE_NAME
+    except UnicodeError:
+        return False
+    return fits and bool(name.strip(". ")) and not set(name) & set("\\:\0")
+
+
+def is_erased(name: str, folder: Path | None) -> bool:
+    """Whether a named collection that `all_stores` listed has gone since, or is going."""
+    return bool(name) and folder is not None and not (folder / DATABASE).exists()
 
 
 def all_stores(folder: Path) -> dict[str, Path]:
@@ -149,10 +163,13 @@ def _is_same(path: Path, other: Path) -> bool:
         return False
 
 
-def most_private(folders: Iterable[Path]) -> Path:
+def most_private(folders: Iterable[Path]) -> Path | None:
     """Give the database that the fewest may read, as the model for a file that holds them all."""
-    files = (folder / DATABASE for folder in folders)
-    return min(files, key=lambda file: (file.stat().st_mode & 0o044).bit_count())
+    readers = {}
+    for file in (folder / DATABASE for folder in folders):
+        with suppress(FileNotFoundError):  # It was erased since it was listed.
+            readers[file] = (file.stat().st_mode & 0o044).bit_count()
+    return min(readers, key=readers.__getitem__, default=None)
 
 
 def refuse_shards(folder: Path) -> None:

@@ -1,6 +1,8 @@
 """Work on all the stores of a folder: its own, under the name "", and its named collections."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,22 +14,25 @@ from lvqstore._system import _files, _platform, _warnings
 Folder = TypeVar("Folder", Path, Path | None)  # A store in memory has none.
 
 
-def for_each(stores: Mapping[str, Folder], work: Callable[[str, Folder], None]) -> None:
+def for_each(stores: Mapping[str, Folder], work: Callable[[str, Folder], None]) -> set[str]:
     """A damaged store does not hold up the others. Its error is raised at the end.
 
     A named collection that is erased meanwhile is passed over, so `work` must create none.
+    Give the names of those.
     """
-    damage = []
+    damage, erased = [], set()
     for name, folder in stores.items():
         try:
             work(name, folder)
         except LVQStoreError as error:
-            if name and folder and not folder.exists():
-                continue
-            if not isinstance(error, CorruptionError):
+            if _store_folder.is_erased(name, folder):
+                erased.add(name)
+            elif isinstance(error, CorruptionError):
+                damage.append(str(error))
+            else:
                 raise
-            damage.append(str(error))
-    _raise_any(damage)
+    raise_any(damage)
+    return erased
 
 
 def back_up(
@@ -50,13 +55,17 @@ def back_up(
             _files.make_folder(target)
             marker.touch()
             _platform.sync(target)
-    for_each(stores, lambda name, folder: copy(folder, _store_folder.inner_folder(target, name)))
-    _raise_any(problems)
+    inner = partial(_store_folder.inner_folder, target)
+    erased = for_each(stores, lambda name, folder: copy(folder, inner(name)))
+    for name in erased:
+        with suppress(OSError):  # Only a folder that was made for it, and is still empty, goes.
+            inner(name).rmdir()
+    raise_any(problems)
     with _files.reporting(action):
         if marker.exists():
             marker.unlink(missing_ok=True)
             _platform.sync(target)
-    if left := sorted(_store_folder.inner_stores(target).keys() - stores.keys()):
+    if left := sorted(_store_folder.inner_stores(target).keys() - (stores.keys() - erased)):
         _warnings.warn(
             f"{target} keeps the collections that the copy does not have: {', '.join(left):.500}"
         )
@@ -77,6 +86,6 @@ def find_problems(folder: Path) -> list[str]:
     return problems
 
 
-def _raise_any(problems: list[str]) -> None:
+def raise_any(problems: list[str]) -> None:
     if problems:
         raise CorruptionError("; ".join(problems))
