@@ -202,6 +202,16 @@ def test_headers_that_count_no_records_lose_none(run, folder, tmp_path, first, f
             assert store.count() == 1
 
 
+@pytest.mark.parametrize("is_erased", [False, True])
+def test_a_header_alone_makes_its_collection_unless_erased(run, folder, tmp_path, is_erased):
+    headers = {"collections": 1}, {"collection": "a"} | ({"erased": True} if is_erased else {})
+    (file := tmp_path / "lines").write_text(
+        "\n".join(json.dumps({"lvqstore": 2} | header) for header in headers)
+    )
+    assert run("import", folder, file)[0] == 0
+    assert (folder / "collections/a/records.sqlite").exists() != is_erased
+
+
 @pytest.mark.parametrize("name", ["東京", "Acme", "langchain"])
 def test_a_header_whose_collection_no_name_opens_is_warned_of(run, folder, tmp_path, name):
     headers = {"collections": 1}, {"collection": name}

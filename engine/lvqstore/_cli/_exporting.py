@@ -45,8 +45,8 @@ def export(stores: dict[str, Path], out: IO[str], progress: Progress) -> None:
         except LVQStoreError:
             if not _store_folder.is_erased(name, folder):
                 raise
-            # It was erased after the first header counted it, so a bare header takes its place.
-            write([_json_lines.header_line(Header({}, name=name))])
+            # The first header has counted it, so it still needs a header of its own.
+            write([_json_lines.header_line(Header({}, name=name, is_erased=True))])
             continue
         with closing(source):
             source.read(write_store, header)

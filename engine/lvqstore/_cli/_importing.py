@@ -76,8 +76,7 @@ def _import_each(
     try:
         for header, lines in sections:
             first = list(islice(lines, 1))
-            # An empty collection has a count of 0. One that was erased during the export has none.
-            if first or header.options or (header.name and header.records == 0):
+            if first or header.options or (header.name and not header.is_erased):
                 target = _store_folder.inner_folder(folder, header.name)
                 counts[target] = import_store(header, chain(first, lines), target, given, progress)
     except BaseException:

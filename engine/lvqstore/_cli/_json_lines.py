@@ -41,12 +41,14 @@ class Header(NamedTuple):
     collections: int = 0  # In the first header: how many more follow.
     name: str = ""  # In those: the folder's.
     own_name: str = ""  # The one that it is opened by, if that is another.
+    is_erased: bool = False  # It was erased during the export, so nothing follows.
 
 
 def header_line(header: Header) -> dict[str, Any]:
     """It names the earliest version that can hold the store."""
     more = {"entries": header.entries, "collections": header.collections, "collection": header.name}
-    more = {key: value for key, value in (more | {"name": header.own_name}).items() if value}
+    more |= {"name": header.own_name, "erased": header.is_erased}
+    more = {key: value for key, value in more.items() if value}
     options = dict(item for item in header.options.items() if item not in _UNSAID.items())
     return {
         "lvqstore": 3 if header.own_name or options.keys() & _UNSAID else 2 if more else 1,
@@ -108,8 +110,9 @@ def header_of(place: str, line: dict[str, Any]) -> Header:
         raise InvalidArgumentError(f"{place} has a bad option: {error}") from None
     counts = [line.get(name) for name in ("count", "entries", "collections")]
     records, entries, collections = (n if isinstance(n, int) else None for n in counts)
-    names = (str(line.get(field, "")) for field in ("collection", "name"))
-    return Header(options, records, entries or 0, collections or 0, *names)
+    name, own_name = (str(line.get(field, "")) for field in ("collection", "name"))
+    is_erased = line.get("erased") is True
+    return Header(options, records, entries or 0, collections or 0, name, own_name, is_erased)
 
 
 def row_of(line: dict[str, Any]) -> Rows:
