@@ -125,21 +125,23 @@ def test_a_collection_that_lost_its_database_is_missed(run, tenants, tmp_path):
     assert run("check", tmp_path / "copy/collections/c")[0] == 0
 
 
+def erase_b_before(monkeypatch, tenants, owner, step):
+    work = getattr(owner, step)
+
+    def patched(*arguments, **options):
+        shutil.rmtree(tenants / "collections/b", ignore_errors=True)
+        return work(*arguments, **options)
+
+    monkeypatch.setattr(owner, step, patched)
+
+
 @pytest.mark.parametrize(
     "job", ["backup", "consolidate", "check", "stats", "backup()", "consolidate()"]
 )
 def test_a_collection_that_is_erased_meanwhile_stays_so(run, tenants, tmp_path, monkeypatch, job):
-    def erase_b_at_a(work):
-        def patched(first, *others, **options):
-            if getattr(first, "path", first).name == "a":
-                shutil.rmtree(tenants / "collections/b", ignore_errors=True)
-            return work(first, *others, **options)
-
-        return patched
-
     run("backup", tenants, copy := tmp_path / "copy")
-    monkeypatch.setattr(Handle, "close", erase_b_at_a(Handle.close))
-    monkeypatch.setattr(_check, "find_problems", erase_b_at_a(_check.find_problems))
+    erase_b_before(monkeypatch, tenants, Handle, "close")
+    erase_b_before(monkeypatch, tenants, _check, "find_problems")
     if job == "consolidate()":
         with Collection(tenants) as store:
             store.consolidate()
@@ -152,16 +154,6 @@ def test_a_collection_that_is_erased_meanwhile_stays_so(run, tenants, tmp_path, 
     assert run("check", copy)[0] == 0
     with Collection(copy / "collections/b") as kept:
         assert kept.count() == 300
-
-
-def erase_b_before(monkeypatch, tenants, owner, step):
-    work = getattr(owner, step)
-
-    def patched(*arguments):
-        shutil.rmtree(tenants / "collections/b", ignore_errors=True)
-        return work(*arguments)
-
-    monkeypatch.setattr(owner, step, patched)
 
 
 @pytest.mark.parametrize("had_copy", [False, True])
@@ -177,6 +169,18 @@ def test_a_backup_names_what_it_keeps_of_a_collection_that_is_erased_meanwhile(
     code, printed = run("backup", "--overwrite", tenants, copy)
     assert (code, "does not have: b" in printed) == (0, had_copy)
     assert (copy / "collections/b").exists() == had_copy
+
+
+def test_a_backup_that_meets_damage_leaves_no_folder_of_an_erased_collection(
+    run, tenants, tmp_path, monkeypatch
+):
+    copy = tmp_path / "copy"
+    (copy / "collections/b").mkdir(parents=True)  # As when its copying has begun.
+    (copy / ".unfinished-backup").touch()
+    damage(tenants / "collections/c", 0)
+    erase_b_before(monkeypatch, tenants, _copies, "_write_backup")
+    assert run("backup", "--overwrite", tenants, copy)[0] == 2
+    assert os.listdir(copy / "collections") == ["a"]
 
 
 @pytest.mark.parametrize(

@@ -28,9 +28,9 @@ def folder_of(parent: Path, name: str | None) -> Path:
             f"a collection's name must be a string that is not empty, not {name!r:.80}"
         )
     folder = parent / _store_folder.COLLECTIONS / folder_name_for(name)
-    if not _holds_store(folder):
+    if not _store_folder.has_database(folder):
         listed = folder.with_name(name) if _CODED_NAME.fullmatch(name) else folder
-        if _holds_store(listed) and name_of(listed) == name:
+        if _store_folder.has_database(listed) and name_of(listed) == name:
             return listed
         _store_folder.refuse_chroma(parent)
     return folder
@@ -65,10 +65,6 @@ def folder_name_for(name: str) -> str:
         return name
     digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
     return f"{re.sub('[^A-Za-z0-9_-]', '_', name[:40]).lower()}+{digest[:16]}"
-
-
-def _holds_store(folder: Path) -> bool:
-    return (folder / _store_folder.DATABASE).exists()
 
 
 def _stored_name(connection: Connection) -> object:

@@ -40,6 +40,10 @@ class Location(NamedTuple):
             raise _sqlite.failure_of_system(errno.EACCES, self.file)
 
 
+def has_database(folder: Path) -> bool:
+    return (folder / DATABASE).exists()
+
+
 def locate(folder: Path) -> Location:
     """Find the store in a folder, or raise."""
     with _files.reporting(f"open a store at {folder}"):
@@ -65,7 +69,7 @@ def connect(folder: Path, *, read_only: bool) -> Connections:
 def inner_stores(folder: Path) -> dict[str, Path]:
     """Give the named collections at any depth, by their folders' names joined with slashes."""
     with _files.reporting(f"list the collections in {folder}"):
-        return {name: at for name, at in inner_folders(folder).items() if (at / DATABASE).exists()}
+        return {name: at for name, at in inner_folders(folder).items() if has_database(at)}
 
 
 def inner_folders(folder: Path) -> dict[str, Path]:
@@ -104,7 +108,7 @@ def _is_file_name(name: str) -> bool:
 
 def is_erased(name: str, folder: Path | None) -> bool:
     """Whether a named collection that `all_stores` listed has gone since, or is going."""
-    return bool(name) and folder is not None and not (folder / DATABASE).exists()
+    return bool(name) and folder is not None and not has_database(folder)
 
 
 def all_stores(folder: Path) -> dict[str, Path]:
@@ -112,12 +116,12 @@ def all_stores(folder: Path) -> dict[str, Path]:
     inner = inner_stores(folder)
     if not inner:
         require_store(folder)
-    return ({"": folder} if (folder / DATABASE).exists() else {}) | inner
+    return ({"": folder} if has_database(folder) else {}) | inner
 
 
 def has_options(folder: Path) -> bool:
     """False if there is no store, or a side store made it and it has been given none yet."""
-    if not (folder / DATABASE).exists():
+    if not has_database(folder):
         return False
     with closing(connect(folder, read_only=True)) as connections:
         return not connections.run(_settings.is_undecided)
@@ -133,7 +137,7 @@ def require_options(folder: Path) -> None:
 
 
 def require_store(folder: Path) -> None:
-    if not (folder / DATABASE).exists():
+    if not has_database(folder):
         only_named = f", only named collections, whose folders are in {folder / COLLECTIONS}"
         advice = only_named if holds_stores(folder) else _chroma_advice(folder)
         raise StorageError(f"there is no store at {folder}{advice}")
@@ -141,7 +145,7 @@ def require_store(folder: Path) -> None:
 
 def holds_stores(folder: Path) -> bool:
     """Its own, or else named collections and nothing more."""
-    if (folder / DATABASE).exists():
+    if has_database(folder):
         return True
     return bool(inner_stores(folder)) and foreign_names(folder) == [COLLECTIONS]
 
@@ -205,13 +209,13 @@ def foreign_names(folder: Path) -> list[str]:
 
 def create_if_missing(folder: Path, settings: Settings | None) -> None:
     with _files.reporting(f"open a store at {folder}"):
-        if (folder / DATABASE).exists():
+        if has_database(folder):
             return
         if folder.exists() and not folder.is_dir():
             raise InvalidArgumentError(f"{folder} is a file, and a store is a folder")
         _files.make_folder(folder)
         with holding_folder(folder):
-            if not (folder / DATABASE).exists():
+            if not has_database(folder):
                 _create(folder, settings)
 
 
@@ -221,7 +225,7 @@ def _create(folder: Path, settings: Settings | None) -> None:
     refuse_chroma(folder)
     refuse_shards(folder)
     if names := [name for name in foreign_names(folder) if name != COLLECTIONS]:
-        if inner := [name for name in names if (folder / name / DATABASE).exists()]:
+        if inner := [name for name in names if has_database(folder / name)]:
             raise InvalidArgumentError(
                 f"{folder} is not a store, but {folder / inner[0]} is; give that, or a new or "
                 "empty folder"

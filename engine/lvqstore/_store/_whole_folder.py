@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -55,11 +54,18 @@ def back_up(
             _files.make_folder(target)
             marker.touch()
             _platform.sync(target)
-    inner = partial(_store_folder.inner_folder, target)
-    erased = for_each(stores, lambda name, folder: copy(folder, inner(name)))
-    for name in erased:
-        with suppress(OSError):  # Only a folder that was made for it, and is still empty, goes.
-            inner(name).rmdir()
+
+    def copy_or_leave_nothing(name: str, folder: Folder) -> None:
+        inner = _store_folder.inner_folder(target, name)
+        try:
+            copy(folder, inner)
+        except LVQStoreError:
+            if name:
+                with suppress(OSError):  # An older copy stays: only an empty folder goes.
+                    inner.rmdir()
+            raise
+
+    erased = for_each(stores, copy_or_leave_nothing)
     raise_any(problems)
     with _files.reporting(action):
         if marker.exists():
@@ -76,7 +82,7 @@ def find_problems(folder: Path) -> list[str]:
     problems = [
         f"{each} has lost its {_store_folder.DATABASE}. Move it aside, and restore a backup"
         for each in (folder, *_store_folder.inner_folders(folder).values())
-        if (each / _store_folder.SNAPSHOT).exists() and not (each / _store_folder.DATABASE).exists()
+        if (each / _store_folder.SNAPSHOT).exists() and not _store_folder.has_database(each)
     ]
     if (marker := folder / _store_folder.UNFINISHED_BACKUP).exists():
         problems.append(

@@ -149,7 +149,7 @@ class Items:
 def _folder_in(path: _files.PathLike) -> Path:
     parent = _files.absolute(path)
     folder = _store_folder.inner_folder(parent, MEMORIES)
-    if not (folder / _store_folder.DATABASE).exists():
+    if not _store_folder.has_database(folder):
         _store_folder.refuse_chroma(parent)
         _store_folder.refuse_shards(parent)
     return folder

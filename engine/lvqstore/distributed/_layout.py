@@ -48,7 +48,7 @@ def holds(path: Path, layout: Layout, shard: int) -> bool:
         is_ours = (folder / _IDENTITY).read_text() == layout.identity(shard)
     except FileNotFoundError:
         return False
-    return is_ours and (folder / _store_folder.DATABASE).exists()
+    return is_ours and _store_folder.has_database(folder)
 
 
 def survey(path: Path) -> tuple[Layout | None, list[int]]:
