@@ -34,7 +34,7 @@ bench-full: bench-kernels
 	$(RUN).workers records 100000
 	$(RUN).workers text-256 100000 1000000
 	$(RUN).beside_a_writer gloss-384 100000
-	$(RUN).beside_a_writer text-256 1000000
+	$(RUN).beside_a_writer text-256 1000000 --batches 1000
 	$(RUN).keyword_scale
 	$(RUN).levels
 	$(RUN).rivals
