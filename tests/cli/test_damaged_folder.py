@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -181,6 +182,64 @@ def test_a_backup_that_meets_damage_leaves_no_folder_of_an_erased_collection(
     erase_b_before(monkeypatch, tenants, _copies, "_write_backup")
     assert run("backup", "--overwrite", tenants, copy)[0] == 2
     assert os.listdir(copy / "collections") == ["a"]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="an open store cannot be erased there")
+@pytest.mark.parametrize("is_made_anew", [False, True])
+@pytest.mark.parametrize(
+    ("job", "owner", "step"),
+    [
+        ("backup", _copies, "_write_backup"),
+        ("check", _check, "_load_snapshot"),
+        ("consolidate", Handle, "consolidate"),
+    ],
+)
+def test_a_collection_that_is_erased_in_its_own_turn_holds_up_no_other(
+    run, tenants, tmp_path, monkeypatch, job, owner, step, is_made_anew
+):
+    work, turns = getattr(owner, step), []
+
+    def erase_a_first(*arguments):
+        turns.append(arguments)
+        if len(turns) == 1:
+            shutil.rmtree((tenants / "collections/a").rename(tenants / ".erased"))
+            if is_made_anew:
+                Handle(tenants / "collections/a").close()
+        return work(*arguments)
+
+    monkeypatch.setattr(owner, step, erase_a_first)
+    copy = tmp_path / "copy"
+    assert run(job, tenants, *[copy] * (job == "backup"))[0] == 0
+    assert len(turns) == 3 + is_made_anew
+    if job == "backup":
+        assert sorted(os.listdir(copy / "collections")) == ["a"] * is_made_anew + ["b", "c"]
+
+
+@pytest.mark.parametrize("job", ["export", "check", "stats", "consolidate"])
+def test_a_collection_may_be_erased_while_its_own_are_listed(run, tenants, monkeypatch, job):
+    Handle(tenants / "collections/b/collections/+memory").close()
+
+    def erase_b_first(folder, iterdir=Path.iterdir):
+        if folder.parent.name == "b":
+            shutil.rmtree(folder.parent, ignore_errors=True)
+        return iterdir(folder)
+
+    monkeypatch.setattr(Path, "iterdir", erase_b_first)
+    assert run(job, tenants)[0] == 0
+    assert sorted(os.listdir(tenants / "collections")) == ["a", "c"]
+
+
+def test_a_folder_whose_collections_were_all_erased_can_be_restored(run, tenants, tmp_path):
+    run("backup", tenants, copy := tmp_path / "copy")
+    for name in "abc":
+        shutil.rmtree(tenants / "collections" / name)
+    (foreign := tenants / "collections/notes.txt").touch()
+    code, printed = run("backup", "--overwrite", copy, tenants)
+    assert (code, "already holds files" in printed) == (2, True)
+    foreign.unlink()
+    assert run("backup", "--overwrite", copy, tenants)[0] == 0
+    with Collection(tenants / "collections/c") as last:
+        assert last.count() == 300
 
 
 @pytest.mark.parametrize(

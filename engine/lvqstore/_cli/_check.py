@@ -26,6 +26,7 @@ def find_problems(folder: Path, progress: Progress = no_progress) -> list[str]:
         with closing(connections):
             # The snapshot is read first: the database is then never older than it.
             snapshot, problems = _load_snapshot(folder / _store_folder.SNAPSHOT)
+            connections.file.require_present()  # The snapshot of an erased store is not missing.
             return problems + connections.read(
                 lambda c: (
                     _maintenance.find_damage(c)

@@ -79,14 +79,19 @@ def inner_folders(folder: Path) -> dict[str, Path]:
     with _files.reporting(f"list the collections in {folder}"):
         while pending:
             outer, parent = pending.pop()
-            for inner in (
-                (parent / COLLECTIONS).iterdir() if (parent / COLLECTIONS).is_dir() else ()
-            ):
+            for inner in _listed_collections(parent):
                 if inner.is_dir() and inner.resolve() not in seen:
                     seen.add(inner.resolve())
                     pending.append((f"{outer}{inner.name}/", inner))
                     found[outer + inner.name] = inner
     return dict(sorted(found.items()))
+
+
+def _listed_collections(folder: Path) -> list[Path]:
+    try:
+        return list((folder / COLLECTIONS).iterdir())
+    except (FileNotFoundError, NotADirectoryError):
+        return []
 
 
 def inner_folder(folder: Path, name: str) -> Path:
@@ -205,6 +210,14 @@ def foreign_names(folder: Path) -> list[str]:
     """What is in the folder, apart from what systems and tools leave in any."""
     names = (entry.name for entry in folder.iterdir())
     return sorted(name for name in names if not name.startswith(".") and name != "lost+found")
+
+
+def is_empty(folder: Path) -> bool:
+    """A folder whose last named collection was erased is empty too."""
+    return not any(
+        name != COLLECTIONS or not (folder / name).is_dir() or foreign_names(folder / name)
+        for name in foreign_names(folder)
+    )
 
 
 def create_if_missing(folder: Path, settings: Settings | None) -> None:

@@ -43,7 +43,7 @@ def back_up(store: OpenStore, target: Path, overwrite: bool) -> None:
 def require_usable(target: Path, overwrite: bool) -> None:
     if overwrite and _is_replaceable(target):
         return
-    if target.exists() and (not target.is_dir() or _store_folder.foreign_names(target)):
+    if target.exists() and not (target.is_dir() and _store_folder.is_empty(target)):
         hint = ". To replace the store there, pass overwrite=True, or --overwrite to the command"
         raise InvalidArgumentError(
             f"{target} already holds files. A backup needs a new or empty folder, not one in use"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,25 +14,42 @@ from lvqstore._system import _files, _platform, _warnings
 Folder = TypeVar("Folder", Path, Path | None)  # A store in memory has none.
 
 
-def for_each(stores: Mapping[str, Folder], work: Callable[[str, Folder], None]) -> set[str]:
+def for_each(
+    stores: Mapping[str, Folder],
+    work: Callable[[str, Folder], None],
+    on_erased: Callable[[str], None] = lambda name: None,
+) -> None:
     """A damaged store does not hold up the others. Its error is raised at the end.
 
     A named collection that is erased meanwhile is passed over, so `work` must create none.
-    Give the names of those.
     """
-    damage, erased = [], set()
+    damage = []
     for name, folder in stores.items():
         try:
-            work(name, folder)
+            _repeat_if_replaced(work, name, folder)
         except LVQStoreError as error:
             if _store_folder.is_erased(name, folder):
-                erased.add(name)
+                on_erased(name)
             elif isinstance(error, CorruptionError):
                 damage.append(str(error))
             else:
                 raise
     raise_any(damage)
-    return erased
+
+
+def _repeat_if_replaced(work: Callable[[str, Folder], None], name: str, folder: Folder) -> None:
+    """Opening an erased collection makes it anew, and the new one must not be left out."""
+
+    def identity() -> object:
+        return _files.identity(folder / _store_folder.DATABASE) if name and folder else None
+
+    while True:
+        before = identity()
+        try:
+            return work(name, folder)
+        except LVQStoreError:
+            if identity() in (before, None):
+                raise
 
 
 def back_up(
@@ -54,24 +72,20 @@ def back_up(
             _files.make_folder(target)
             marker.touch()
             _platform.sync(target)
+    inner, copied = partial(_store_folder.inner_folder, target), set(stores)
 
-    def copy_or_leave_nothing(name: str, folder: Folder) -> None:
-        inner = _store_folder.inner_folder(target, name)
-        try:
-            copy(folder, inner)
-        except LVQStoreError:
-            if name:
-                with suppress(OSError):  # An older copy stays: only an empty folder goes.
-                    inner.rmdir()
-            raise
+    def leave_out(name: str) -> None:
+        copied.remove(name)
+        with suppress(OSError):  # An older copy stays: only an empty folder goes.
+            inner(name).rmdir()
 
-    erased = for_each(stores, copy_or_leave_nothing)
+    for_each(stores, lambda name, folder: copy(folder, inner(name)), on_erased=leave_out)
     raise_any(problems)
     with _files.reporting(action):
         if marker.exists():
             marker.unlink(missing_ok=True)
             _platform.sync(target)
-    if left := sorted(_store_folder.inner_stores(target).keys() - (stores.keys() - erased)):
+    if left := sorted(_store_folder.inner_stores(target).keys() - copied):
         _warnings.warn(
             f"{target} keeps the collections that the copy does not have: {', '.join(left):.500}"
         )
@@ -82,7 +96,8 @@ def find_problems(folder: Path) -> list[str]:
     problems = [
         f"{each} has lost its {_store_folder.DATABASE}. Move it aside, and restore a backup"
         for each in (folder, *_store_folder.inner_folders(folder).values())
-        if (each / _store_folder.SNAPSHOT).exists() and not _store_folder.has_database(each)
+        # In this order, a folder that is moved away between the two tests is not reported.
+        if not _store_folder.has_database(each) and (each / _store_folder.SNAPSHOT).exists()
     ]
     if (marker := folder / _store_folder.UNFINISHED_BACKUP).exists():
         problems.append(
