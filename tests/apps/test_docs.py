@@ -36,6 +36,7 @@ import pytest
 
 (FOLDER / ("ဝန်ထမ်းများအတွက်" * 5 + ".md")).write_text("A name of many tokens.")
 (FOLDER / os.fsdecode(b"caf\\xe9.md" if os.name == "posix" else b"cafe.md")).write_text("Coffee.")
+(FOLDER / "empty.md").touch()
 (FOLDER / "people/leave.md").write_bytes("Congé: 25 days.".encode("cp1252"))
 synchronise()
 FOLDER.rename("unmounted")

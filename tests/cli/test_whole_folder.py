@@ -250,6 +250,25 @@ def test_a_restore_replaces_records_and_names_the_collections_that_it_leaves(run
     assert run("backup", "--overwrite", copy, tmp_path)[0] == 2
 
 
+@pytest.mark.parametrize("is_erased", [False, True])
+def test_one_collection_is_restored_without_the_others(run, folder, tmp_path, is_erased):
+    def store_of(name):
+        return LVQVectorStore(WordEmbeddings(), path=folder, collection_name=name)
+
+    for name in ("北京", "south"):
+        store_of(name).add_texts(["early"])
+    run("backup", folder, copy := tmp_path / "copy")
+    for name in ("北京", "south"):
+        store_of(name).add_texts(["late"])
+    with store_of("北京").collection as collection:
+        live = collection.path
+    if is_erased:
+        live.rename(folder / ".erased")
+    assert run("backup", "--overwrite", copy / "collections" / live.name, live)[0] == 0
+    assert store_of("北京").get()["documents"] == ["early"]
+    assert sorted(store_of("south").get()["documents"]) == ["early", "late"]
+
+
 def test_a_replaced_collection_keeps_its_name(run, folder, tmp_path):
     live = LVQVectorStore(WordEmbeddings(), path=folder, collection_name="北京")
     named(tmp_path / "build").collection.backup(live.collection.path, overwrite=True)
