@@ -26,8 +26,8 @@ def memory(folder):
     return LVQMemoryStore(folder, index={"embed": WordEmbeddings(), "fields": ["text"]})
 
 
-def named(folder):
-    return LVQVectorStore(WordEmbeddings(), path=folder, collection_name="My Notes")
+def named(folder, name="My Notes"):
+    return LVQVectorStore(WordEmbeddings(), path=folder, collection_name=name)
 
 
 def run_index(folder):
@@ -135,12 +135,12 @@ def test_stats_check_and_consolidate(run, folder):
 
 def test_a_folder_of_named_collections_alone_can_be_redeployed(tmp_path):
     for name in ("live", "build"):
-        store = LVQVectorStore(WordEmbeddings(), path=tmp_path / name, collection_name="Nörd")
+        store = named(tmp_path / name, "Nörd")
         store.add_texts([name])
     with pytest.raises(StorageError, match="only named collections"):
         Collection(tmp_path / "live", read_only=True)
     Collection(tmp_path / "build").backup(tmp_path / "live", overwrite=True)
-    live = LVQVectorStore(WordEmbeddings(), path=tmp_path / "live", collection_name="Nörd")
+    live = named(tmp_path / "live", "Nörd")
     assert live.get()["documents"] == ["build"]
 
 
@@ -172,7 +172,7 @@ def test_an_import_that_stops_between_collections_says_so(run, folder, tmp_path,
         return import_store(header, *others)
 
     for name in "ab":
-        LVQVectorStore(WordEmbeddings(), path=folder, collection_name=name).add_texts(["owls"])
+        named(folder, name).add_texts(["owls"])
     run("export", folder, tmp_path / "lines")
     import_store = _importing.import_store
     monkeypatch.setattr(_importing, "import_store", fail_in_the_second)
@@ -241,7 +241,7 @@ def test_a_restore_replaces_records_and_names_the_collections_that_it_leaves(run
     (store := named(folder)).add_texts(["owls"], ids=["a"])
     run("backup", folder, copy := tmp_path / "copy")
     store.delete(["a"])
-    LVQVectorStore(WordEmbeddings(), path=folder, collection_name="late")
+    named(folder, "late")
     assert run("backup", copy, folder)[0] == 2
     code, printed = run("backup", "--overwrite", copy, folder)
     assert (code, "does not have: late" in printed, store.collection.count()) == (0, True, 1)
@@ -252,25 +252,22 @@ def test_a_restore_replaces_records_and_names_the_collections_that_it_leaves(run
 
 @pytest.mark.parametrize("is_erased", [False, True])
 def test_one_collection_is_restored_without_the_others(run, folder, tmp_path, is_erased):
-    def store_of(name):
-        return LVQVectorStore(WordEmbeddings(), path=folder, collection_name=name)
-
     for name in ("北京", "south"):
-        store_of(name).add_texts(["early"])
+        named(folder, name).add_texts(["early"])
     run("backup", folder, copy := tmp_path / "copy")
     for name in ("北京", "south"):
-        store_of(name).add_texts(["late"])
-    with store_of("北京").collection as collection:
+        named(folder, name).add_texts(["late"])
+    with named(folder, "北京").collection as collection:
         live = collection.path
     if is_erased:
         live.rename(folder / ".erased")
     assert run("backup", "--overwrite", copy / "collections" / live.name, live)[0] == 0
-    assert store_of("北京").get()["documents"] == ["early"]
-    assert sorted(store_of("south").get()["documents"]) == ["early", "late"]
+    assert named(folder, "北京").get()["documents"] == ["early"]
+    assert sorted(named(folder, "south").get()["documents"]) == ["early", "late"]
 
 
 def test_a_replaced_collection_keeps_its_name(run, folder, tmp_path):
-    live = LVQVectorStore(WordEmbeddings(), path=folder, collection_name="北京")
+    live = named(folder, "北京")
     named(tmp_path / "build").collection.backup(live.collection.path, overwrite=True)
     _named_collections._names.clear()
     assert _named_collections.names_in(folder) == ["北京"]
